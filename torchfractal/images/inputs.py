@@ -1,0 +1,84 @@
+"""What callers pass as images and devices, checked once and brought to one form."""
+
+import os
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from PIL import Image
+from torch import Tensor
+
+from torchfractal.images.files import read_picture
+from torchfractal.images.picture import (
+    Picture,
+    array_pixels,
+    channels_first,
+    checked_pixels,
+    tensor_pixels,
+    to_unit,
+)
+from torchfractal.images.pillow import from_pil
+
+__all__ = ["ImageLike", "as_picture", "as_pictures", "resolve_device", "to_unit"]
+
+ImageLike: TypeAlias = Tensor | Image.Image | NDArray[Any] | str | os.PathLike[str]
+
+
+def as_picture(image: ImageLike) -> Picture:
+    """One image as a Picture. A tensor stays on its device; the caller's data is never modified."""
+    if isinstance(image, Tensor):
+        return Picture(tensor_pixels(image))
+    if isinstance(image, np.ndarray):
+        return Picture(array_pixels(image))
+    if isinstance(image, Image.Image):
+        return from_pil(image)
+    if isinstance(image, str | os.PathLike):
+        return read_picture(image)
+    hint = "; open it with PIL.Image.open first" if isinstance(image, bytes) or hasattr(image, "read") else ""
+    raise TypeError(
+        f"an image must be a tensor, a NumPy array, a PIL image or a path, got {type(image).__name__}{hint}"
+    )
+
+
+def as_pictures(images: ImageLike | Sequence[ImageLike]) -> tuple[list[Picture], bool]:
+    """The Pictures of an image or a batch, and whether it was a batch.
+
+    A batch is an ``[N, C, H, W]`` tensor, an ``[N, H, W, C]`` array, or a list or tuple of images.
+    """
+    if isinstance(images, Tensor | np.ndarray) and images.ndim == 4:
+        if len(images) == 0:
+            return [], True
+        batch = checked_pixels(images if isinstance(images, Tensor) else channels_first(images))
+        return [Picture(pixels) for pixels in batch], True
+    if isinstance(images, Sequence) and not isinstance(images, str | bytes):
+        return [as_picture(image) for image in images], True
+    return [as_picture(images)], False
+
+
+def resolve_device(device: torch.device | str | int | None, default: torch.device) -> torch.device:
+    """The device to work on: ``default`` for None, otherwise ``device`` once it is known to be usable."""
+    if device is None:
+        return default
+    try:
+        chosen = torch.device(device)
+    except (RuntimeError, TypeError):
+        raise ValueError(
+            f'device={device!r} is not available; use "cpu", or a GPU such as "cuda:0"'
+        ) from None
+    if chosen.type == "cpu":
+        return torch.device("cpu")
+    if chosen.type == "cuda" and torch.cuda._is_in_bad_fork():
+        raise ValueError(
+            "CUDA cannot start in a forked worker; "
+            'give the DataLoader multiprocessing_context="spawn", or use device="cpu"'
+        )
+    backend: Any = getattr(torch, chosen.type, None)
+    if not (hasattr(backend, "device_count") and backend.is_available()):
+        raise ValueError(
+            f'device="{chosen}", but PyTorch finds no {chosen.type.upper()} device; use device="cpu"'
+        )
+    if (chosen.index or 0) >= (count := backend.device_count()):
+        raise ValueError(f'device="{chosen}" does not exist; the last one is "{chosen.type}:{count - 1}"')
+    return chosen

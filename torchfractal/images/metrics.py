@@ -1,0 +1,49 @@
+"""How close two images are."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchfractal.images.inputs import ImageLike, as_pictures
+from torchfractal.images.picture import peak, to_unit
+
+# Samples summed at a time: few enough for float32 to stay accurate and for temporaries to stay at 4 MB.
+_CHUNK = 1 << 20
+
+
+def psnr(a: ImageLike | Sequence[ImageLike], b: ImageLike | Sequence[ImageLike]) -> float:
+    """Peak signal-to-noise ratio in dB over all channels; infinite for identical images.
+
+    Each image is measured against its own white (255, 65535 or 1), so dtypes and devices may differ.
+    Two batches give one figure, from the mean squared error over all their samples.
+    """
+    firsts, seconds = as_pictures(a)[0], as_pictures(b)[0]
+    if len(firsts) != len(seconds) or not firsts:
+        raise ValueError(
+            f"psnr needs the same number of images on each side, at least one, got {len(firsts)} and {len(seconds)}"
+        )
+    error, samples = 0.0, 0
+    for (first, _), (second, _) in zip(firsts, seconds, strict=True):
+        if first.shape != second.shape:
+            raise ValueError(
+                f"psnr needs images of the same shape, got [C, H, W] = {tuple(first.shape)} and {tuple(second.shape)}"
+            )
+        error += _squared_error(first, second)
+        samples += first.numel()
+    return 10 * math.log10(samples / error) if error else math.inf
+
+
+def _squared_error(first: Tensor, second: Tensor) -> float:
+    """The sum of squared differences, with white at 1."""
+    sums = []
+    for left, right in zip(first.flatten().split(_CHUNK), second.flatten().split(_CHUNK), strict=True):
+        right = right.to(left.device)
+        if left.dtype == right.dtype:
+            # Levels subtract exactly; dividing first would blur a difference of one 16-bit level.
+            difference = (left.to(torch.float32) - right.to(torch.float32)).div_(peak(left))
+        else:
+            difference = to_unit(left) - to_unit(right)
+        sums.append(difference.square_().sum())
+    return math.fsum(torch.stack(sums).tolist())

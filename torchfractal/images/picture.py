@@ -1,0 +1,103 @@
+"""The one form that every image takes inside the package, and the checks that lead to it."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+MAX_CHANNELS = 16
+
+# Bicubic resizing of hard edges rings by up to about a quarter of the range; data in [-1, 1] lies far outside.
+_OVERSHOOT = 0.3
+
+
+class Picture(NamedTuple):
+    """Checked pixels and their colour profile. The pixels may share memory with the caller's tensor."""
+
+    pixels: Tensor  # [C, H, W] uint8, uint16, or float32 in [0, 1]
+    icc_profile: bytes | None = None
+
+
+def tensor_pixels(image: Tensor) -> Tensor:
+    """Check an ``[H, W]`` or ``[C, H, W]`` tensor and return it as ``[C, H, W]`` pixels."""
+    if image.ndim not in (2, 3):
+        raise ValueError(f"expected one image, [H, W] or [C, H, W], got {tuple(image.shape)}")
+    return checked_pixels(image[None] if image.ndim == 2 else image)
+
+
+def array_pixels(array: NDArray[Any]) -> Tensor:
+    """Check an ``[H, W]`` or ``[H, W, C]`` array and return a copy as ``[C, H, W]`` pixels."""
+    if array.ndim not in (2, 3):
+        raise ValueError(f"expected one image, an [H, W] or [H, W, C] array, got {array.shape}")
+    return checked_pixels(channels_first(array[..., None] if array.ndim == 2 else array))
+
+
+def channels_first(array: NDArray[Any]) -> Tensor:
+    """Copy an ``[H, W, C]`` or ``[N, H, W, C]`` array into a ``[..., C, H, W]`` tensor."""
+    if array.shape[-1] > MAX_CHANNELS:
+        order = "1, 2, 0" if array.ndim == 3 else "0, 2, 3, 1"
+        raise ValueError(
+            f"expected an [H, W, C] array with at most {MAX_CHANNELS} channels, got {array.shape}; "
+            f"for channels-first data use image.transpose({order})"
+        )
+    dtype = np.dtype(np.float32) if array.dtype.kind == "f" else array.dtype.newbyteorder("=")
+    if dtype not in (np.uint8, np.uint16, np.float32, np.bool_):
+        raise _dtype_error(array.dtype, "image.astype(numpy.uint8)")
+    # The copy also settles byte order, negative strides and read-only memory, none of which torch takes.
+    return torch.from_numpy(np.array(np.moveaxis(array, -1, -3), dtype=dtype, order="C"))
+
+
+def checked_pixels(images: Tensor) -> Tensor:
+    """Check ``[C, H, W]`` or ``[N, C, H, W]`` data; return a plain, contiguous tensor of a Picture's dtype."""
+    shape = tuple(images.shape)
+    if 0 in shape:
+        raise ValueError(f"the image is empty: it needs at least one channel, row and column, got {shape}")
+    if shape[-3] > MAX_CHANNELS:
+        layout, order = ("[C, H, W]", "2, 0, 1") if len(shape) == 3 else ("[N, C, H, W]", "0, 3, 1, 2")
+        raise ValueError(
+            f"expected {layout} with at most {MAX_CHANNELS} channels, got {shape}; "
+            f"for channels-last data use image.permute({order})"
+        )
+    pixels = images.detach()
+    if type(pixels).__module__.startswith("torchvision."):
+        # Only tv_tensors are unwrapped: other subclasses, such as fake tensors, are their own storage.
+        pixels = pixels.as_subclass(Tensor)
+    if pixels.is_floating_point():
+        pixels = _within_unit(pixels.to(torch.float32))
+    elif pixels.dtype == torch.bool:
+        pixels = pixels.to(torch.uint8) * 255
+    elif pixels.dtype not in (torch.uint8, torch.uint16):
+        raise _dtype_error(pixels.dtype, "image.to(torch.uint8)")
+    return pixels.contiguous()
+
+
+def peak(pixels: Tensor) -> int:
+    """The value of white: 255, 65535, or 1 for floats."""
+    return 1 if pixels.is_floating_point() else torch.iinfo(pixels.dtype).max
+
+
+def to_unit(pixels: Tensor) -> Tensor:
+    """A Picture's pixels as float32 in [0, 1]. Float32 pixels come back as they are, not as a copy."""
+    unit = pixels.to(torch.float32)
+    return unit if pixels.is_floating_point() else unit.div_(peak(pixels))
+
+
+def _within_unit(pixels: Tensor) -> Tensor:
+    low, high = torch.stack(torch.aminmax(pixels)).tolist()
+    if not (math.isfinite(low) and math.isfinite(high)):
+        raise ValueError("the image holds NaN or infinite values; replace them, for example with nan_to_num")
+    if low < -_OVERSHOOT or high > 1 + _OVERSHOOT:
+        raise ValueError(
+            f"a float image must lie in [0, 1], got values from {low:g} to {high:g}; "
+            "rescale it (divide 8-bit levels by 255, or undo any normalisation)"
+        )
+    return pixels.clamp(0, 1) if low < 0 or high > 1 else pixels
+
+
+def _dtype_error(dtype: object, cast: str) -> TypeError:
+    return TypeError(
+        f"an image must be uint8, uint16, or float in [0, 1], got {dtype}; for levels 0 to 255 use {cast}"
+    )
