@@ -13,8 +13,8 @@ def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
     # The same folder keeps the rename atomic; a name of its own leaves room for the longest target name.
     temporary = target.parent / f".{secrets.token_hex(8)}.tmp"
     try:
-        if target.is_char_device() or target.is_fifo():
-            target.write_bytes(data)  # Renaming would replace /dev/null or a pipe with a plain file.
+        if Path(path).is_char_device() or Path(path).is_fifo():
+            Path(path).write_bytes(data)  # Renaming would replace /dev/null or a pipe with a plain file.
             return
         temporary.write_bytes(data)
         temporary.replace(target)

@@ -22,13 +22,15 @@ def psnr(a: ImageLike | Sequence[ImageLike], b: ImageLike | Sequence[ImageLike])
     firsts, seconds = as_pictures(a)[0], as_pictures(b)[0]
     if len(firsts) != len(seconds) or not firsts:
         raise ValueError(
-            f"psnr needs the same number of images on each side, at least one, got {len(firsts)} and {len(seconds)}"
+            f"psnr needs the same number of images on each side, at least one, "
+            f"got {len(firsts)} and {len(seconds)}"
         )
     error, samples = 0.0, 0
     for (first, _), (second, _) in zip(firsts, seconds, strict=True):
         if first.shape != second.shape:
             raise ValueError(
-                f"psnr needs images of the same shape, got [C, H, W] = {tuple(first.shape)} and {tuple(second.shape)}"
+                f"psnr needs images of the same shape, "
+                f"got [C, H, W] = {tuple(first.shape)} and {tuple(second.shape)}"
             )
         error += _squared_error(first, second)
         samples += first.numel()

@@ -10,7 +10,7 @@ from torch import Tensor
 
 MAX_CHANNELS = 16
 
-# Bicubic resizing of hard edges rings by up to about a quarter of the range; data in [-1, 1] lies far outside.
+# Bicubic resizing of hard edges overshoots by about a quarter of the range; data in [-1, 1] lies far outside.
 _OVERSHOOT = 0.3
 
 
@@ -51,7 +51,7 @@ def channels_first(array: NDArray[Any]) -> Tensor:
 
 
 def checked_pixels(images: Tensor) -> Tensor:
-    """Check ``[C, H, W]`` or ``[N, C, H, W]`` data; return a plain, contiguous tensor of a Picture's dtype."""
+    """Check ``[C, H, W]`` or ``[N, C, H, W]`` data; return a contiguous tensor of a Picture's dtype."""
     shape = tuple(images.shape)
     if 0 in shape:
         raise ValueError(f"the image is empty: it needs at least one channel, row and column, got {shape}")

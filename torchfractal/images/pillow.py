@@ -41,7 +41,7 @@ _HEADER_BYTES = 1 << 16
 
 def from_pil(image: Image.Image, name: str = "the image") -> Picture:
     """Upright grey, grey and alpha, RGB or RGBA pixels. Warnings call the image ``name``."""
-    if (frames := getattr(image, "n_frames", 1)) > 1:
+    if (frames := _frame_count(image)) > 1:
         warnings.warn(f"{name} has {frames} frames; only frame {image.tell() + 1} is used", stacklevel=2)
     bits = _stored_bits(image)
     if bits > 8 and not image.mode.startswith(("I", "F")):
@@ -50,6 +50,7 @@ def from_pil(image: Image.Image, name: str = "the image") -> Picture:
             "to keep them, pass a uint16 array or a .npy file",
             stacklevel=2,
         )
+    widened_grey = any(tile[3] == "LA;16B" for tile in getattr(image, "tile", ()))
     image.load()  # A TIFF turns itself upright here, and drops its orientation tag.
     profile = image.info.get("icc_profile") or None
     key = image.info.get("transparency") if image.mode in ("1", "L", "I", "I;16", "RGB") else None
@@ -58,6 +59,8 @@ def from_pil(image: Image.Image, name: str = "the image") -> Picture:
     if profile and profile[16:20] in (b"CMYK", b"Lab "):
         image, profile = _apply_profile(image, profile, name), None
     levels = _levels(image, keep_colour=profile is not None)
+    if widened_grey:
+        levels = levels[..., [0, 3]]  # Pillow opens 16-bit grey and alpha as RGBA.
     if key is not None:
         levels = _with_keyed_alpha(levels, key, bits)
     return Picture(array_pixels(levels), profile)
@@ -73,6 +76,13 @@ def to_pil(pixels: Tensor) -> Image.Image:
     if pixels.is_floating_point():
         pixels = (pixels * 255).round_().to(torch.uint8)
     return Image.fromarray(pixels.cpu().permute(1, 2, 0).squeeze(2).numpy())
+
+
+def _frame_count(image: Image.Image) -> int:
+    try:
+        return getattr(image, "n_frames", 1)
+    except ValueError:  # Counting needs the file, which the caller may have closed after loading.
+        return 1
 
 
 def _stored_bits(image: Image.Image) -> int:

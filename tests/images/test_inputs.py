@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from torchvision import tv_tensors
+
+from torchfractal.images.inputs import as_picture, as_pictures, resolve_device, to_unit
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+ARRAY = np.random.default_rng(0).integers(0, 256, (20, 24, 3), dtype=np.uint8)
+ARRAY.flags.writeable = False
+TENSOR = torch.tensor(ARRAY).permute(2, 0, 1)
+CPU = torch.device("cpu")
+
+
+@pytest.fixture
+def float64_default():
+    torch.set_default_dtype(torch.float64)
+    yield
+    torch.set_default_dtype(torch.float32)
+
+
+@pytest.mark.parametrize(
+    "image",
+    [
+        TENSOR,
+        (TENSOR.double() / 255).requires_grad_(),
+        tv_tensors.Image(TENSOR),
+        ARRAY,
+        ARRAY[::-1].copy()[::-1],
+        (ARRAY.astype(np.uint16) * 257).astype(">u2"),
+        (ARRAY / 255).astype(">f8"),
+        Image.fromarray(ARRAY),
+    ],
+)
+def test_every_form_gives_the_same_picture(image, float64_default):
+    with torch.device("meta"):
+        unit = to_unit(as_picture(image).pixels)
+    assert type(unit) is torch.Tensor
+    assert not unit.requires_grad
+    torch.testing.assert_close(unit, TENSOR.float() / 255)
+
+
+def test_overshoot_is_clamped_on_a_copy():
+    image = torch.tensor([[-0.125, 1.125]])
+    assert as_picture(image).pixels.tolist() == [[[0, 1]]]
+    assert image.tolist() == [[-0.125, 1.125]]
+
+
+def test_booleans_are_one_bit_images():
+    assert as_picture(np.array([[False, True]])).pixels.tolist() == [[[0, 255]]]
+
+
+@pytest.mark.parametrize(
+    ("image", "error", "fix"),
+    [
+        (torch.tensor([[0.5, torch.nan]]), ValueError, "NaN"),
+        (TENSOR.float(), ValueError, "255"),
+        (TENSOR / 127.5 - 1, ValueError, "normalisation"),
+        (TENSOR.permute(1, 2, 0), ValueError, r"permute\(2, 0, 1\)"),
+        (TENSOR.numpy(), ValueError, r"transpose\(1, 2, 0\)"),
+        (TENSOR[:, :0], ValueError, "empty"),
+        (TENSOR[None], ValueError, "one image"),
+        (TENSOR.long(), TypeError, "torch.uint8"),
+        (ARRAY.astype(int), TypeError, "astype"),
+        (None, TypeError, "NoneType"),
+    ],
+)
+def test_bad_images_name_the_fix(image, error, fix):
+    with pytest.raises(error, match=fix):
+        as_picture(image)
+
+
+def test_batches(tmp_path):
+    Image.fromarray(ARRAY).save(tmp_path / "a.png")
+    for batch in (torch.stack([TENSOR] * 2), np.stack([ARRAY] * 2), (ARRAY, tmp_path / "a.png")):
+        pictures, batched = as_pictures(batch)
+        assert batched
+        assert [torch.equal(picture.pixels, TENSOR) for picture in pictures] == [True, True]
+    assert as_pictures([]) == as_pictures(torch.zeros(0, 3, 4, 4)) == ([], True)
+    assert not as_pictures(str(tmp_path / "a.png"))[1]
+
+
+def test_devices(monkeypatch):
+    assert resolve_device(None, torch.device("meta")).type == "meta"
+    assert resolve_device("cpu", torch.device("meta")) == CPU
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    for device in ("cuda", "gpu", "meta"):
+        with pytest.raises(ValueError, match='"cpu"'):
+            resolve_device(device, CPU)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    assert resolve_device("cuda:1", CPU) == torch.device("cuda:1")
+    with pytest.raises(ValueError, match="cuda:1"):
+        resolve_device("cuda:2", CPU)
+    monkeypatch.setattr(torch.cuda, "_is_in_bad_fork", lambda: True)
+    with pytest.raises(ValueError, match="spawn"):
+        resolve_device("cuda", CPU)
