@@ -1,0 +1,1 @@
+"""Bytes: the container, fixed-width fields and the entropy coder. Parsing uses integers only."""

@@ -1,0 +1,106 @@
+"""Numbers as bytes and bits, read back with a ``FormatError`` for whatever is missing."""
+
+import math
+import struct
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchfractal.errors import FormatError
+
+Integers: TypeAlias = NDArray[np.int64]
+
+
+def varints(*values: int) -> bytes:
+    """Non-negative integers, seven bits a byte from the low end; the top bit means "more follows"."""
+    data = bytearray()
+    for value in values:
+        while value >= 128:
+            data.append(value & 127 | 128)
+            value >>= 7
+        data.append(value)
+    return bytes(data)
+
+
+def floats(*values: float) -> bytes:
+    """Little-endian float32 values."""
+    return struct.pack(f"<{len(values)}f", *values)
+
+
+class Reader:
+    """A cursor over bytes."""
+
+    def __init__(self, data: bytes) -> None:
+        self._data, self._at = data, 0
+
+    def take(self, count: int) -> bytes:
+        if self._at + count > len(self._data):
+            raise FormatError("the file ends in the middle of a field")
+        self._at += count
+        return self._data[self._at - count : self._at]
+
+    def rest(self) -> bytes:
+        return self.take(len(self._data) - self._at)
+
+    def byte(self) -> int:
+        return self.take(1)[0]
+
+    def varint(self) -> int:
+        value = 0
+        for shift in range(0, 35, 7):
+            byte = self.byte()
+            value |= (byte & 127) << shift
+            if byte < 128:
+                return value
+        raise FormatError("the file holds a number that is too long")
+
+    def floats(self, count: int) -> tuple[float, ...]:
+        values = struct.unpack(f"<{count}f", self.take(4 * count))
+        if not all(map(math.isfinite, values)):
+            raise FormatError("the file holds a setting that is not a finite number")
+        return values
+
+
+def bits_for(choices: int) -> int:
+    """The width of a field that tells ``choices`` things apart."""
+    return (choices - 1).bit_length()
+
+
+def pack_bits(fields: Sequence[tuple[Integers, int]]) -> bytes:
+    """Arrays of values, each with its width in bits, one after another, high bit first, then zeros."""
+    bits = [
+        np.unpackbits(values.astype(">u4").reshape(-1, 1).view(np.uint8), axis=1)[:, 32 - width :].ravel()
+        for values, width in fields
+    ]
+    return np.packbits(np.concatenate(bits)).tobytes()
+
+
+class BitReader:
+    """Reads what ``pack_bits`` wrote. It allocates nothing that the payload does not back."""
+
+    def __init__(self, payload: bytes) -> None:
+        self._bits, self._at = np.unpackbits(np.frombuffer(payload, np.uint8)), 0
+
+    def require(self, bits: int) -> None:
+        """Refuse a payload with fewer than ``bits`` bits left."""
+        if self._at + bits > len(self._bits):
+            raise FormatError("the payload is too short for the image size that the file states")
+
+    def take(self, count: int, choices: int) -> Integers:
+        """``count`` values below ``choices``, each ``bits_for(choices)`` wide."""
+        width = bits_for(choices)
+        self.require(count * width)
+        words = np.zeros((count, 32), np.uint8)
+        words[:, 32 - width :] = self._bits[self._at : self._at + count * width].reshape(count, width)
+        self._at += count * width
+        values = np.packbits(words).view(">u4").astype(np.int64)
+        if count and values.max() >= choices:
+            raise FormatError(f"the payload names choice {values.max()} of only {choices}")
+        return values
+
+    def finish(self) -> None:
+        """Refuse anything but the zeros that fill the last byte."""
+        if len(self._bits) - self._at >= 8 or self._bits[self._at :].any():
+            raise FormatError("the payload is too long for the image size that the file states")

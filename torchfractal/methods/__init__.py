@@ -1,0 +1,29 @@
+"""The coders. Each is a frozen dataclass of settings, passed to ``encode`` as it is or by name."""
+
+from typing import Any
+
+from torchfractal.methods.base import Method
+from torchfractal.methods.jacquin import Jacquin
+
+__all__ = ["Jacquin", "Method"]
+
+DEFAULT = Jacquin
+
+_ALL: tuple[type[Method[Any]], ...] = (Jacquin,)
+BY_NAME = {method.name: method for method in _ALL}
+BY_TAG = {method.tag: method for method in _ALL}
+
+
+def resolve(method: Method[Any] | str | None) -> Method[Any]:
+    """The method that a caller's argument stands for."""
+    if method is None:
+        return DEFAULT()
+    if isinstance(method, Method):
+        return method
+    if isinstance(method, str):
+        if method.lower() not in BY_NAME:
+            raise ValueError(f"unknown method {method!r}; choose from {', '.join(BY_NAME)}")
+        return BY_NAME[method.lower()]()
+    if isinstance(method, type) and issubclass(method, Method):
+        raise TypeError(f"method must be an instance: write {method.__name__}(), with the brackets")
+    raise TypeError(f"method must come from torchfractal.methods or be one's name, got {method!r}")

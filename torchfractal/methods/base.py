@@ -1,0 +1,74 @@
+"""What every coder provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchfractal.bitstream.fields import Reader
+from torchfractal.methods.system import MapSystem
+
+Shape: TypeAlias = tuple[int, int, int]  # channels, height, width
+Symbols = TypeVar("Symbols")
+
+
+@dataclass(frozen=True, eq=False)
+class Method(ABC, Generic[Symbols]):
+    """A coder's settings.
+
+    The codec calls four steps, each on a batch of images of one shape: ``choose`` the symbols, ``write``
+    them, ``read`` them back, and build the ``system`` of maps that the one decoder iterates. These steps are
+    the package's inner interface; users only make methods and pass them on.
+    """
+
+    name: ClassVar[str]  # for ``method="…"`` and the command line
+    tag: ClassVar[int]  # the method's number in a file
+
+    @abstractmethod
+    def choose(self, images: Tensor) -> Symbols:
+        """Encode float32 ``[N, C, H, W]`` on the 0–255 scale, on its device."""
+
+    @abstractmethod
+    def write(self, symbols: Symbols, shape: Shape) -> list[bytes]:
+        """One payload an image."""
+
+    @abstractmethod
+    def read(self, payloads: Sequence[bytes], shape: Shape) -> Symbols:
+        """Undo ``write``, or raise ``FormatError``."""
+
+    @abstractmethod
+    def system(self, symbols: Symbols, shape: Shape, device: torch.device) -> MapSystem:
+        """The maps that the symbols describe."""
+
+    @abstractmethod
+    def canvas(self, shape: Shape) -> tuple[int, int]:
+        """The height and width that an image is padded to."""
+
+    @abstractmethod
+    def pack(self) -> bytes:
+        """The settings, as a file stores them."""
+
+    @classmethod
+    @abstractmethod
+    def unpack(cls, reader: Reader) -> "Method[Symbols]":
+        """Undo ``pack``. The caller reports a ``ValueError`` as a ``FormatError``."""
+
+    def settings(self) -> dict[str, Any]:
+        """The fields by name, as values that JSON can hold."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: repr(v) if isinstance(v, torch.nn.Module) else v for name, v in values.items()}
+
+    def __eq__(self, other: object) -> bool:
+        """Methods are equal when they write the same settings, so quantizers compare by value."""
+        return isinstance(other, Method) and (self.tag, self.pack()) == (other.tag, other.pack())
+
+    def __hash__(self) -> int:
+        return self.tag  # a quantizer's values may change while it is fitted
+
+    def _settle(self, **values: object) -> None:
+        """Replace fields by their validated values, from ``__post_init__``."""
+        for name, value in values.items():
+            object.__setattr__(self, name, value)

@@ -1,0 +1,82 @@
+"""What every method hands to the decoder: groups of block maps, and how to iterate them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+import torch
+from torch import Tensor
+
+from torchfractal.images.colour import Colour
+from torchfractal.ops.blocks import sliding_means
+from torchfractal.ops.collage import BlockMaps, CollageOperator, take_pixels
+from torchfractal.ops.resample import resize
+
+
+@dataclass(frozen=True)
+class MapSystem:
+    """``planes → base + maps(planes)`` on ``P = N × C`` planes. Its fixed point is the picture."""
+
+    base: Tensor  # [P, H, W] on the padded canvas: all that does not depend on the previous pass
+    maps: tuple[BlockMaps, ...]
+    passes: int
+    unit: int = 1  # divides every size and position, so the maps also fit a grid this many times coarser
+    start: Tensor | None = None  # [P, H, W]; mid-grey if None
+    clamped: bool = True  # to 0–255 after each pass, which tames maps that expand
+    restore: Callable[[Tensor], Tensor] | None = None  # a filter for the last pass, at the coded size
+    colour: Colour | None = None  # how planes relate to channels; they are the same if None
+
+    def iterate(self, start: Tensor | None = None, passes: int | None = None) -> Iterator[Tensor]:
+        """The planes after each pass."""
+        step = CollageOperator(self.base, self.maps)
+        planes = self.start if start is None else start
+        if planes is None:
+            planes = torch.full_like(self.base, 128.0)
+        for _ in range(self.passes if passes is None else passes):
+            planes = step(planes).clamp_(0, 255) if self.clamped else step(planes)
+            yield planes
+
+    def attractor(self) -> Tensor:
+        """The planes after the last pass."""
+        planes = self.base
+        for planes in self.iterate():  # noqa: B007
+            pass
+        return planes
+
+    def on_grid(self, zoom: Fraction, attractor: Tensor | None = None) -> "MapSystem":
+        """The same maps on a grid ``zoom`` times as fine, which must be a multiple of ``1 / unit``.
+
+        A normalised map's gain belongs to the coded size, so it is fixed at its value on the ``attractor``.
+        """
+
+        def zoomed(length: Tensor) -> Tensor:
+            return length * zoom.numerator // zoom.denominator
+
+        height, width = (int(side * zoom) for side in self.base.shape[-2:])
+        maps = (
+            self.maps
+            if attractor is None
+            else tuple(_with_fixed_gain(group, attractor) for group in self.maps)
+        )
+        return replace(
+            self,
+            base=resize(self.base, height, width),
+            maps=tuple(
+                group._replace(
+                    size=int(group.size * zoom), ranges=zoomed(group.ranges), domains=zoomed(group.domains)
+                )
+                for group in maps
+            ),
+            # Each pass adds one octave of detail.
+            passes=self.passes + (int(zoom) - 1).bit_length() * (zoom > 1 and bool(maps)),
+            unit=1,
+            start=None if self.start is None else resize(self.start, height, width),
+            restore=None,
+        )
+
+
+def _with_fixed_gain(maps: BlockMaps, planes: Tensor) -> BlockMaps:
+    if maps.kind != "normalised":
+        return maps
+    _, factor = maps.contrast(take_pixels(sliding_means(planes), maps.domain_pixels(*planes.shape[-2:])))
+    return maps._replace(scale=factor, kind="centred")

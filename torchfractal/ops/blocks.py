@@ -1,0 +1,58 @@
+"""Planes as grids of blocks, and back."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+
+def range_blocks(planes: Tensor, size: int) -> Tensor:
+    """View ``[..., H, W]`` as the blocks that tile it, ``[..., H / size, W / size, size, size]``."""
+    height, width = planes.shape[-2:]
+    if size < 1 or height % size or width % size:
+        raise ValueError(f"blocks of size {size} do not tile {height}×{width}; pad to a multiple of the size")
+    return planes.unflatten(-1, (-1, size)).unflatten(-3, (-1, size)).transpose(-3, -2)
+
+
+def join_blocks(blocks: Tensor) -> Tensor:
+    """Undo ``range_blocks``: ``[..., rows, columns, size, size]`` to ``[..., H, W]``."""
+    return blocks.transpose(-3, -2).flatten(-4, -3).flatten(-2)
+
+
+def domain_blocks(planes: Tensor, size: int, step: int) -> Tensor:
+    """Contracted domains of ``[..., H, W]``, as ``[..., rows, columns, size, size]``.
+
+    Domain ``(i, j)`` is the square of side ``2 * size`` at ``(i * step, j * step)``, averaged 2×2.
+    The blocks are overlapping views of one plane, so they take no memory until they are copied.
+    """
+    height, width = planes.shape[-2:]
+    if min(height, width) < 2 * size:
+        raise ValueError(f"a domain is {2 * size}×{2 * size} and does not fit in {height}×{width}")
+    windows = sliding_means(planes).unfold(-2, 2 * size - 1, step).unfold(-2, 2 * size - 1, step)
+    return windows[..., ::2, ::2]
+
+
+def contract(planes: Tensor) -> Tensor:
+    """Halve ``[..., H, W]`` by averaging 2×2 cells. ``H`` and ``W`` must be even."""
+    height, width = planes.shape[-2:]
+    if height % 2 or width % 2:
+        raise ValueError(f"only even sides can be halved, got {height}×{width}")
+    rows = planes[..., ::2, :] + planes[..., 1::2, :]
+    return (rows[..., ::2] + rows[..., 1::2]).mul_(0.25)
+
+
+def sliding_means(planes: Tensor) -> Tensor:
+    """The mean of every 2×2 cell of ``[..., H, W]``, overlapping: ``[..., H - 1, W - 1]``."""
+    rows = planes[..., :-1, :] + planes[..., 1:, :]
+    return (rows[..., :-1] + rows[..., 1:]).mul_(0.25)
+
+
+def pad_to(planes: Tensor, height: int, width: int) -> Tensor:
+    """Crop ``[P, H, W]`` to ``[P, height, width]``, or extend it by repeating the last row and column."""
+    planes = planes[..., :height, :width]
+    below, right = height - planes.shape[-2], width - planes.shape[-1]
+    return F.pad(planes, (0, right, 0, below), mode="replicate") if below or right else planes
+
+
+def grid_corners(index: Tensor, columns: int, step: int) -> Tensor:
+    """Top left pixels ``[..., 2]`` of the cells ``index`` of a grid numbered row by row."""
+    return torch.stack([index // columns, index % columns], -1) * step

@@ -1,0 +1,24 @@
+"""Real float32 arithmetic, whatever the caller has switched on."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Suspend autocast and TF32, which are too coarse to rank matches, and restore them afterwards."""
+    backends: Any = torch.backends
+    on_cuda = device.type == "cuda"
+    switches = [backends.cuda.matmul, backends.cudnn.conv] if on_cuda else []
+    switches += [] if on_cuda else [backends.mkldnn.matmul, backends.mkldnn.conv]
+    with ExitStack() as restore:
+        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+            restore.enter_context(torch.autocast(device.type, enabled=False))
+        for switch in switches:
+            if switch.fp32_precision not in ("ieee", "none"):
+                restore.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+                switch.fp32_precision = "ieee"
+        yield
