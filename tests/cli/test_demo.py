@@ -1,0 +1,45 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+import torchfractal
+
+
+def test_the_sample_photograph_and_then_a_second_run(run):
+    assert run("demo").status == 0
+    assert torchfractal.load("demo/encoded.frac").shape == (3, 600, 512)
+
+    status, out, _ = run("demo photo.png")
+    decoded = torchfractal.decode("demo/encoded.frac")
+    assert status == 0
+    assert torch.equal(torchfractal.read_image("demo/decoded.png"), decoded)
+    assert f"{float(torchfractal.psnr(torchfractal.read_image('photo.png'), decoded)):.2f} dB" in out
+    assert f"{Path('demo/encoded.frac').stat().st_size:,} bytes" in out
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    [((1, 1), np.uint8), ((20, 9), np.uint16), ((2, 2100, 2), np.uint8), ((17, 19, 4), np.uint8)],
+)
+def test_unusual_images(run, shape, dtype):
+    pixels = np.random.default_rng(0).integers(np.iinfo(dtype).max, size=shape, dtype=dtype)
+    Image.fromarray(pixels).save("odd.png")
+    assert run("demo odd.png -o new/folder --quiet") == (0, "", "")
+    with Image.open("new/folder/decoded.png") as decoded, Image.open("new/folder/figure.png") as figure:
+        assert (np.asarray(decoded).shape, np.asarray(decoded).dtype) == (shape, dtype)
+        assert np.asarray(figure).std() > 0
+
+
+def test_a_named_folder_and_the_input_are_protected(refused):
+    Path("demo").mkdir()
+    Path("demo/decoded.png").write_bytes(Path("photo.png").read_bytes())
+    assert "--force" in refused("demo photo.png -o demo")
+    assert "is the input" in refused("demo demo/decoded.png")
+
+
+def test_too_many_channels_leave_no_folder(refused):
+    np.save("bands.npy", np.zeros((20, 20, 5), np.uint8))
+    assert "at most 4 channels" in refused("demo bands.npy")

@@ -1,0 +1,89 @@
+"""``torchfractal demo``."""
+
+import argparse
+import warnings
+from pathlib import Path
+from time import perf_counter
+
+import torchfractal
+from torchfractal.cli.messages import dimensions
+from torchfractal.cli.method_flags import add_method_flags, chosen_method
+from torchfractal.cli.options import add_work_options
+from torchfractal.cli.paths import check_input, check_output
+
+SUMMARY = "Encode and decode a photograph, and draw how the picture emerges."
+
+_FOLDER = Path("demo")
+_FILES = ("encoded.frac", "decoded.png", "figure.png")
+
+# Grey, RGB, and either with alpha: what a PNG holds and a figure can show.
+_MAX_CHANNELS = 4
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "image", nargs="?", type=Path, metavar="IMAGE", help="default: matplotlib's sample photograph"
+    )
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FOLDER",
+        help=f"where to write {', '.join(_FILES)}. In the default folder, {_FOLDER}/, every run replaces "
+        "these three files; in a folder that you name, only --force does",
+    )
+    add_work_options(parser)
+    add_method_flags(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    source = args.image or _sample_photograph()
+    check_input(source)
+    folder = args.output or _FOLDER
+    code_path, decoded_path, figure_path = targets = [folder / name for name in _FILES]
+    if folder.exists():
+        for target in targets:
+            check_output(target, source, replace=args.force or args.output is None)
+    method = chosen_method(args)
+
+    from torchfractal.cli.demo_figure import draw_decoding
+    from torchfractal.storage import write_atomically
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # encode reads the file too, and gives the same warnings
+        original = torchfractal.read_image(source)
+    if (channels := len(original)) > _MAX_CHANNELS:
+        raise ValueError(f"the demo shows at most {_MAX_CHANNELS} channels, got {channels}; use 'encode'")
+
+    # Naming the functions imports them, which should not count as coding time.
+    encode, decode = torchfractal.encode, torchfractal.decode
+    started = perf_counter()
+    code = encode(source, method, device=args.device, progress=not args.quiet)
+    data = code.to_bytes()
+    encoded = perf_counter()
+    decoded = decode(data, device=args.device, progress=not args.quiet).cpu()
+    finished = perf_counter()
+
+    size = f"{len(data):,} bytes, {code.bpp:.3f} bpp"
+    figure = draw_decoding(original, code, decoded, size)
+    folder.mkdir(parents=True, exist_ok=True)
+    torchfractal.write_image(decoded, decoded_path, icc_profile=code.icc_profile)
+    write_atomically(code_path, data)
+    write_atomically(figure_path, figure)
+
+    if not args.quiet:
+        print(f"Image    {source.name}: {dimensions(code.shape)}")
+        print(f"Size     {size} (raw pixels: {decoded.nbytes:,} bytes)")
+        print(f"PSNR     {float(torchfractal.psnr(original, decoded)):.2f} dB")
+        print(f"Time     {encoded - started:.2f} s to encode, {finished - encoded:.2f} s to decode")
+        print(f"Encoded  {code_path}\nDecoded  {decoded_path}\nFigure   {figure_path}")
+    return 0
+
+
+def _sample_photograph() -> Path:
+    import matplotlib
+
+    path = Path(matplotlib.get_data_path(), "sample_data", "grace_hopper.jpg")
+    if not path.exists():
+        raise FileNotFoundError("this matplotlib has no sample photograph; run 'torchfractal demo IMAGE'")
+    return path

@@ -1,0 +1,30 @@
+"""``torchfractal encode``."""
+
+import argparse
+from pathlib import Path
+
+import torchfractal
+from torchfractal.cli.messages import dimensions
+from torchfractal.cli.method_flags import add_method_flags, chosen_method
+from torchfractal.cli.options import add_work_options
+from torchfractal.cli.paths import check_input, check_output, choose_output
+
+SUMMARY = "Compress an image into a .frac file."
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", type=Path, metavar="IN", help="an image that Pillow reads, or a .npy array")
+    parser.add_argument("-o", "--output", metavar="OUT", help="a file or a folder (default: IN with .frac)")
+    add_work_options(parser)
+    add_method_flags(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    check_input(args.input)
+    target = choose_output(args.input, args.output, ".frac")
+    check_output(target, args.input, replace=args.force)
+    code = torchfractal.encode(args.input, chosen_method(args), device=args.device, progress=not args.quiet)
+    code.save(target)
+    if not args.quiet:
+        print(f"{target}: {dimensions(code.shape)}, {target.stat().st_size:,} bytes, {code.bpp:.3f} bpp")
+    return 0

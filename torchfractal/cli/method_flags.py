@@ -1,0 +1,130 @@
+"""The flags that choose a method and its settings.
+
+The tables repeat the library's names so that ``--help`` needs no torch; a test keeps the two in step.
+Defaults and ranges stay in the library: a flag that is not given is not passed on.
+"""
+
+from __future__ import annotations
+
+import argparse
+import inspect
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torchfractal
+from torchfractal.cli.messages import UsageError
+
+if TYPE_CHECKING:
+    from torchfractal.methods import Method
+
+
+class Flag(NamedTuple):
+    """How one constructor argument is read from the command line."""
+
+    parse: Callable[[str], object]
+    help: str
+    choices: tuple[str, ...] | None = None
+
+
+# For each method or quantizer, its constructor's arguments.
+Settings = dict[str, tuple[str, ...]]
+
+METHOD_SETTINGS: Settings = {
+    "jacquin": ("block", "step", "isometries", "quantizer"),
+}
+QUANTIZER_SETTINGS: Settings = {
+    "mean-scale": ("scale_bits", "mean_bits", "max_scale", "min_scale"),
+    "linear": ("scale_bits", "offset_bits", "max_scale", "max_offset"),
+    "rotated": ("scale_bits", "offset_bits", "max_scale", "max_offset", "angle"),
+}
+QUANTIZER_CLASSES = {
+    "mean-scale": "MeanScaleQuantizer",
+    "linear": "LinearQuantizer",
+    "rotated": "RotatedQuantizer",
+}
+_DEFAULT_QUANTIZER = "mean-scale"
+
+_METHOD_FLAGS = {
+    "block": Flag(int, "side of a range block, in pixels"),
+    "step": Flag(int, "distance between domain blocks; smaller is slower and more faithful"),
+    "isometries": Flag(int, "how many turns and flips of a domain to try"),
+    "quantizer": Flag(str, "how each map's scale and offset are stored", tuple(QUANTIZER_SETTINGS)),
+}
+_QUANTIZER_FLAGS = {
+    "scale_bits": Flag(int, "bits for a scale"),
+    "mean_bits": Flag(int, "bits for a block's mean"),
+    "offset_bits": Flag(int, "bits for an offset"),
+    "max_scale": Flag(float, "largest scale"),
+    "min_scale": Flag(float, "smallest scale"),
+    "max_offset": Flag(float, "largest offset, in 8-bit levels"),
+    "angle": Flag(float, "turn of the grid, in radians"),
+}
+
+
+def add_method_flags(parser: argparse.ArgumentParser) -> None:
+    """Add ``--method`` and the settings of every method and quantizer."""
+    parser.add_argument("--method", choices=tuple(METHOD_SETTINGS), help="the coder to use")
+    for title, flags, table in (
+        ("method settings", _METHOD_FLAGS, METHOD_SETTINGS),
+        ("quantizer settings", _QUANTIZER_FLAGS, QUANTIZER_SETTINGS),
+    ):
+        group = parser.add_argument_group(title)
+        for name, flag in flags.items():
+            group.add_argument(
+                _spelling(name),
+                type=flag.parse,
+                choices=flag.choices,
+                metavar=None if flag.choices else "N",
+                help=f"{flag.help} ({', '.join(_owners(name, table))})",
+            )
+
+
+def chosen_method(args: argparse.Namespace) -> Method[Any]:
+    """Build the method that the flags describe."""
+    methods = torchfractal.methods
+    name = args.method or methods.DEFAULT.name
+    settings = _given(args, _METHOD_FLAGS)
+    quantizer_settings = _given(args, _QUANTIZER_FLAGS)
+    for setting in settings:
+        _check_owner(setting, setting, "method", name, METHOD_SETTINGS)
+    for setting in quantizer_settings:
+        _check_owner(setting, "quantizer", "method", name, METHOD_SETTINGS)
+    try:
+        if quantizer_settings or "quantizer" in settings:
+            settings["quantizer"] = _quantizer(args.quantizer or _DEFAULT_QUANTIZER, quantizer_settings)
+        return methods.BY_NAME[name](**settings)
+    except ValueError as error:
+        raise UsageError(str(error)) from error
+
+
+def _quantizer(name: str, settings: dict[str, Any]) -> object:
+    for setting in settings:
+        _check_owner(setting, setting, "quantizer", name, QUANTIZER_SETTINGS)
+    build = getattr(torchfractal.nn, QUANTIZER_CLASSES[name])
+    missing = [
+        _spelling(setting)
+        for setting, parameter in inspect.signature(build).parameters.items()
+        if parameter.default is parameter.empty and setting not in settings
+    ]
+    if missing:
+        raise UsageError(f"--quantizer {name} needs {' and '.join(missing)}")
+    return build(**settings)
+
+
+def _check_owner(flag: str, setting: str, kind: str, chosen: str, table: Settings) -> None:
+    """Refuse ``flag`` unless the chosen method or quantizer has the ``setting`` that it shapes."""
+    if setting not in table[chosen]:
+        owners = " or ".join(_owners(setting, table))
+        raise UsageError(f"{_spelling(flag)} belongs to --{kind} {owners}, not to {chosen}")
+
+
+def _owners(setting: str, table: Settings) -> list[str]:
+    return [name for name, settings in table.items() if setting in settings]
+
+
+def _given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
+def _spelling(setting: str) -> str:
+    return "--" + setting.replace("_", "-")

@@ -1,0 +1,36 @@
+"""Options that several commands take."""
+
+import argparse
+
+
+def add_work_options(parser: argparse.ArgumentParser) -> None:
+    """Add ``--device``, ``--force`` and ``--quiet``, for a command that computes and writes files."""
+    parser.add_argument("--device", help="torch device, such as cuda or cuda:1 (default: cpu)")
+    parser.add_argument("-f", "--force", action="store_true", help="replace existing output files")
+    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def add_max_pixels(parser: argparse.ArgumentParser) -> None:
+    """Add ``--max-pixels``, for a command that reads .frac files."""
+    parser.add_argument(
+        "--max-pixels",
+        type=_pixel_limit,
+        default=argparse.SUPPRESS,
+        metavar="N",
+        help="refuse a larger image; 'none' lifts the limit (default: Pillow's hard limit)",
+    )
+
+
+def max_pixels(args: argparse.Namespace) -> int | None:
+    """Return the limit that ``--max-pixels`` gave, or else the library's."""
+    from torchfractal.bitstream.container import MAX_PIXELS
+
+    return getattr(args, "max_pixels", MAX_PIXELS)
+
+
+def _pixel_limit(text: str) -> int | None:
+    if text.lower() == "none":
+        return None
+    if not text.isdecimal() or int(text) == 0:
+        raise argparse.ArgumentTypeError(f"expected a positive integer or 'none', got {text!r}")
+    return int(text)
