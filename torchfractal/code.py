@@ -95,10 +95,15 @@ class FractalCode:
     def __repr__(self) -> str:
         return f"<FractalCode {self.method.name} {self.shape}, {len(self._data)} bytes, {self.bpp:.3f} bpp>"
 
-    def _check_size(self, max_pixels: int | None) -> None:
+    def _check_size(self, max_pixels: int | None, zoom: int = 1) -> None:
+        """Refuse a large image, and a thin one that padding makes large on a grid ``zoom`` times as fine."""
         container.check_size(*self.shape[1:], max_pixels)
-        if max_pixels is not None:  # padding can make a very thin image many times larger
-            container.check_size(*self.method.canvas(self.shape), 2 * max(max_pixels, MAX_PIXELS))
+        height, width = (side * zoom for side in self.method.canvas(self.shape))
+        if max_pixels is not None and height * width > 2 * max(max_pixels, MAX_PIXELS):
+            raise FormatError(
+                f"with its padding the image would be {height}×{width}, far above max_pixels; "
+                "raise the limit if you trust the file"
+            )
 
 
 def load(path: str | os.PathLike[str], *, max_pixels: int | None = MAX_PIXELS) -> FractalCode:

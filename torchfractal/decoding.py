@@ -1,5 +1,6 @@
 """Codes to images."""
 
+import math
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from torch import Tensor
 from torchfractal.batching import in_batches
 from torchfractal.bitstream.container import MAX_PIXELS, check_size
 from torchfractal.code import FractalCode, naming
-from torchfractal.errors import check_integer, check_number
+from torchfractal.errors import FormatError, check_integer, check_number
 from torchfractal.images.inputs import ImageLike, as_picture, resolve_device
 from torchfractal.images.levels import from_levels
 from torchfractal.images.picture import to_unit
@@ -78,12 +79,20 @@ def decode(
             opened = request.open(code)
             with naming(code):
                 return request.decode([opened])[0]
-        return in_batches(
-            [request.open(source) for source in code],
-            lambda one: (one.shape, one.method, one._device),
-            lambda one: one.shape[0] * one.shape[1] * one.shape[2],
-            request.decode,
-        )
+        codes = [request.open(source) for source in code]
+        try:
+            return in_batches(
+                codes,
+                lambda one: (one.shape, one.method, one._device),
+                lambda one: one.shape[0] * one.shape[1] * one.shape[2],
+                request.decode,
+            )
+        except FormatError:
+            # Payloads are read together, so read them again one by one to name the damaged file.
+            for source, opened in zip(code, codes, strict=True):
+                with naming(source):
+                    opened.method.read([opened._payload], opened.shape)
+            raise
 
 
 def decode_passes(
@@ -106,9 +115,8 @@ def decode_passes(
     def images() -> Iterator[Tensor]:
         planes = renderer.passes(first, count)
         for number in range(1, count + 1):
-            with full_precision(
-                where
-            ):  # left before each yield, so the caller's settings hold between passes
+            # Left before each yield, so the caller's settings hold between passes.
+            with full_precision(where):
                 image = renderer.images(next(planes), last=number == count)
             yield from_levels(image, [opened._header.window], dtype)[0]
 
@@ -167,7 +175,7 @@ class _Request:
                 )
             check_size(*scaled_size(source.shape, self.scale), self.max_pixels)
             # A reduced picture may pass through its coded size, which the default limit still guards.
-            source._check_size(self.max_pixels and max(self.max_pixels, MAX_PIXELS))
+            source._check_size(self.max_pixels and max(self.max_pixels, MAX_PIXELS), math.ceil(self.scale))
         return source
 
     def prepare(

@@ -65,11 +65,15 @@ class Quantizer(nn.Module, ABC):
     def to_bytes(self) -> bytes:
         """The kind, the bits and the values that fix the levels, as a file stores them."""
         values = self._values()
-        if not all(map(math.isfinite, values)):
-            raise ValueError(f"the quantizer's parameters are not finite: {values}; fit it with a lower rate")
+        if not (all(map(math.isfinite, values)) and self._in_proportion()):
+            raise ValueError(f"the quantizer's parameters have diverged: {values}; fit it with a lower rate")
         return bytes([_KINDS.index(self._kind()), self.scale_bits - 1 << 4 | self.offset_bits - 1]) + floats(
             *values
         )
+
+    def _in_proportion(self) -> bool:
+        """Whether a file may hold the values, which fitting can carry anywhere."""
+        return True
 
     def _kind(self) -> type["Quantizer"]:
         return next(kind for kind in _KINDS if isinstance(self, kind))
@@ -179,6 +183,9 @@ class _GridQuantizer(Quantizer):
     def _rotation(self, like: Tensor) -> Tensor:
         return torch.eye(2, dtype=like.dtype, device=like.device)
 
+    def _in_proportion(self) -> bool:
+        return bool(self.log_extent.abs().max() <= 16 and self.centre.abs().max() <= 1024)
+
     def _values(self) -> list[float]:
         return [value for parameter in self.parameters() for value in parameter.flatten().tolist()]
 
@@ -187,7 +194,7 @@ class _GridQuantizer(Quantizer):
         quantizer = cls(scale_bits, offset_bits)  # type: ignore[call-arg]  # both subclasses have defaults
         for parameter in quantizer.parameters():
             parameter.data = parameter.new_tensor(reader.floats(parameter.numel())).view_as(parameter)
-        if max(quantizer.log_extent.abs().max(), quantizer.centre.abs().max() / 64) > 16:
+        if not quantizer._in_proportion():
             raise ValueError("the quantizer's centre or extent is out of all proportion")
         return quantizer
 

@@ -25,6 +25,8 @@ def domain_blocks(planes: Tensor, size: int, step: int) -> Tensor:
     The blocks are overlapping views of one plane, so they take no memory until they are copied.
     """
     height, width = planes.shape[-2:]
+    if size < 1 or step < 1:
+        raise ValueError(f"size and step must be at least 1, got {size} and {step}")
     if min(height, width) < 2 * size:
         raise ValueError(f"a domain is {2 * size}×{2 * size} and does not fit in {height}×{width}")
     windows = sliding_means(planes).unfold(-2, 2 * size - 1, step).unfold(-2, 2 * size - 1, step)
@@ -36,12 +38,14 @@ def contract(planes: Tensor) -> Tensor:
     height, width = planes.shape[-2:]
     if height % 2 or width % 2:
         raise ValueError(f"only even sides can be halved, got {height}×{width}")
+    _check_float(planes)
     rows = planes[..., ::2, :] + planes[..., 1::2, :]
     return (rows[..., ::2] + rows[..., 1::2]).mul_(0.25)
 
 
 def sliding_means(planes: Tensor) -> Tensor:
     """The mean of every 2×2 cell of ``[..., H, W]``, overlapping: ``[..., H - 1, W - 1]``."""
+    _check_float(planes)
     rows = planes[..., :-1, :] + planes[..., 1:, :]
     return (rows[..., :-1] + rows[..., 1:]).mul_(0.25)
 
@@ -56,3 +60,8 @@ def pad_to(planes: Tensor, height: int, width: int) -> Tensor:
 def grid_corners(index: Tensor, columns: int, step: int) -> Tensor:
     """Top left pixels ``[..., 2]`` of the cells ``index`` of a grid numbered row by row."""
     return torch.stack([index // columns, index % columns], -1) * step
+
+
+def _check_float(planes: Tensor) -> None:
+    if not planes.is_floating_point():
+        raise TypeError(f"only float planes can be averaged, got {planes.dtype}; use planes.float()")

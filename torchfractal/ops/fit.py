@@ -69,7 +69,8 @@ def least_squares(ranges: Tensor, domains: Tensor, *, centred: bool = False) -> 
     """
     range_mean, domain_mean = ranges.mean((-2, -1)), domains.mean((-2, -1))
     ranges, domains = ranges - range_mean[..., None, None], domains - domain_mean[..., None, None]
-    scale = (ranges * domains).sum((-2, -1)) / domains.square().sum((-2, -1)).clamp(min=FLAT)
+    energy = domains.square().sum((-2, -1))
+    scale = (ranges * domains).sum((-2, -1)) / energy.clamp(min=FLAT) * (energy >= FLAT)
     return scale, range_mean.expand_as(scale) if centred else range_mean - scale * domain_mean
 
 

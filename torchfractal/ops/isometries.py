@@ -11,14 +11,16 @@ from torch import Tensor
 
 def isometries(blocks: Tensor, count: int = 8) -> Tensor:
     """The first ``count`` isometries of ``[..., size, size]``, as ``[..., count, size, size]``."""
-    size = blocks.shape[-1]
+    size = _side(blocks)
     return blocks.flatten(-2)[..., permutations(size, count, blocks.device)].unflatten(-1, (size, size))
 
 
 def apply_isometry(blocks: Tensor, isometry: Tensor) -> Tensor:
-    """Transform each block of ``[..., size, size]`` by its own ``isometry`` ``[...]``."""
-    sources = permutations(blocks.shape[-1], 8, blocks.device)[isometry]
-    return blocks.flatten(-2).gather(-1, sources).view(blocks.shape)
+    """Transform each block of ``[..., size, size]`` by its own ``isometry`` ``[...]``, which broadcasts."""
+    size = _side(blocks)
+    sources = permutations(size, 8, blocks.device)[isometry.long()]
+    pixels, sources = torch.broadcast_tensors(blocks.flatten(-2), sources)
+    return pixels.gather(-1, sources).unflatten(-1, (size, size))
 
 
 def inverse_isometries(pixels: Tensor, size: int, count: int) -> Tensor:
@@ -47,3 +49,9 @@ def oriented_sum(rows: Tensor, columns: Tensor, isometry: Tensor) -> Tensor:
     down = torch.where(turned, down.flip(-1), down)
     across = torch.where(turned ^ mirrored, across.flip(-1), across)
     return (down[:, :, None] + across[:, None, :]).flatten(1)
+
+
+def _side(blocks: Tensor) -> int:
+    if blocks.ndim < 2 or blocks.shape[-2] != blocks.shape[-1]:
+        raise ValueError(f"expected square blocks [..., size, size], got {tuple(blocks.shape)}")
+    return blocks.shape[-1]

@@ -19,6 +19,13 @@ def full_precision(device: torch.device) -> Iterator[None]:
             restore.enter_context(torch.autocast(device.type, enabled=False))
         for switch in switches:
             if switch.fp32_precision not in ("ieee", "none"):
-                restore.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+                restore.callback(_restore, switch, switch.fp32_precision)
                 switch.fp32_precision = "ieee"
         yield
+
+
+def _restore(switch: Any, precision: str) -> None:
+    # A switch set to "none" reports its parent's value. Writing that value back would cut it from its parent.
+    switch.fp32_precision = "none"
+    if switch.fp32_precision != precision:
+        switch.fp32_precision = precision
