@@ -1,0 +1,21 @@
+import pytest
+import torch
+
+from tests.pictures import photo
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def rgb():
+    """uint8 ``[3, 40, 48]``."""
+    return photo()
+
+
+@pytest.fixture
+def grey():
+    """uint8 ``[1, 48, 64]``."""
+    return photo(48, 64, channels=1, seed=1)

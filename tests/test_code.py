@@ -1,0 +1,58 @@
+import pickle
+
+import pytest
+
+from tests.damage import sealed
+from torchfractal import FormatError, FractalCode, encode, load
+from torchfractal.bitstream import container
+from torchfractal.methods import Jacquin
+
+
+def test_a_code_describes_its_file(rgb, tmp_path):
+    code, path = encode(rgb, Jacquin(4, 8)), tmp_path / "a.frac"
+    code.save(path)
+    assert (code.shape, code.version, code.method) == ((3, 40, 48), 1, Jacquin(4, 8))
+    assert code.bpp == 8 * path.stat().st_size / (40 * 48)
+    assert f"{path.stat().st_size} bytes" in repr(code)
+    copies = [
+        load(path),
+        pickle.loads(pickle.dumps(code)),
+        FractalCode.from_bytes(memoryview(code.to_bytes())),
+    ]
+    assert {code, *copies} == {code}
+
+
+def test_errors_name_the_file_or_the_fix(tmp_path):
+    (tmp_path / "a.frac").write_bytes(b"GIF89a")
+    with pytest.raises(FormatError, match=r"a\.frac: not a \.frac"):
+        load(tmp_path / "a.frac")
+    with pytest.raises(TypeError, match="load"):
+        FractalCode.from_bytes("a.frac")
+
+
+@pytest.mark.parametrize(
+    ("at", "value", "message"), [(5, 250, "unknown method"), (9, 0, "impossible settings")]
+)
+def test_unknown_methods_and_settings(rgb, at, value, message):
+    content = bytearray(encode(rgb, Jacquin()).to_bytes()[:-4])
+    content[at] = value
+    with pytest.raises(FormatError, match=message):
+        FractalCode.from_bytes(sealed(content))
+
+
+def test_max_pixels(rgb):
+    code = encode(rgb)
+    for limit in (40 * 48, None):
+        assert FractalCode.from_bytes(code.to_bytes(), max_pixels=limit) == code
+    with pytest.raises(FormatError, match="max_pixels"):
+        FractalCode.from_bytes(code.to_bytes(), max_pixels=40 * 48 - 1)
+
+
+@pytest.mark.parametrize(
+    ("size", "message"),
+    [((10**9, 10**9), "max_pixels"), ((1, 10**8), "max_pixels"), ((10**4, 10**4), "too short")],
+)
+def test_stated_sizes_are_checked_before_allocation(size, message):
+    data = container.pack(container.Header(Jacquin.tag, (16, *size), None, None), Jacquin().pack() + bytes(9))
+    with pytest.raises(FormatError, match=message):
+        FractalCode.from_bytes(data)
