@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 from torchfractal.errors import FormatError
 
 if TYPE_CHECKING:
-    from torchfractal import methods, nn, ops
+    import torchfractal.methods as methods
+    import torchfractal.nn as nn
+    import torchfractal.ops as ops
     from torchfractal.code import FractalCode, load
     from torchfractal.decoding import decode, decode_passes
     from torchfractal.encoding import encode

@@ -99,10 +99,12 @@ class FractalCode:
         """Refuse a large image, and a thin one that padding makes large on a grid ``zoom`` times as fine."""
         container.check_size(*self.shape[1:], max_pixels)
         height, width = (side * zoom for side in self.method.canvas(self.shape))
-        if max_pixels is not None and height * width > 2 * max(max_pixels, MAX_PIXELS):
+        # Pillow's limit is meant for up to four channels; more count in proportion.
+        samples = height * width * max(self.shape[0], 4)
+        if max_pixels is not None and samples > 8 * max(max_pixels, MAX_PIXELS):
             raise FormatError(
-                f"with its padding the image would be {height}×{width}, far above max_pixels; "
-                "raise the limit if you trust the file"
+                f"with its padding the image would be {self.shape[0]}×{height}×{width}, "
+                "far above max_pixels; raise the limit if you trust the file"
             )
 
 

@@ -73,7 +73,7 @@ def check_size(height: int, width: int, max_pixels: int | None) -> None:
     """Refuse an image larger than the caller allows, before any of it is allocated."""
     if max_pixels is not None and height * width > max_pixels:
         raise FormatError(
-            f"the image would be {height}×{width}, above max_pixels={max_pixels}; "
+            f"the image would be {width} wide and {height} high, above max_pixels={max_pixels}; "
             "raise the limit if you trust the file"
         )
 

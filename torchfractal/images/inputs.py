@@ -26,8 +26,10 @@ __all__ = ["ImageLike", "as_picture", "as_pictures", "resolve_device", "to_unit"
 ImageLike: TypeAlias = Tensor | Image.Image | NDArray[Any] | str | os.PathLike[str]
 
 
-def as_picture(image: ImageLike) -> Picture:
+def as_picture(image: ImageLike | Picture) -> Picture:
     """One image as a Picture. A tensor stays on its device; the caller's data is never modified."""
+    if isinstance(image, Picture):
+        return image
     if isinstance(image, Tensor):
         return Picture(tensor_pixels(image))
     if isinstance(image, np.ndarray):
@@ -52,7 +54,7 @@ def as_pictures(images: ImageLike | Sequence[ImageLike]) -> tuple[list[Picture],
             return [], True
         batch = checked_pixels(images if isinstance(images, Tensor) else channels_first(images))
         return [Picture(pixels) for pixels in batch], True
-    if isinstance(images, Sequence) and not isinstance(images, str | bytes):
+    if isinstance(images, Sequence) and not isinstance(images, str | bytes | Picture):
         return [as_picture(image) for image in images], True
     return [as_picture(images)], False
 

@@ -1,5 +1,6 @@
 """Domains in groups, and lower bounds on the error of a whole group. The search is built on these."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from torchfractal.ops.fit import FLAT, Moments, Rounding
 
-# Scores in one tile. On a CPU the tile stays in cache; on a GPU it keeps every core busy.
+# Scores in one tile. On a CPU that many a thread stay in cache; on a GPU they keep every core busy.
 _CPU_TILE, _GPU_TILE = 1 << 20, 1 << 26
 _TILE_COLUMNS = 1024
 
@@ -17,7 +18,7 @@ _NORM_BANDS = 12
 
 def tile_size(device: torch.device) -> int:
     """How many elements to work on at a time."""
-    return _CPU_TILE if device.type == "cpu" else _GPU_TILE
+    return _CPU_TILE * min(torch.get_num_threads(), 4) if device.type == "cpu" else _GPU_TILE
 
 
 class Groups(NamedTuple):
@@ -78,21 +79,30 @@ def peak_correlations(ranges: Tensor, domains: Tensor, group: int) -> Tensor:
     groups = domains.shape[2] // group
     width = min(count, _TILE_COLUMNS // variants)
     height = min(groups, max(1, tile_size(ranges.device) // (planes * parts * group * variants * width)))
-    domains = domains.flatten(0, 1)
+    threads = torch.get_num_threads()
+    height -= height % threads if height > threads else 0
     # One buffer for all tiles: fresh ones would cost more in page faults than in arithmetic.
-    buffer = ranges.new_empty(planes * parts * height * group * variants * width)
+    buffers = ranges.new_empty(parts, planes * height * group * variants * width)
     peaks = ranges.new_empty(planes, groups, count)
     for left in range(0, count, width):
-        columns = ranges[:, :, left : left + width].permute(0, 1, 4, 3, 2).flatten(3).flatten(0, 1)
+        columns = ranges[:, :, left : left + width].permute(0, 1, 4, 3, 2).flatten(3)
         for top in range(0, groups, height):
-            rows = domains[:, top * group : (top + height) * group]
-            shape = (planes * parts, rows.shape[1], columns.shape[2])
-            scores = buffer[: shape[0] * shape[1] * shape[2]].view(shape)
-            torch.bmm(rows, columns, out=scores).abs_()
-            scores = scores.view(planes, parts, shape[1] // group, group * variants, -1)
-            total = scores[:, 0].add_(scores[:, 1]) if parts == 2 else scores[:, 0]
+            rows = domains[:, :, top * group : (top + height) * group]
+            scores = [_magnitudes(rows[:, part], columns[:, part], buffers[part]) for part in range(parts)]
+            total = scores[0].add_(scores[1]) if parts == 2 else scores[0]
+            total = total.view(planes, rows.shape[2] // group, group * variants, -1)
             peaks[:, top : top + height, left : left + width] = total.amax(2)
     return peaks
+
+
+def _magnitudes(rows: Tensor, columns: Tensor, buffer: Tensor) -> Tensor:
+    """``|rows @ columns|`` for ``[P, h, m]`` and ``[P, m, w]``, written into ``buffer``."""
+    threads = torch.get_num_threads()
+    if len(rows) == 1 and rows.shape[1] % threads == 0:
+        # A band of rows for each thread, as the ops that follow divide them, keeps scores near one core.
+        rows, columns = rows.reshape(threads, -1, rows.shape[2]), columns.expand(threads, -1, -1)
+    shape = (len(rows), rows.shape[1], columns.shape[2])
+    return torch.bmm(rows, columns, out=buffer[: math.prod(shape)].view(shape)).abs_()
 
 
 def contrast_bound(peak: Tensor, norms: tuple[Tensor, Tensor], quantizer: Rounding | None) -> Tensor:

@@ -1,0 +1,1 @@
+"""Speed, memory and compression beside a peer. Run each on a quiet machine."""
