@@ -50,7 +50,12 @@ def test_max_pixels(rgb):
 
 @pytest.mark.parametrize(
     ("size", "message"),
-    [((10**9, 10**9), "max_pixels"), ((1, 10**8), "max_pixels"), ((10**4, 10**4), "too short")],
+    [
+        ((10**9, 10**9), "max_pixels"),
+        ((1, 10**8), "max_pixels"),
+        ((10**4, 10**4), "max_pixels"),  # within the limit, but not with 16 channels
+        ((8000, 8000), "too short"),
+    ],
 )
 def test_stated_sizes_are_checked_before_allocation(size, message):
     data = container.pack(container.Header(Jacquin.tag, (16, *size), None, None), Jacquin().pack() + bytes(9))

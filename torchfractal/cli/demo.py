@@ -1,7 +1,6 @@
 """``torchfractal demo``."""
 
 import argparse
-import warnings
 from pathlib import Path
 from time import perf_counter
 
@@ -47,18 +46,18 @@ def run(args: argparse.Namespace) -> int:
     method = chosen_method(args)
 
     from torchfractal.cli.demo_figure import draw_decoding
+    from torchfractal.images.files import read_picture
     from torchfractal.storage import write_atomically
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # encode reads the file too, and gives the same warnings
-        original = torchfractal.read_image(source)
+    picture = read_picture(source)
+    original = picture.pixels
     if (channels := len(original)) > _MAX_CHANNELS:
         raise ValueError(f"the demo shows at most {_MAX_CHANNELS} channels, got {channels}; use 'encode'")
 
     # Naming the functions imports them, which should not count as coding time.
     encode, decode = torchfractal.encode, torchfractal.decode
     started = perf_counter()
-    code = encode(source, method, device=args.device, progress=not args.quiet)
+    code = encode(picture, method, device=args.device, progress=not args.quiet)
     data = code.to_bytes()
     encoded = perf_counter()
     decoded = decode(data, device=args.device, progress=not args.quiet).cpu()
