@@ -33,6 +33,14 @@ def test_unusual_images(run, shape, dtype):
         assert np.asarray(figure).std() > 0
 
 
+@pytest.mark.parametrize(
+    ("flags", "options"), [("--method jacquin", {"method": "jacquin"}), ("--quality 20", {"quality": 20})]
+)
+def test_the_flags_of_encode_apply(run, flags, options):
+    assert run(f"demo photo.png {flags}").status == 0
+    assert Path("demo/encoded.frac").read_bytes() == torchfractal.encode("photo.png", **options).to_bytes()
+
+
 def test_a_named_folder_and_the_input_are_protected(refused):
     Path("demo").mkdir()
     Path("demo/decoded.png").write_bytes(Path("photo.png").read_bytes())

@@ -21,7 +21,7 @@ def test_the_table_has_every_argument_of_a_quantizer(name):
 
 
 def test_every_setting_has_a_flag(run):
-    words = run("encode --help").out.split()
+    words = run("encode --help").out.replace("--no-", "--").split()
     for settings in [*METHOD_SETTINGS.values(), *QUANTIZER_SETTINGS.values()]:
         assert {"--" + setting.replace("_", "-") for setting in settings} <= set(words)
 
@@ -54,7 +54,32 @@ def test_impossible_settings(refused, flags, words):
     assert words in refused(f"encode photo.png --method jacquin {flags}", status=2)
 
 
-@pytest.mark.parametrize("flag", ["--step", "--scale-bits"])
-def test_a_flag_of_another_method_names_its_owner(refused, monkeypatch, flag):
-    monkeypatch.setitem(METHOD_SETTINGS, "bare", ())
-    assert f"{flag} belongs to --method jacquin" in refused(f"encode photo.png --method bare {flag} 4", 2)
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--step 4", "--step belongs to --method jacquin"),
+        ("--scale-bits 4", "--scale-bits belongs to --method jacquin"),
+        ("--method jacquin --no-fractal", "--no-fractal belongs to --method adaptive"),
+        ("--method jacquin --bpp 1", "--bpp belongs to --method adaptive"),
+        ("--quality 50 --psnr 30", "not allowed with"),
+        ("--quality 0", "1 to 100"),
+        ("--bpp nan", "positive number"),
+        ("--effort 10", "effort"),
+    ],
+)
+def test_flags_that_do_not_fit(refused, flags, words):
+    assert words in refused(f"encode photo.png {flags}", status=2)
+
+
+@pytest.mark.parametrize(
+    ("flags", "settings", "target"),
+    [
+        ("--quality 30 --effort 1", {"effort": 1}, {"quality": 30}),
+        ("--bpp 0.6 --no-fractal", {"fractal": False}, {"bpp": 0.6}),
+        ("--psnr 35 --no-residual", {"residual": False}, {"psnr": 35}),
+    ],
+)
+def test_adaptive_flags_give_the_same_file_as_the_library(run, flags, settings, target):
+    assert run(f"encode photo.png {flags}").status == 0
+    code = torchfractal.encode("photo.png", methods.Adaptive(**settings), **target)
+    assert Path("photo.frac").read_bytes() == code.to_bytes()

@@ -8,7 +8,8 @@ import torchfractal
 from torchfractal.cli.messages import dimensions
 from torchfractal.cli.method_flags import add_method_flags, chosen_method
 from torchfractal.cli.options import add_work_options
-from torchfractal.cli.paths import check_input, check_output
+from torchfractal.cli.paths import check_input, check_output_folder
+from torchfractal.cli.target_flags import add_target_flags, chosen_target
 
 SUMMARY = "Encode and decode a photograph, and draw how the picture emerges."
 
@@ -18,10 +19,17 @@ _FILES = ("encoded.frac", "decoded.png", "figure.png")
 # Grey, RGB, and either with alpha: what a PNG holds and a figure can show.
 _MAX_CHANNELS = 4
 
+# The sample is a JPEG file. At the default quality the partition only retraces that file's 8×8 grid.
+_SAMPLE_QUALITY = 20
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "image", nargs="?", type=Path, metavar="IMAGE", help="default: matplotlib's sample photograph"
+        "image",
+        nargs="?",
+        type=Path,
+        metavar="IMAGE",
+        help=f"default: matplotlib's sample photograph, at quality {_SAMPLE_QUALITY}",
     )
     parser.add_argument(
         "-o",
@@ -32,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "these three files; in a folder that you name, only --force does",
     )
     add_work_options(parser)
+    add_target_flags(parser)
     add_method_flags(parser)
 
 
@@ -40,10 +49,11 @@ def run(args: argparse.Namespace) -> int:
     check_input(source)
     folder = args.output or _FOLDER
     code_path, decoded_path, figure_path = targets = [folder / name for name in _FILES]
-    if folder.exists():
-        for target in targets:
-            check_output(target, source, replace=args.force or args.output is None)
+    check_output_folder(targets, source, replace=args.force or args.output is None)
     method = chosen_method(args)
+    target = chosen_target(args, method)
+    if args.image is None and method.name == "adaptive":
+        target = target or {"quality": _SAMPLE_QUALITY}
 
     from torchfractal.cli.demo_figure import draw_decoding
     from torchfractal.images.files import read_picture
@@ -57,7 +67,7 @@ def run(args: argparse.Namespace) -> int:
     # Naming the functions imports them, which should not count as coding time.
     encode, decode = torchfractal.encode, torchfractal.decode
     started = perf_counter()
-    code = encode(picture, method, device=args.device, progress=not args.quiet)
+    code = encode(picture, method, **target, device=args.device, progress=not args.quiet)
     data = code.to_bytes()
     encoded = perf_counter()
     decoded = decode(data, device=args.device, progress=not args.quiet).cpu()

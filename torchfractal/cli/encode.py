@@ -8,6 +8,7 @@ from torchfractal.cli.messages import dimensions
 from torchfractal.cli.method_flags import add_method_flags, chosen_method
 from torchfractal.cli.options import add_work_options
 from torchfractal.cli.paths import check_input, check_output, choose_output
+from torchfractal.cli.target_flags import add_target_flags, chosen_target
 
 SUMMARY = "Compress an image into a .frac file."
 
@@ -16,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", type=Path, metavar="IN", help="an image that Pillow reads, or a .npy array")
     parser.add_argument("-o", "--output", metavar="OUT", help="a file or a folder (default: IN with .frac)")
     add_work_options(parser)
+    add_target_flags(parser)
     add_method_flags(parser)
 
 
@@ -23,7 +25,10 @@ def run(args: argparse.Namespace) -> int:
     check_input(args.input)
     target = choose_output(args.input, args.output, ".frac")
     check_output(target, args.input, replace=args.force)
-    code = torchfractal.encode(args.input, chosen_method(args), device=args.device, progress=not args.quiet)
+    method = chosen_method(args)
+    code = torchfractal.encode(
+        args.input, method, **chosen_target(args, method), device=args.device, progress=not args.quiet
+    )
     code.save(target)
     if not args.quiet:
         print(f"{target}: {dimensions(code.shape)}, {target.stat().st_size:,} bytes, {code.bpp:.3f} bpp")

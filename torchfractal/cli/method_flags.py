@@ -15,13 +15,13 @@ import torchfractal
 from torchfractal.cli.messages import UsageError
 
 if TYPE_CHECKING:
-    from torchfractal.methods import Method
+    from torchfractal.methods import Adaptive, Method
 
 
 class Flag(NamedTuple):
     """How one constructor argument is read from the command line."""
 
-    parse: Callable[[str], object]
+    parse: Callable[[str], object] | None  # None for a setting that is on unless --no-NAME is given
     help: str
     choices: tuple[str, ...] | None = None
 
@@ -30,6 +30,7 @@ class Flag(NamedTuple):
 Settings = dict[str, tuple[str, ...]]
 
 METHOD_SETTINGS: Settings = {
+    "adaptive": ("effort", "residual", "fractal"),
     "jacquin": ("block", "step", "isometries", "quantizer"),
 }
 QUANTIZER_SETTINGS: Settings = {
@@ -45,6 +46,9 @@ QUANTIZER_CLASSES = {
 _DEFAULT_QUANTIZER = "mean-scale"
 
 _METHOD_FLAGS = {
+    "effort": Flag(int, "1 (fastest) to 9 (smallest files)"),
+    "residual": Flag(None, "code no DCT residual: a pure fractal coder"),
+    "fractal": Flag(None, "code no fractal terms"),
     "block": Flag(int, "side of a range block, in pixels"),
     "step": Flag(int, "distance between domain blocks; smaller is slower and more faithful"),
     "isometries": Flag(int, "how many turns and flips of a domain to try"),
@@ -63,20 +67,28 @@ _QUANTIZER_FLAGS = {
 
 def add_method_flags(parser: argparse.ArgumentParser) -> None:
     """Add ``--method`` and the settings of every method and quantizer."""
-    parser.add_argument("--method", choices=tuple(METHOD_SETTINGS), help="the coder to use")
+    parser.add_argument("--method", choices=tuple(METHOD_SETTINGS), help="the coder (default: adaptive)")
     for title, flags, table in (
         ("method settings", _METHOD_FLAGS, METHOD_SETTINGS),
         ("quantizer settings", _QUANTIZER_FLAGS, QUANTIZER_SETTINGS),
     ):
         group = parser.add_argument_group(title)
         for name, flag in flags.items():
-            group.add_argument(
-                _spelling(name),
-                type=flag.parse,
-                choices=flag.choices,
-                metavar=None if flag.choices else "N",
-                help=f"{flag.help} ({', '.join(_owners(name, table))})",
-            )
+            _add_flag(group, name, flag, f"{flag.help} ({', '.join(_owners(name, table))})")
+
+
+def add_adaptive_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the settings of the adaptive coder alone, for a command that takes no other."""
+    for name in METHOD_SETTINGS["adaptive"]:
+        _add_flag(parser, name, _METHOD_FLAGS[name], _METHOD_FLAGS[name].help)
+
+
+def chosen_adaptive(args: argparse.Namespace) -> Adaptive:
+    """Build the coder that the flags of ``add_adaptive_flags`` describe."""
+    try:
+        return torchfractal.methods.Adaptive(**_given(args, METHOD_SETTINGS["adaptive"]))
+    except ValueError as error:
+        raise UsageError(str(error)) from error
 
 
 def chosen_method(args: argparse.Namespace) -> Method[Any]:
@@ -95,6 +107,14 @@ def chosen_method(args: argparse.Namespace) -> Method[Any]:
         return methods.BY_NAME[name](**settings)
     except ValueError as error:
         raise UsageError(str(error)) from error
+
+
+def _add_flag(group: argparse._ActionsContainer, name: str, flag: Flag, text: str) -> None:
+    if flag.parse is None:
+        group.add_argument(_spelling(name), dest=name, action="store_false", default=None, help=text)
+    else:
+        metavar = None if flag.choices else "N"
+        group.add_argument(_spelling(name), type=flag.parse, choices=flag.choices, metavar=metavar, help=text)
 
 
 def _quantizer(name: str, settings: dict[str, Any]) -> object:
@@ -127,4 +147,5 @@ def _given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
 
 
 def _spelling(setting: str) -> str:
-    return "--" + setting.replace("_", "-")
+    switch = setting in _METHOD_FLAGS and _METHOD_FLAGS[setting].parse is None
+    return ("--no-" if switch else "--") + setting.replace("_", "-")

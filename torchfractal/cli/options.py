@@ -1,6 +1,8 @@
 """Options that several commands take."""
 
 import argparse
+import math
+from contextlib import suppress
 
 
 def add_work_options(parser: argparse.ArgumentParser) -> None:
@@ -26,6 +28,14 @@ def max_pixels(args: argparse.Namespace) -> int | None:
     from torchfractal.bitstream.container import MAX_PIXELS
 
     return getattr(args, "max_pixels", MAX_PIXELS)
+
+
+def positive_number(text: str) -> float:
+    """Parse a flag's value, which must be finite and above zero."""
+    with suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"expected a positive number, got {text!r}")
 
 
 def _pixel_limit(text: str) -> int | None:

@@ -25,6 +25,19 @@ def choose_output(source: Path, output: str | None, suffix: str) -> Path:
     return Path(output)
 
 
+def check_output_folder(targets: list[Path], source: Path, *, replace: bool) -> None:
+    """Like ``check_output``, for files in one folder that is made later if it is missing."""
+    folder = targets[0].parent
+    nearest = next(path for path in (folder, *folder.parents) if path.exists())
+    if not nearest.is_dir():
+        raise NotADirectoryError(f"{nearest} is not a folder; choose another with -o")
+    if not os.access(nearest, os.W_OK):
+        raise PermissionError(f"cannot write in {nearest}; choose another folder with -o")
+    if nearest == folder:
+        for target in targets:
+            check_output(target, source, replace=replace)
+
+
 def check_output(target: Path, source: Path, *, replace: bool) -> None:
     """Raise if writing ``target`` would fail, destroy ``source``, or replace a file without leave."""
     if target.exists():

@@ -1,0 +1,53 @@
+"""The Kodak images as the benchmarks take them, and the peers' curves on them."""
+
+import argparse
+import hashlib
+import json
+from pathlib import Path
+
+import PIL
+from torch import Tensor
+
+from torchfractal import read_image
+from torchfractal.comparison.curves import Curve, Point
+from torchfractal.comparison.peers import PEERS, Peer
+from torchfractal.comparison.sweeps import peer_curve
+from torchfractal.images.folders import list_images
+from torchfractal.images.pillow import from_pil, to_pil
+from torchfractal.storage import write_atomically
+
+_CACHE = Path("results", "peers")
+
+
+def data_parser(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("data", type=Path, help="the folder that holds kodak/, classic/ and peers.csv")
+    return parser
+
+
+def kodak_paths(data: Path) -> list[Path]:
+    if not (data / "kodak").is_dir() or not (paths := list_images(data / "kodak")):
+        raise SystemExit(f"there are no images in {data / 'kodak'}")
+    return paths
+
+
+def read(path: Path, luma: bool) -> Tensor:
+    """The image ``[C, H, W]``, or its BT.601 luma."""
+    image = read_image(path)
+    return from_pil(to_pil(image).convert("L"), path.name).pixels if luma else image
+
+
+def peer_curves(path: Path, luma: bool) -> dict[str, Curve]:
+    """Every peer's curve, measured once for each image, setting and version of Pillow."""
+    image = read(path, luma)
+    return {peer.name: _cached_curve(image, peer) for peer in PEERS}
+
+
+def _cached_curve(image: Tensor, peer: Peer) -> Curve:
+    options = [peer.options(setting, to_pil(image).mode) for setting in peer.ladder]
+    recipe = repr((PIL.__version__, peer.name, options, tuple(image.shape))).encode()
+    file = _CACHE / f"{hashlib.sha256(recipe + image.numpy().tobytes()).hexdigest()[:20]}.json"
+    if not file.exists():
+        _CACHE.mkdir(parents=True, exist_ok=True)
+        write_atomically(file, json.dumps(peer_curve(image, peer)).encode())
+    return [Point(*point) for point in json.loads(file.read_bytes())]

@@ -1,0 +1,56 @@
+"""Each benchmark runs to its last line on tiny generated images."""
+
+import re
+from pathlib import Path
+
+import pytest
+from PIL import Image
+
+from experiments.benchmarks import compression, enlargement, kodak, scaling, speed
+from tests.pictures import photo
+from torchfractal import write_image
+
+
+@pytest.fixture(autouse=True)
+def data(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("kodak").mkdir()
+    Path("classic").mkdir()
+    write_image(photo(48, 64), "kodak/a.png")
+    write_image(photo(96, 96, channels=1), "classic/lena.png")
+    rows = [f"{codec},lena,{point}" for codec in ("fiasco-z2", "mars-best") for point in ("0.2,9", "0.6,12")]
+    Path("peers.csv").write_text("\n".join(["codec,image,bpp,psnr", *rows]))
+
+
+def test_compression(capsys):
+    compression.main([".", "--jobs", "1", "--plot", "plot.png"])
+    out = capsys.readouterr().out
+    assert len(re.findall(r"against JPEG 2000 +[-+]\d", out)) == 3
+    assert "against fractal=False" in out and "Lena: " in out
+    assert "fiasco-z2 does not reach 0.1 bpp" in out
+    assert len(re.findall(r"lena +0\.\d+ bpp", out)) == 4
+    with Image.open("plot.png") as plot:
+        assert plot.width > 2 * plot.height
+
+
+def test_the_peers_curves_are_cached(monkeypatch):
+    first = kodak.peer_curves(Path("kodak/a.png"), luma=True)
+    assert kodak.peer_curves(Path("kodak/a.png"), luma=False) != first
+    monkeypatch.delattr(kodak, "peer_curve")
+    assert kodak.peer_curves(Path("kodak/a.png"), luma=True) == first
+
+
+def test_speed(capsys):
+    speed.main([".", "--repeats", "1"])
+    assert re.search(r"Overall: encode [\d.]+× AVIF.*decode [\d.]+× JPEG 2000", capsys.readouterr().out)
+
+
+def test_scaling(capsys):
+    scaling.main([".", "--repeats", "1"])
+    assert re.findall(r"([\d.]+) megapixels", capsys.readouterr().out) == ["0.01", "0.09"]
+
+
+def test_enlargement(capsys):
+    enlargement.main(["."])
+    scores = [float(score) for score in re.findall(r"scale=2 ([\d.]+) dB", capsys.readouterr().out)]
+    assert len(scores) == len(enlargement.QUALITIES) and 15 < scores[0] < scores[-1]

@@ -1,0 +1,111 @@
+"""``torchfractal compare``."""
+
+import argparse
+from pathlib import Path
+from statistics import fmean
+
+from torchfractal.cli.messages import complain, explain
+from torchfractal.cli.method_flags import add_adaptive_flags, chosen_adaptive
+from torchfractal.cli.options import add_work_options, positive_number
+from torchfractal.cli.paths import check_input, check_output_folder
+
+SUMMARY = "Measure and draw the default coder beside JPEG, WebP, JPEG 2000 and AVIF."
+
+_FILES = ("curves.png", "crops.png", "partition.png", "results.json")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", type=Path, metavar="IMAGE_OR_FOLDER", help="a folder includes subfolders")
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("comparison"),
+        metavar="FOLDER",
+        help=f"where to write {', '.join(_FILES)} (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--bpp",
+        type=positive_number,
+        default=0.5,
+        metavar="N",
+        help="file size for the crops and the partition, in bits per pixel (default: %(default)s)",
+    )
+    add_work_options(parser)
+    add_adaptive_flags(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    targets = [args.output / name for name in _FILES]
+    sources = _sources(args.input, targets)
+    check_output_folder(targets, args.input, replace=args.force)
+    method = chosen_adaptive(args)
+
+    import torch
+
+    from torchfractal.comparison.curves import bd_rates
+    from torchfractal.comparison.figures import draw_curves
+    from torchfractal.comparison.peers import AVIF, AVIF_CAVEAT
+    from torchfractal.comparison.report import compare, illustrate, to_json
+    from torchfractal.images.files import read_image
+    from torchfractal.images.inputs import resolve_device
+    from torchfractal.progress import showing, track
+    from torchfractal.storage import write_atomically
+
+    device = resolve_device(args.device, torch.device("cpu"))
+    comparisons, failed = {}, {}
+    pictures: tuple[bytes, ...] = ()
+    with showing(not args.quiet):
+        for name, source in track(sources.items(), "Images"):
+            try:
+                image = read_image(source).to(device)
+                comparison = compare(image, method)
+                pictures = pictures or illustrate(name, image, method, comparison.curves, args.bpp)
+            except (ValueError, OSError, RuntimeError, MemoryError) as error:
+                if len(sources) == 1:
+                    raise
+                failed[name] = explain(error)
+                complain("error", f"skipped {name}: {failed[name]}")
+                continue
+            comparisons[name] = comparison
+            for peer, reason in comparison.skipped.items():
+                complain("warning", f"{name}: skipped {peer}: {reason}")
+    if not comparisons:
+        raise ValueError(f"none of the images in {args.input} could be compared")
+
+    curves = [comparison.curves for comparison in comparisons.values()]
+    plot = draw_curves({args.input.resolve().name: curves})
+    args.output.mkdir(parents=True, exist_ok=True)
+    for target, data in zip(targets, (plot, *pictures, to_json(comparisons, failed, method)), strict=True):
+        write_atomically(target, data)
+
+    if not args.quiet:
+        rates = bd_rates(curves)
+        _print_rates(rates)
+        if AVIF.name in rates:
+            print(AVIF_CAVEAT)
+        print("Wrote", ", ".join(map(str, targets)))
+    return int(bool(failed))
+
+
+def _sources(source: Path, targets: list[Path]) -> dict[str, Path]:
+    """The images to compare, by name. The figures of an earlier run are not among them."""
+    from torchfractal.images.folders import list_images
+
+    if not source.is_dir():
+        check_input(source)
+        return {source.name: source}
+    figures = {target.resolve() for target in targets}
+    paths = [path for path in list_images(source) if path.resolve() not in figures]
+    if not paths:
+        raise FileNotFoundError(f"there are no images in {source}")
+    return {path.relative_to(source).as_posix(): path for path in paths}
+
+
+def _print_rates(rates: dict[str, list[float]]) -> None:
+    if not rates:
+        print("No BD-rate: no other codec shares a range of PSNR with torchfractal here.")
+        return
+    print("BD-rate of torchfractal (negative means smaller files at equal PSNR):")
+    for peer, values in rates.items():
+        print(f"  against {peer:10} {fmean(values):+6.1f}%  ({len(values)} image{'s' * (len(values) > 1)})")

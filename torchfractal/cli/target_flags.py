@@ -1,0 +1,34 @@
+"""The flags that say how small or how faithful a file should be."""
+
+from __future__ import annotations
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+from torchfractal.cli.messages import UsageError
+from torchfractal.cli.options import positive_number
+
+if TYPE_CHECKING:
+    from torchfractal.methods import Method
+
+
+def add_target_flags(parser: argparse.ArgumentParser) -> None:
+    """Add ``--quality``, ``--bpp`` and ``--psnr``."""
+    group = parser.add_argument_group("target (at most one; adaptive)").add_mutually_exclusive_group()
+    group.add_argument("--quality", type=_quality, metavar="N", help="1 (smallest) to 100 (default: 75)")
+    group.add_argument("--bpp", type=positive_number, metavar="N", help="at most N bits per pixel")
+    group.add_argument("--psnr", type=positive_number, metavar="N", help="at least N dB")
+
+
+def chosen_target(args: argparse.Namespace, method: Method[Any]) -> dict[str, Any]:
+    """The keyword argument of ``encode`` that the flags give, if any."""
+    target = {name: value for name in ("quality", "bpp", "psnr") if (value := vars(args)[name]) is not None}
+    if target and method.name != "adaptive":
+        raise UsageError(f"--{next(iter(target))} belongs to --method adaptive, not to {method.name}")
+    return target
+
+
+def _quality(text: str) -> int:
+    if not text.isdecimal() or not 1 <= int(text) <= 100:
+        raise argparse.ArgumentTypeError(f"expected an integer from 1 to 100, got {text!r}")
+    return int(text)

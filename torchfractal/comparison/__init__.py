@@ -1,0 +1,1 @@
+"""Measuring and drawing the adaptive coder beside other codecs. Not public API."""

@@ -1,0 +1,65 @@
+"""The adaptive coder's partition of luma, coloured by what each leaf holds."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from torch import Tensor
+
+from torchfractal.code import FractalCode
+from torchfractal.comparison.panels import show, to_png
+from torchfractal.images.picture import to_unit
+from torchfractal.inspection import partition
+
+# Indexed by 2 × fractal + residual. Warm colours mark the fractal terms.
+_KINDS = (
+    ("mean only", (1.0, 1.0, 1.0, 0.0)),
+    ("residual", (0.0, 0.45, 0.8, 0.22)),
+    ("fractal", (1.0, 0.7, 0.0, 0.65)),
+    ("fractal + residual", (0.9, 0.25, 0.05, 0.6)),
+)
+# Of a larger image only the middle is drawn, or the smallest leaves would vanish.
+_LONGEST_SIDE = 1024
+_SQUARE = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
+
+
+def draw_partition(code: FractalCode, decoded: Tensor) -> bytes:
+    """Return the partition alone as a PNG file."""
+    height, width = (min(side, _LONGEST_SIDE) for side in code.shape[1:])
+    shape = min(max(height / width, 0.25), 1.2)
+    figure = Figure(figsize=(9, 9 * shape + 0.9), dpi=140, layout="constrained")
+    legend = show_partition(figure.add_subplot(), code, decoded)
+    figure.legend(handles=legend, loc="outside lower center", ncols=len(legend), frameon=False)
+    return to_png(figure)
+
+
+def show_partition(axes: Axes, code: FractalCode, decoded: Tensor) -> list[Patch]:
+    """Draw the leaves over a pale copy of ``decoded`` ``[C, H, W]``, and return the legend's entries."""
+    size = np.array(code.shape[:0:-1])  # x, y, like every pair below
+    extent = np.minimum(size, _LONGEST_SIDE)
+    origin = (size - extent) // 2
+    areas = np.zeros(len(_KINDS))
+    colours = np.array([colour for _, colour in _KINDS])
+    for leaves in partition(code):
+        luma = leaves.corners[:, 0] == 0
+        corners = leaves.corners[luma].cpu().numpy()[:, :0:-1]
+        kinds = (2 * leaves.fractal[luma] + leaves.residual[luma]).cpu().numpy()
+        inside = (size - corners).clip(0, leaves.size).prod(axis=1)
+        areas += np.bincount(kinds, inside, minlength=len(_KINDS))
+        corners = corners - origin
+        seen = ((corners > -leaves.size) & (corners < extent)).all(axis=1)
+        squares = list(corners[seen, None] + leaves.size * _SQUARE - 0.5)
+        tiles = PolyCollection(squares, facecolors=colours[kinds[seen]], edgecolors="0.2", linewidths=0.15)
+        axes.add_collection(tiles, autolim=False)
+
+    shares = areas / areas.sum()
+    (left, top), (width, height) = origin, extent
+    middle = to_unit(decoded[: 3 if len(decoded) in (3, 4) else 1, top : top + height, left : left + width])
+    title = "Partition" if (extent == size).all() else f"Partition (central {width} × {height})"
+    caption = f"fractal terms on {shares[2:].sum():.0%} of luma at {code.bpp:.2f} bpp"
+    show(axes, 0.45 + 0.55 * middle.mean(0, keepdim=True), title, caption)
+    return [
+        Patch(facecolor=colour, edgecolor="0.3", linewidth=0.5, label=f"{name}, {share:.0%}")
+        for (name, colour), share in zip(_KINDS, shares, strict=True)
+    ]

@@ -1,0 +1,30 @@
+"""Finding the images in a folder. Nothing here imports torch."""
+
+import os
+from pathlib import Path
+
+from PIL import Image
+
+# Pillow registers these for video, documents and data, which it cannot read as pictures unaided.
+_NOT_PICTURES = {"BUFR", "EPS", "GRIB", "HDF5", "MPEG", "WMF"}
+
+
+def list_images(folder: Path) -> list[Path]:
+    """The image files at any depth under ``folder``, sorted, chosen by extension in either case.
+
+    Hidden files and folders are skipped, and links to folders are not followed.
+    """
+    formats = Image.registered_extensions()
+    readable = Image.OPEN.keys() - _NOT_PICTURES
+    suffixes = {".npy", ".mpo"} | {suffix for suffix, name in formats.items() if name in readable}
+    found: list[Path] = []
+    for parent, folders, files in os.walk(folder, onerror=_fail):
+        folders[:] = [name for name in folders if not name.startswith(".")]
+        paths = (Path(parent, name) for name in files if not name.startswith("."))
+        found += [path for path in paths if path.suffix.lower() in suffixes]
+    return sorted(found)
+
+
+def _fail(error: OSError) -> None:
+    """Keep ``os.walk`` from passing over an unreadable folder in silence."""
+    raise error
