@@ -25,3 +25,10 @@ def check_number(name: str, value: object, low: float = 0.0, high: float = math.
         span = f"from {low:g} to {high:g}" if math.isfinite(high) else f"finite and at least {low:g}"
         raise ValueError(f"{name} must be {span}, got {value}")
     return float(value)
+
+
+def check_flag(name: str, value: object) -> bool:
+    """Return ``value``, or raise unless it is True or False."""
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return value

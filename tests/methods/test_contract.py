@@ -15,6 +15,9 @@ from torchfractal import FormatError, FractalCode, decode, decode_passes, encode
 from torchfractal.quantizers import LinearQuantizer, RotatedQuantizer
 
 METHODS = {
+    "adaptive": methods.Adaptive(),
+    "adaptive-fast": methods.Adaptive(effort=1),
+    "adaptive-pure": methods.Adaptive(residual=False),
     "jacquin": methods.Jacquin(),
     "jacquin-odd": methods.Jacquin(block=3, step=5, isometries=3),
     "jacquin-linear": methods.Jacquin(block=4, step=4, quantizer=LinearQuantizer(5, 8)),

@@ -104,3 +104,19 @@ class BitReader:
         """Refuse anything but the zeros that fill the last byte."""
         if len(self._bits) - self._at >= 8 or self._bits[self._at :].any():
             raise FormatError("the payload is too long for the image size that the file states")
+
+
+def to_bits(values: Integers, widths: Integers) -> NDArray[np.uint8]:
+    """Values of differing widths as a row of zeros and ones, high bit first."""
+    return (np.repeat(values, widths) >> _bit_places(widths) & 1).astype(np.uint8)
+
+
+def from_bits(bits: NDArray[np.uint8], widths: Integers) -> Integers:
+    """Undo ``to_bits``. Every width is at least 1, and ``bits`` has exactly their sum."""
+    if not len(widths):
+        return np.zeros(0, np.int64)
+    return np.add.reduceat(bits << _bit_places(widths), np.cumsum(widths) - widths)
+
+
+def _bit_places(widths: Integers) -> Integers:
+    return np.repeat(np.cumsum(widths) - 1, widths) - np.arange(widths.sum())

@@ -2,14 +2,15 @@
 
 from typing import Any
 
+from torchfractal.methods.adaptive import Adaptive
 from torchfractal.methods.base import Method
 from torchfractal.methods.jacquin import Jacquin
 
-__all__ = ["Jacquin", "Method"]
+__all__ = ["Adaptive", "Jacquin", "Method"]
 
-DEFAULT = Jacquin
+DEFAULT = Adaptive
 
-_ALL: tuple[type[Method[Any]], ...] = (Jacquin,)
+_ALL: tuple[type[Method[Any]], ...] = (Adaptive, Jacquin)
 BY_NAME = {method.name: method for method in _ALL}
 BY_TAG = {method.tag: method for method in _ALL}
 

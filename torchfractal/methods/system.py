@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfractal.images.colour import Colour
-from torchfractal.ops.blocks import sliding_means
-from torchfractal.ops.collage import BlockMaps, CollageOperator, take_pixels
+from torchfractal.ops.collage import BlockMaps, CollageOperator
 from torchfractal.ops.resample import resize
 
 
@@ -22,13 +21,14 @@ class MapSystem:
     passes: int
     unit: int = 1  # divides every size and position, so the maps also fit a grid this many times coarser
     start: Tensor | None = None  # [P, H, W]; mid-grey if None
+    soft: bool = False  # contract domains with ``ops.soft`` instead of the 2×2 mean
     clamped: bool = True  # to 0–255 after each pass, which tames maps that expand
     restore: Callable[[Tensor], Tensor] | None = None  # a filter for the last pass, at the coded size
     colour: Colour | None = None  # how planes relate to channels; they are the same if None
 
     def iterate(self, start: Tensor | None = None, passes: int | None = None) -> Iterator[Tensor]:
         """The planes after each pass."""
-        step = CollageOperator(self.base, self.maps)
+        step = CollageOperator(self.base, self.maps, self.soft)
         planes = self.start if start is None else start
         if planes is None:
             planes = torch.full_like(self.base, 128.0)
@@ -53,11 +53,13 @@ class MapSystem:
             return length * zoom.numerator // zoom.denominator
 
         height, width = (int(side * zoom) for side in self.base.shape[-2:])
-        maps = (
-            self.maps
-            if attractor is None
-            else tuple(_with_fixed_gain(group, attractor) for group in self.maps)
-        )
+        maps = self.maps
+        if attractor is not None:
+            contrasts = CollageOperator(self.base, maps, self.soft).contrasts(attractor)
+            maps = tuple(
+                group._replace(scale=factor, kind="centred") if group.kind == "normalised" else group
+                for group, (_, factor) in zip(maps, contrasts, strict=True)
+            )
         return replace(
             self,
             base=resize(self.base, height, width),
@@ -73,10 +75,3 @@ class MapSystem:
             start=None if self.start is None else resize(self.start, height, width),
             restore=None,
         )
-
-
-def _with_fixed_gain(maps: BlockMaps, planes: Tensor) -> BlockMaps:
-    if maps.kind != "normalised":
-        return maps
-    _, factor = maps.contrast(take_pixels(sliding_means(planes), maps.domain_pixels(*planes.shape[-2:])))
-    return maps._replace(scale=factor, kind="centred")

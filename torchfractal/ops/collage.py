@@ -1,6 +1,6 @@
 """Block maps, and the collage step that applies them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchfractal.ops.blocks import sliding_means
 from torchfractal.ops.isometries import oriented_sum
+from torchfractal.ops.soft import soft_contract
 
 # A normalised map enlarges its domain's contrast at most this many times, so flat domains add no noise.
 MAX_GAIN = 4.0
@@ -43,6 +44,13 @@ class BlockMaps(NamedTuple):
         columns = (self.domains[:, 1:] + line).clamp(0, width - 2)
         return oriented_sum(rows * (width - 1), columns, self.isometry)
 
+    def window_pixels(self, height: int, width: int) -> Tensor:
+        """Where each domain and a border of one pixel lie in flattened planes: ``[M, side, side]``."""
+        line = torch.arange(-1, 2 * self.size + 1, device=self.plane.device)
+        rows = (self.domains[:, :1] + line).clamp(0, height - 1) + self.plane[:, None] * height
+        columns = (self.domains[:, 1:] + line).clamp(0, width - 1)
+        return oriented_sum(rows * width, columns, self.isometry).unflatten(1, (len(line), -1))
+
     def contrast(self, domains: Tensor) -> tuple[Tensor, Tensor]:
         """Flat ``domains`` ``[M, n]`` as the maps use them, and the factors ``[M]`` they are drawn with."""
         if self.kind != "plain":
@@ -59,22 +67,32 @@ def take_pixels(planes: Tensor, pixels: Tensor) -> Tensor:
 
 
 class CollageOperator:
-    """``base`` plus every map's block, as a function of planes. Addresses are worked out once."""
+    """``base`` plus every map's block, as a function of planes. Addresses are worked out once.
 
-    def __init__(self, base: Tensor, maps: Sequence[BlockMaps]) -> None:
-        self.base = base
+    With ``soft``, domains are contracted by ``soft_contract`` instead of the 2×2 mean.
+    """
+
+    def __init__(self, base: Tensor, maps: Sequence[BlockMaps], soft: bool = False) -> None:
+        self.base, self.maps, self.soft = base, maps, soft
         shape = base.shape[-2:]
-        self.groups = [(group, group.range_pixels(*shape), group.domain_pixels(*shape)) for group in maps]
+        self.targets = [group.range_pixels(*shape).flatten() for group in maps]
+        self.sources = [(group.window_pixels if soft else group.domain_pixels)(*shape) for group in maps]
 
     def __call__(self, planes: Tensor) -> Tensor:
         collage = self.base.flatten().clone()
-        if self.groups:
-            contracted = sliding_means(planes)
-            for group, targets, sources in self.groups:
-                domains, factor = group.contrast(take_pixels(contracted, sources))
-                blocks = torch.addcmul(group.offset[:, None], factor[:, None], domains)
-                collage.scatter_add_(0, targets.flatten(), blocks.flatten().to(collage.dtype))
+        for group, targets, (domains, factor) in zip(
+            self.maps, self.targets, self.contrasts(planes), strict=True
+        ):
+            blocks = torch.addcmul(group.offset[:, None], factor[:, None], domains)
+            collage.scatter_add_(0, targets, blocks.flatten().to(collage.dtype))
         return collage.view(self.base.shape)
+
+    def contrasts(self, planes: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """``BlockMaps.contrast`` of each group's domains in ``planes``."""
+        source = planes if self.soft or not self.maps else sliding_means(planes)
+        for group, pixels in zip(self.maps, self.sources, strict=True):
+            domains = take_pixels(source, pixels)
+            yield group.contrast(soft_contract(domains).flatten(1) if self.soft else domains)
 
 
 def collage_step(planes: Tensor, maps: BlockMaps | Sequence[BlockMaps]) -> Tensor:

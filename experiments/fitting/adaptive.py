@@ -1,0 +1,95 @@
+"""Fit the adaptive coder's tables: ``python -m experiments.fitting.adaptive TRAIN rates priors filter``.
+
+The priors and the filter are part of the file format. Refitting them makes a new format, which needs a new
+version number; the rates only guide the encoder, and can be refitted freely.
+"""
+
+import argparse
+import random
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+from tqdm import tqdm
+
+from experiments.fitting.priors import fit_priors, fit_rates
+from experiments.fitting.restoration import Example, train_filter
+from torchfractal.bitstream.model import Array
+from torchfractal.images.folders import list_images
+from torchfractal.images.pillow import from_pil
+from torchfractal.methods import Adaptive
+from torchfractal.methods.adaptive import restoration, tables
+from torchfractal.methods.adaptive.steps import quality_step
+from torchfractal.methods.adaptive.tree import Tree
+
+# Each mode, and how many coded versions of every image it is fitted to.
+_MODES = {Adaptive(): 3, Adaptive(fractal=False): 2, Adaptive(residual=False): 1}
+
+
+def coded_images(paths: Sequence[Path], method: Adaptive, versions: int) -> Iterator[tuple[Tensor, Tree]]:
+    """Images in colour and grey, turned, shifted and resized at random, each coded at a random quality."""
+    for path in tqdm([*paths] * versions, method.mode.name, mininterval=20):
+        image = (
+            Image.open(path)
+            .convert(random.choice(["L", "RGB"]))
+            .transpose(random.choice(list(Image.Transpose)))
+        )
+        # The training images are sharp reductions. Enlarging some stands in for softer cameras and scans.
+        zoom = random.choice([1, 1, 1, 1.25, 1.6])
+        image = image.resize(
+            (round(image.width * zoom), round(image.height * zoom)), Image.Resampling.LANCZOS
+        )
+        side = min(448, min(image.size) // 64 * 64)
+        left, top = (random.randint(0, length - side) for length in image.size)
+        images = from_pil(image.crop((left, top, left + side, top + side))).pixels.float()[None]
+        with torch.no_grad():
+            yield images, method.encoder(images).at(quality_step(random.uniform(8, 94)))
+
+
+def filter_example(images: Tensor, tree: Tree, method: Adaptive) -> Example:
+    channels, height, width = images.shape[1:]
+    system = method.system(tree, (channels, height, width), images.device)
+    assert system.colour is not None
+    decoded = system.attractor()
+    error = system.colour.to_planes(images) - decoded
+    weight = torch.tensor([1, 1, 1, 1, *[4 * (channels == 3)] * 2]) / (
+        4 * error.square().mean() * channels + 0.02
+    )
+    cells, error = (restoration.to_cells(planes[None])[0] for planes in (decoded, error))
+    return Example(cells, restoration.leaf_classes(tree.levels)[0], error, weight)
+
+
+def save(name: str, arrays: dict[str, Array]) -> None:
+    np.savez_compressed(tables.DATA / f"{name}.npz", allow_pickle=False, **arrays)
+    tables.shipped.cache_clear()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("train", type=Path, help="a folder of photographs, at least 128 pixels a side")
+    parser.add_argument(
+        "tables", nargs="+", choices=["rates", "priors", "filter"], help="what to fit, in turn"
+    )
+    parser.add_argument("--steps", type=int, default=24_000, help="of the filter's training")
+    args = parser.parse_args()
+    paths = list_images(args.train)
+    for seed, name in enumerate(args.tables):
+        random.seed(seed)
+        torch.manual_seed(seed)
+        arrays: dict[str, Array] = {}
+        examples: list[Example] = []
+        for method, versions in _MODES.items():
+            if name == "filter":
+                coded = coded_images(paths, method, versions * 2 if method == Adaptive() else 1)
+                examples += [filter_example(images, tree, method) for images, tree in coded]
+            else:
+                trees = [tree for _, tree in coded_images(paths, method, versions if name == "priors" else 1)]
+                arrays |= (fit_priors if name == "priors" else fit_rates)(trees, method.mode)
+        save(name, train_filter(examples, args.steps) if name == "filter" else arrays)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,5 @@
+"""The default coder. ``docs/methods.md`` explains it, and ``docs/architecture.md`` lists its parts."""
+
+from torchfractal.methods.adaptive.method import Adaptive
+
+__all__ = ["Adaptive"]

@@ -1,0 +1,116 @@
+"""The adaptive encoder: draft, search, plan, and close the loop."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfractal.images.colour import Colour, principal_angles, turned_basis
+from torchfractal.methods.adaptive.closed_loop import Coded, realise
+from torchfractal.methods.adaptive.partition import Partitioner, Shortlist
+from torchfractal.methods.adaptive.pools import LocalDomains
+from torchfractal.methods.adaptive.restoration import FULL_STRENGTH, Restoration
+from torchfractal.methods.adaptive.steps import PER_OCTAVE, step_size
+from torchfractal.methods.adaptive.tables import Mode
+from torchfractal.methods.adaptive.tree import MAP_SIZES, Tree, block_sizes, canvas, join
+from torchfractal.ops.blocks import pad_to
+from torchfractal.progress import track
+
+
+class Effort(NamedTuple):
+    """How hard the encoder tries."""
+
+    drafts: (
+        int  # times the image is coded to learn what its domains will look like; with 0, the original serves
+    )
+    sizes: tuple[int, ...]  # of the blocks that are searched
+    candidates: int  # domains compared with each block
+    shortlist: int  # of those, how many are priced in full
+    loops: int  # of the closed loop
+    thorough: bool  # round coefficients by rate and distortion, and fit the filter's strength
+
+
+EFFORTS = {
+    1: Effort(0, (16, 8), 5, 1, 1, False),
+    2: Effort(0, MAP_SIZES, 12, 1, 2, True),
+    3: Effort(1, MAP_SIZES, 12, 1, 2, True),
+    4: Effort(1, MAP_SIZES, 24, 1, 2, True),
+    5: Effort(1, MAP_SIZES, 48, 1, 3, True),
+    6: Effort(1, MAP_SIZES, 64, 2, 3, True),
+    7: Effort(2, MAP_SIZES, 64, 3, 3, True),
+    8: Effort(2, MAP_SIZES, 128, 4, 4, True),
+    9: Effort(3, MAP_SIZES, 128, 8, 5, True),
+}
+
+_PLANE_SAMPLES = 1 << 22  # planes are coded together up to this size, and beyond it one at a time
+_REUSE = PER_OCTAVE // 2  # a search serves steps within half an octave of its own
+_UNFILTERED_STEP = 3.0  # below this step the filter helps too little to apply without checking
+
+
+def colour_of(step: Tensor, centre: Tensor, angles: Tensor, device: torch.device) -> Colour:
+    """How the planes of a tree with these fields relate to channels."""
+    return Colour(
+        turned_basis(angles).to(device), step_size(step).to(device), centre.to(device, torch.float32)
+    )
+
+
+class _Search(NamedTuple):
+    """A search of some planes, kept for other trials."""
+
+    step: int
+    reference: Tensor  # [P, H, W] the planes that domains were taken from, in units of that step
+    shortlists: dict[int, Shortlist]
+
+
+class Encoder:
+    """Codes ``[N, C, H, W]`` on the 0–255 scale, at one step or at several in turn."""
+
+    def __init__(self, images: Tensor, mode: Mode, effort: int) -> None:
+        self.images, self.mode, self.effort = images, mode, EFFORTS[effort]
+        self.shape = (images.shape[1], images.shape[2], images.shape[3])
+        self.centre = images.mean(3).mean(2).round().long()
+        self.angles = principal_angles(images)
+        self._searches: dict[int, _Search] = {}
+
+    def at(self, step: int) -> Tree:
+        """The tree for a step number."""
+        steps = torch.full((len(self.images),), step, device="cpu")
+        colour = colour_of(steps, self.centre, self.angles, self.images.device)
+        planes = pad_to(colour.to_planes(self.images), *canvas(self.shape))
+        chunks = planes.split(max(1, _PLANE_SAMPLES // planes[0].numel()))
+        parts = [self._code(number, some, step) for number, some in enumerate(track(chunks, "coding"))]
+        levels = join([part.levels for part in parts])
+        if self.effort.thorough:
+            decoded = torch.cat([part.planes for part in parts])
+            strength = Restoration(levels, self.shape[0]).best_strength(decoded, planes)
+        else:
+            strength = (FULL_STRENGTH * (step_size(steps) > _UNFILTERED_STEP))[:, None].expand(-1, 2)
+        return Tree(
+            steps, self.centre, self.angles, strength, torch.cat([part.roots for part in parts]), levels
+        )
+
+    def _code(self, number: int, planes: Tensor, step: int) -> Coded:
+        source = Partitioner(planes, self.shape[1:], block_sizes(self.shape, self.mode.residual), self.mode)
+        if not self.mode.fractal:
+            return realise(source, source.plan({}), planes, self.effort.thorough, 0)
+        search = self._searches.get(number)
+        if search is not None and abs(search.step - step) <= _REUSE:
+            ratio = step_size(torch.tensor([search.step, step], device="cpu")).tolist()
+            return self._with_maps(source, search.reference * (ratio[0] / ratio[1]), dict(search.shortlists))
+
+        reference = (
+            realise(source, source.plan({}), planes, False, 0).planes if self.effort.drafts else planes
+        )
+        for _ in range(self.effort.drafts - 1):
+            reference = self._with_maps(source, reference, {}).planes
+        self._searches[number] = search = _Search(step, reference, {})
+        return self._with_maps(source, reference, search.shortlists)
+
+    def _with_maps(self, source: Partitioner, reference: Tensor, shortlists: dict[int, Shortlist]) -> Coded:
+        """Code with domains from ``reference``. Sizes that ``shortlists`` lacks are searched, and added to it."""
+        effort, domains, offers = self.effort, LocalDomains(reference), {}
+        for size in track([size for size in source.sizes if size in effort.sizes], "matching"):
+            if size not in shortlists:
+                shortlists[size] = source.search(domains, size, effort.candidates, effort.shortlist)
+            offers[size] = source.with_maps(domains, size, shortlists[size])
+        return realise(source, source.plan(offers), reference, effort.thorough, effort.loops)

@@ -1,0 +1,170 @@
+"""The rate-distortion optimal tree: price every block of every size as a leaf, then prune from the bottom."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfractal.methods.adaptive import residual
+from torchfractal.methods.adaptive.pools import GAIN_STEP, LocalDomains, local_maps
+from torchfractal.methods.adaptive.tables import Mode
+from torchfractal.methods.adaptive.tree import quarters
+from torchfractal.ops.blocks import contract, range_blocks
+from torchfractal.ops.pyramid import expand, haar_details
+
+# All tuned on the training images. Costs are in squared steps.
+_PURE_LAMBDA = 0.17  # the worth of a bit when there is no residual
+_DETAIL_ROUNDING = 0.45
+_DETAIL_BITS, _DETAIL_BITS_PER_OCTAVE = 1.4, 2.2
+_WORTH_SEARCHING = 2.5  # a leaf that costs less than this is hardly ever improved by a fractal term
+# The search sees a better picture than the decoder will, so its gains are a little high and its costs low.
+_GAIN_SHRINK, _DRIFT_BITS = 0.97, 1.5
+
+
+class Plan(NamedTuple):
+    """The decisions for the ``[P, h, w]`` blocks of one size."""
+
+    size: int
+    leaf: Tensor  # leaves outside the image are left out
+    split: Tensor
+    gain: Tensor  # zero unless the block is a leaf with a fractal term
+    domain: Tensor
+
+
+class Offer(NamedTuple):
+    """The best that each of the ``[P, h, w]`` blocks of one size can do as a leaf."""
+
+    cost: Tensor
+    gain: Tensor
+    domain: Tensor
+
+
+class Shortlist(NamedTuple):
+    """What the search found for the ``M`` blocks of one size that were worth it."""
+
+    blocks: Tensor  # [M, 3] plane, row, column
+    domains: Tensor  # [M, k] places in the pool, the most promising first
+
+
+def exact_details(means: Tensor, predicted: Tensor, size: int) -> Tensor:
+    """The details, in steps, that take the ``predicted`` quarters of blocks of this size to their ``means``."""
+    return haar_details(means - predicted) * (size / 2)
+
+
+def rounded_details(details: Tensor) -> Tensor:
+    return (details.abs() + _DETAIL_ROUNDING).floor_().copysign_(details)
+
+
+def mean_pyramid(planes: Tensor, largest: int) -> dict[int, Tensor]:
+    """The means of the blocks of each size from 1 to ``largest``."""
+    means = {1: planes}
+    while (size := max(means)) < largest:
+        means[2 * size] = contract(means[size])
+    return means
+
+
+class Partitioner:
+    """Plans planes ``[P, H, W]``, in units of the step, of which only ``visible`` rows and columns count."""
+
+    def __init__(self, planes: Tensor, visible: tuple[int, int], sizes: Sequence[int], mode: Mode) -> None:
+        self.planes, self.visible, self.sizes, self.mode = planes, visible, sizes, mode
+        self.bit = residual.LAMBDA if mode.residual else _PURE_LAMBDA
+        self.means = mean_pyramid(planes, sizes[0])
+        self.split_costs = {size: self._split_cost(size) for size in sizes[:-1]}
+        self.plain = {size: self._plain_offer(size) for size in sizes}
+
+    def plan(self, mapped: dict[int, Offer]) -> list[Plan]:
+        """The cheapest tree, largest blocks first. ``mapped`` replaces the plain offers of some sizes."""
+        offers = self.plain | mapped
+        best, splits = offers[self.sizes[-1]].cost, {}
+        for size in self.sizes[-2::-1]:
+            flag = self.bit * self._bits("split", size)
+            divided, whole = (
+                4 * contract(best) + self.split_costs[size] + flag[1],
+                offers[size].cost + flag[0],
+            )
+            splits[size], best = divided < whole, torch.minimum(divided, whole)
+        plans, present = [], torch.ones_like(best, dtype=torch.bool)
+        for size in self.sizes:
+            split = present & splits.get(size, False)
+            leaf = present & ~split & self._visible(size)
+            gain = offers[size].gain * leaf
+            plans.append(Plan(size, leaf, split, gain, offers[size].domain * (gain != 0)))
+            if size in splits:
+                present = quarters(split)
+        return plans
+
+    def search(self, domains: LocalDomains, size: int, candidates: int, keep: int) -> Shortlist:
+        """For each block, the ``keep`` most promising of the first ``candidates`` domains of its pool."""
+        blocks = (self.plain[size].cost > _WORTH_SEARCHING).nonzero()
+        targets = self._targets(size, blocks)
+        left = (
+            targets.square().sum(1, keepdim=True) - domains.savings(size, blocks, targets, candidates)
+        ).clamp_(min=0)
+        if self.mode.residual:  # which will code much of what is left, so cost grows more slowly than energy
+            left = left.div_(size).log1p_().mul_(size)
+        left += self.bit * self._bits("domain", size)[:candidates]
+        best = []
+        for _ in range(keep):  # not ``topk``, whose ties fall differently on each device
+            best.append(left.argmin(1, keepdim=True))
+            left.scatter_(1, best[-1], torch.inf)
+        return Shortlist(blocks, torch.cat(best, 1))
+
+    def with_maps(self, domains: LocalDomains, size: int, shortlist: Shortlist) -> Offer:
+        """The offer of one size, where blocks may also use a domain from the shortlist."""
+        gain_bits, domain_bits = self._bits("gain", size), self._bits("domain", size)
+        cost, gains, chosen = (field.clone() for field in self.plain[size])
+        cost += self.bit * gain_bits[0] * self._visible(size)
+        where, targets = shortlist.blocks.unbind(1), self._targets(size, shortlist.blocks)
+        for domain in shortlist.domains.unbind(1):
+            pixels = domains.chosen(size, shortlist.blocks, domain)
+            correlation = (targets * pixels).sum(1) / torch.linalg.vector_norm(pixels, dim=1).clamp_(min=1e-6)
+            gain = (correlation * (_GAIN_SHRINK / GAIN_STEP)).round_()
+            _, factor = local_maps(size, shortlist.blocks, domain, gain).contrast(pixels)
+            bits = (
+                gain_bits[gain.abs().long().clamp_(max=len(gain_bits) - 1)]
+                + domain_bits[domain]
+                + _DRIFT_BITS
+            )
+            mapped = self._price((targets - factor[:, None] * pixels).view(-1, size, size)) + self.bit * bits
+            better = (mapped < cost[where]) & (gain != 0)
+            for grid, values in ((cost, mapped), (gains, gain), (chosen, domain)):
+                grid[where] = torch.where(better, values.to(grid.dtype), grid[where])
+        return Offer(cost, gains, chosen)
+
+    def _targets(self, size: int, blocks: Tensor) -> Tensor:
+        where = blocks.unbind(1)
+        return range_blocks(self.planes, size)[where].flatten(1) - self.means[size][where][:, None]
+
+    def _plain_offer(self, size: int) -> Offer:
+        """Each block as its mean, smoothly enlarged as if all its neighbours were leaves too, and a residual."""
+        smooth = self.means[size]
+        gain, domain = (torch.zeros_like(smooth, dtype=dtype) for dtype in (torch.int32, torch.uint8))
+        while smooth.shape != self.planes.shape:
+            smooth = expand(smooth)
+        cost = self._price(range_blocks(self.planes - smooth, size).reshape(-1, size, size))
+        return Offer(cost.view(gain.shape) * self._visible(size), gain, domain)
+
+    def _price(self, blocks: Tensor) -> Tensor:
+        if not self.mode.residual:
+            return blocks.square().sum((1, 2))
+        return residual.price(blocks, self._bits("reach", blocks.shape[-1]))
+
+    def _split_cost(self, size: int) -> Tensor:
+        details = exact_details(self.means[size // 2], expand(self.means[size]), size)
+        level = rounded_details(details)
+        bits = level.abs().add_(1).log2_().mul_(_DETAIL_BITS_PER_OCTAVE).add_(_DETAIL_BITS)
+        across, down, diagonal = (details - level).square_().add_(bits, alpha=self.bit)
+        return across + down + diagonal
+
+    def _visible(self, size: int) -> Tensor:
+        """``[h, w]``: which blocks hold a pixel of the image. The others cost nothing, so they stay empty."""
+        rows, columns = (
+            torch.arange(0, side, size, device=self.planes.device) < visible
+            for side, visible in zip(self.planes.shape[1:], self.visible, strict=True)
+        )
+        return rows[:, None] & columns
+
+    def _bits(self, element: str, size: int) -> Tensor:
+        return self.mode.bits(element, size, self.planes.device)

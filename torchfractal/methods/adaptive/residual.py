@@ -1,0 +1,135 @@
+"""Quantizing and pricing DCT residuals. Everything is in units of the quantizer step.
+
+A cost is ``squared error + λ × bits``. Bits come from a smooth stand-in for the entropy coder: a coefficient's
+magnitude is geometric, with a mean that rises with its five nearest coded neighbours.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchfractal.methods.adaptive.tree import LAST_DIAGONAL, frequencies
+from torchfractal.ops.dct import dct
+
+# These were tuned together on the training images; a fifth either way costs under 0.4% in size.
+LAMBDA = 0.12  # squared steps that one bit is worth
+_ROUNDING = 0.38  # added to a magnitude before it is rounded down
+_QUIET, _PER_NEIGHBOUR = 0.08, 0.125  # the expected magnitude among zeros, and what each neighbour adds
+_NEIGHBOURS = {(0, 1): 2, (1, 0): 2, (1, 1): 1, (0, 2): 1, (2, 0): 1}  # their places and weights
+
+# A block with less energy than this cannot pay for even one coefficient.
+_NEGLIGIBLE = 0.6
+
+# Coefficients priced at a time, so that the dozen passes over them stay in cache.
+_CHUNK = 1 << 18
+
+
+class Residuals(NamedTuple):
+    reach: Tensor  # [M]
+    coefficients: Tensor  # [M, k, k] whole numbers
+
+
+def price(blocks: Tensor, reach_bits: Tensor) -> Tensor:
+    """The cost ``[M]`` of coding each of ``[M, size, size]``, which have mean zero, with its best reach."""
+    energy = blocks.square().sum((1, 2))
+    cost = energy + LAMBDA * reach_bits[0]
+    (busy,) = (energy > _NEGLIGIBLE).nonzero(as_tuple=True)
+    for some in busy.split(_CHUNK // frequencies(blocks.shape[-1]) ** 2) if len(busy) else ():
+        magnitude = _spectrum(blocks.index_select(0, some)).abs_()
+        level = (magnitude + _ROUNDING).floor_()
+        cost[some] = energy[some] + _reach_costs(magnitude, level, reach_bits).amin(0)
+    return cost
+
+
+def quantize(blocks: Tensor, reach_bits: Tensor, refine: bool) -> Residuals:
+    """Choose the reach and the coefficients of ``[M, size, size]`` that cost least."""
+    side = frequencies(blocks.shape[-1])
+    found = [_quantize(some, reach_bits, refine) for some in blocks.split(_CHUNK // side**2)]
+    return Residuals(*map(torch.cat, zip(*found, strict=True)))
+
+
+def _quantize(blocks: Tensor, reach_bits: Tensor, refine: bool) -> Residuals:
+    spectrum = _spectrum(blocks)
+    magnitude = spectrum.abs()
+    level = (magnitude + _ROUNDING).floor_()
+    inside = _reach_masks(spectrum)
+    reach = _reach_costs(magnitude, level, reach_bits).argmin(0)
+    if refine:
+        coded = inside.T[:, reach].view_as(level)
+        level = _refine(magnitude, level * coded, coded)
+        reach = _reach_costs(magnitude, level, reach_bits).argmin(0)
+    level *= inside.T[:, reach].view_as(level)
+    return Residuals(reach, level.copysign_(spectrum).permute(2, 0, 1))
+
+
+def _spectrum(blocks: Tensor) -> Tensor:
+    """The DCT without its mean, as ``[k, k, M]``: with blocks last, shifts to a neighbour are long rows."""
+    spectrum = dct(blocks, frequencies(blocks.shape[-1])).permute(1, 2, 0).contiguous()
+    spectrum[0, 0] = 0
+    return spectrum
+
+
+def _expected_magnitude(level: Tensor) -> Tensor:
+    """What the entropy coder expects of each of ``[k, k, M]``, from its neighbours at lower frequencies."""
+    mean = torch.full_like(level, _QUIET)
+    for (down, across), weight in _NEIGHBOURS.items():
+        mean[down:, across:].add_(
+            level[: len(level) - down, : len(level) - across], alpha=weight * _PER_NEIGHBOUR
+        )
+    # The first row and column lack half of their neighbours.
+    mean[0] *= 2
+    mean[1:, 0] *= 2
+    mean[0, 1] = mean[1, 0] = 1.0
+    return mean
+
+
+def coefficient_bits(level: Tensor) -> Tensor:
+    """The bits of each magnitude of ``[k, k, M]``, with its sign."""
+    mean = _expected_magnitude(level)
+    stop = (mean + 1).log2()
+    # Far above its expectation a geometric code is far too long; the real one grows like a logarithm.
+    run = (stop - mean.log2()) * level
+    return torch.minimum(run, (run + 1).log2() * 3).add_(stop).add_(level.clamp(max=1))
+
+
+def _reach_costs(magnitude: Tensor, level: Tensor, reach_bits: Tensor) -> Tensor:
+    """``[reaches, M]``: what stopping at each reach adds to the block's energy."""
+    inside = _reach_masks(level)
+    change = coefficient_bits(level).mul_(LAMBDA).addcmul_(level, level.sub(magnitude, alpha=2))
+    # On a grid of 1/256 the sums are exact, and so the same in any batch.
+    total = inside @ change.flatten(0, 1).mul_(256).round_()
+    return total.mul_(1 / 256).add_(reach_bits[: len(inside), None], alpha=LAMBDA)
+
+
+def _refine(magnitude: Tensor, level: Tensor, coded: Tensor) -> Tensor:
+    """Round each magnitude to where one more step stops paying for its bits, and for its effect on later ones."""
+    mean = _expected_magnitude(level)
+    pull = (
+        (mean - level)
+        .div_((mean + _PER_NEIGHBOUR) * (mean + 1))
+        .mul_(coded)
+        .mul_(_PER_NEIGHBOUR / math.log(2))
+    )
+    pull[0] *= 2
+    pull[1:, 0] *= 2
+    extra = mean.reciprocal_().add_(1).log2_().add_(magnitude < 1)
+    for (down, across), weight in _NEIGHBOURS.items():
+        extra[: len(level) - down, : len(level) - across].add_(pull[down:, across:], alpha=weight)
+    return (magnitude + 0.5).sub_(extra.clamp_(0, 8), alpha=LAMBDA / 2).floor_().clamp_(min=0)
+
+
+def _reach_masks(spectrum: Tensor) -> Tensor:
+    return torch.from_numpy(_masks(len(spectrum))).to(spectrum)
+
+
+@functools.cache
+def _masks(side: int) -> NDArray[np.float32]:
+    """``[reaches, side * side]``: the coefficients that each reach of this size codes."""
+    diagonal = np.add.outer(np.arange(side), np.arange(side)).ravel()
+    lasts = np.array([last for last in LAST_DIAGONAL if last <= diagonal[-1]])
+    return ((diagonal > 0) & (diagonal <= lasts[:, None])).astype(np.float32)

@@ -1,0 +1,55 @@
+"""From a tree's symbols to planes: the parts that the decoder and the encoder's closed loop share."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchfractal.methods.adaptive.pools import local_maps
+from torchfractal.methods.adaptive.tree import Level
+from torchfractal.ops.blocks import range_blocks
+from torchfractal.ops.collage import BlockMaps
+from torchfractal.ops.dct import inverse_dct
+from torchfractal.ops.pyramid import expand, haar_cells
+
+
+def split_means(predicted: Tensor, details: Tensor, size: int) -> Tensor:
+    """The means of the quarters of blocks of this ``size``, from their prediction and coded details."""
+    return predicted + haar_cells(details * (2 / size))
+
+
+def add_blocks(planes: Tensor, where: Sequence[Tensor], blocks: Tensor) -> None:
+    """Add ``[M, size, size]`` to the blocks ``where`` (planes, rows, columns) of ``planes``, in place."""
+    grid = range_blocks(planes, blocks.shape[-1])
+    grid[tuple(where)] += blocks
+
+
+def fixed_term(roots: Tensor, levels: Sequence[Level]) -> Tensor:
+    """All of the planes ``[P, H, W]`` but their fractal terms: the means, smoothly enlarged, and the residuals."""
+    means = [roots.float() / levels[0].size]
+    for level in levels[:-1]:
+        means.append(split_means(expand(means[-1]), level.details.float(), level.size))
+    planes = means[-1]
+    for _ in range(levels[-1].size.bit_length() - 1):
+        planes = expand(planes)
+    for level, level_means in zip(levels, means, strict=True):
+        # A leaf with a fractal term starts from its bare mean, since the domain brings its own slope.
+        mapped = level.gain.nonzero(as_tuple=True)
+        range_blocks(planes, level.size)[mapped] = level_means[mapped][:, None, None]
+        if len(level.coefficients):
+            add_blocks(
+                planes,
+                level.reach.nonzero(as_tuple=True),
+                inverse_dct(level.coefficients.float(), level.size),
+            )
+    return planes
+
+
+def fractal_terms(levels: Sequence[Level]) -> tuple[BlockMaps, ...]:
+    """The maps of every level that has any."""
+    maps = []
+    for level in levels:
+        if len(blocks := level.gain.nonzero()):
+            where = blocks.unbind(1)
+            maps.append(local_maps(level.size, blocks, level.domain[where], level.gain[where]))
+    return tuple(maps)

@@ -1,0 +1,41 @@
+"""Block means at one size after another: smooth enlargement that keeps every mean, and Haar details."""
+
+import torch
+from torch import Tensor
+
+# A slope is at most this share of the gentler of the two steps beside it, so a flat cell beside an edge stays
+# flat. Without a limit, files of the training images are 10% larger; 0.3 to 0.5 differ little.
+_LIMIT = 0.375
+
+
+def expand(means: Tensor) -> Tensor:
+    """Guess the quarters of the cells ``[P, h, w]`` from their neighbours: ``[P, 2h, 2w]``, with the same means."""
+    for dim in (2, 1):
+        slope = _slope(means, dim)
+        means = torch.stack([means - slope, means + slope], dim + 1).flatten(dim, dim + 1)
+    return means
+
+
+def _slope(means: Tensor, dim: int) -> Tensor:
+    """How far the halves of each cell lie from its mean along ``dim``."""
+    length = means.shape[dim]
+    steps = means.diff(dim=dim, prepend=means.narrow(dim, 0, 1), append=means.narrow(dim, length - 1, 1))
+    before, after = steps.narrow(dim, 0, length), steps.narrow(dim, 1, length)
+    low, high = torch.maximum(before, after).clamp_(max=0), torch.minimum(before, after).clamp_(min=0)
+    return (before + after).mul_(1 / 8 / _LIMIT).clamp(low, high) * _LIMIT
+
+
+def haar_details(cells: Tensor) -> Tensor:
+    """The orthonormal differences across, down and diagonally in each 2×2 of ``[P, 2h, 2w]``: ``[3, P, h, w]``."""
+    top, bottom = cells[:, ::2], cells[:, 1::2]
+    total, down = top + bottom, top - bottom
+    across = total[..., ::2] - total[..., 1::2]
+    return torch.stack([across, down[..., ::2] + down[..., 1::2], down[..., ::2] - down[..., 1::2]]).mul_(0.5)
+
+
+def haar_cells(details: Tensor) -> Tensor:
+    """The cells of mean zero that have these ``haar_details``."""
+    across, down, diagonal = details * 0.5
+    top = torch.stack([down + (across + diagonal), down - (across + diagonal)], -1)
+    bottom = torch.stack([(across - diagonal) - down, (diagonal - across) - down], -1)
+    return torch.stack([top, bottom], 2).flatten(3).flatten(1, 2)
