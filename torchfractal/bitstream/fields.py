@@ -113,9 +113,14 @@ def to_bits(values: Integers, widths: Integers) -> NDArray[np.uint8]:
 
 def from_bits(bits: NDArray[np.uint8], widths: Integers) -> Integers:
     """Undo ``to_bits``. Every width is at least 1, and ``bits`` has exactly their sum."""
-    if not len(widths):
-        return np.zeros(0, np.int64)
-    return np.add.reduceat(bits << _bit_places(widths), np.cumsum(widths) - widths)
+    last = np.cumsum(widths) - 1
+    values = bits[last].astype(np.int64)
+    (wide,) = (widths > 1).nonzero()  # most values are a bare sign
+    if len(wide):
+        places = _bit_places(widths[wide])
+        weighted = bits[np.repeat(last[wide], widths[wide]) - places] << places
+        values[wide] = np.add.reduceat(weighted, np.cumsum(widths[wide]) - widths[wide])
+    return values
 
 
 def _bit_places(widths: Integers) -> Integers:

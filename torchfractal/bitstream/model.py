@@ -33,7 +33,7 @@ class Prior(NamedTuple):
         for table, feature in zip(self.scores[1:], features[1:], strict=True):
             score += table.take(feature)
         score >>= SCORE_BITS
-        return np.minimum(np.maximum(score, 0), len(self.counts) - 1, dtype=np.int64)
+        return np.arange(len(self.counts)).take(score, mode="clip")
 
 
 class Model:

@@ -138,15 +138,19 @@ class Decoder:
         self._room -= symbols
         places, steps = self.lanes.deal(streams, len(rows))
         table, state = self.lanes.table(rows << PRECISION, places, steps, 0), self._state
+        mask, precision, floor, word = map(
+            np.array, (TOTAL - 1, PRECISION, _FLOOR, _WORD_BITS)
+        )  # arrays are quicker
         for row in table:
-            point = (state & TOTAL - 1) + row
+            point = state & mask
+            point += row
             row[:] = find(point)
-            state >>= PRECISION
-            state *= frequencies.take(row)
-            point -= starts.take(row)
+            state >>= precision
+            state *= frequencies[row]
+            point -= starts[row]
             state += point
-            (low,) = (state < _FLOOR).nonzero()
-            state[low] = state.take(low) << _WORD_BITS | self._take_words(low)
+            (low,) = (state < floor).nonzero()
+            state[low] = state[low] << word | self._take_words(low)
         return table.ravel()[places]
 
     def raw_bits(self, counts: Integers) -> Bits:
@@ -165,11 +169,11 @@ class Decoder:
         return np.concatenate(streams)
 
     def _take_words(self, lanes: Integers) -> Integers:
-        if len(self._next) == 1:
+        if len(self._raw) == 1:
             at = self._next.item()
-            self._next[0] = at + len(lanes)
-            if at + len(lanes) <= len(self._words):
-                return self._words[at : at + len(lanes)]
+            self._next[0] = end = at + len(lanes)
+            if end <= len(self._words):
+                return self._words[at:end]
         else:
             streams = self.lanes.stream[lanes]
             counts = np.bincount(streams, minlength=len(self._next))

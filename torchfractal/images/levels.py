@@ -44,4 +44,5 @@ def _from_levels(image: Tensor, window: Window, dtype: torch.dtype | None) -> Te
     if dtype.is_floating_point:
         return (image / peak).to(dtype)
     wanted = torch.iinfo(dtype).max
-    return (image if wanted == peak else image * (wanted / peak)).round().to(dtype)
+    # By way of int32, the only integer that floats convert to quickly.
+    return (image if wanted == peak else image * (wanted / peak)).detach().round_().int().to(dtype)

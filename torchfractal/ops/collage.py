@@ -44,12 +44,14 @@ class BlockMaps(NamedTuple):
         columns = (self.domains[:, 1:] + line).clamp(0, width - 2)
         return oriented_sum(rows * (width - 1), columns, self.isometry)
 
-    def window_pixels(self, height: int, width: int) -> Tensor:
+    def window_pixels(self, height: int, width: int, address: torch.dtype) -> Tensor:
         """Where each domain and a border of one pixel lie in flattened planes: ``[M, side, side]``."""
         line = torch.arange(-1, 2 * self.size + 1, device=self.plane.device)
         rows = (self.domains[:, :1] + line).clamp(0, height - 1) + self.plane[:, None] * height
         columns = (self.domains[:, 1:] + line).clamp(0, width - 1)
-        return oriented_sum(rows * width, columns, self.isometry).unflatten(1, (len(line), -1))
+        return oriented_sum((rows * width).to(address), columns.to(address), self.isometry).unflatten(
+            1, (len(line), -1)
+        )
 
     def contrast(self, domains: Tensor) -> tuple[Tensor, Tensor]:
         """Flat ``domains`` ``[M, n]`` as the maps use them, and the factors ``[M]`` they are drawn with."""
@@ -74,9 +76,15 @@ class CollageOperator:
 
     def __init__(self, base: Tensor, maps: Sequence[BlockMaps], soft: bool = False) -> None:
         self.base, self.maps, self.soft = base, maps, soft
-        shape = base.shape[-2:]
+        shape = base.shape[-2], base.shape[-1]
         self.targets = [group.range_pixels(*shape).flatten() for group in maps]
-        self.sources = [(group.window_pixels if soft else group.domain_pixels)(*shape) for group in maps]
+        address = (
+            torch.int32 if base.numel() < 1 << 31 else torch.int64
+        )  # half the bytes to read in each pass
+        self.sources = [
+            group.window_pixels(*shape, address) if soft else group.domain_pixels(*shape).to(address)
+            for group in maps
+        ]
 
     def __call__(self, planes: Tensor) -> Tensor:
         collage = self.base.flatten().clone()

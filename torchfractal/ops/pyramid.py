@@ -12,8 +12,18 @@ def expand(means: Tensor) -> Tensor:
     """Guess the quarters of the cells ``[P, h, w]`` from their neighbours: ``[P, 2h, 2w]``, with the same means."""
     for dim in (2, 1):
         slope = _slope(means, dim)
-        means = torch.stack([means - slope, means + slope], dim + 1).flatten(dim, dim + 1)
+        means = _interleave(means - slope, means + slope, dim)
     return means
+
+
+def _interleave(first: Tensor, second: Tensor, dim: int) -> Tensor:
+    # Along the last dimension, pairing numbers as complex ones is several times as fast as stacking them.
+    pairs = (
+        torch.view_as_real(torch.complex(first, second))
+        if dim == 2
+        else torch.stack([first, second], dim + 1)
+    )
+    return pairs.flatten(dim, dim + 1)
 
 
 def _slope(means: Tensor, dim: int) -> Tensor:
@@ -36,6 +46,7 @@ def haar_details(cells: Tensor) -> Tensor:
 def haar_cells(details: Tensor) -> Tensor:
     """The cells of mean zero that have these ``haar_details``."""
     across, down, diagonal = details * 0.5
-    top = torch.stack([down + (across + diagonal), down - (across + diagonal)], -1)
-    bottom = torch.stack([(across - diagonal) - down, (diagonal - across) - down], -1)
-    return torch.stack([top, bottom], 2).flatten(3).flatten(1, 2)
+    upper, lower = across + diagonal, across - diagonal
+    return _interleave(
+        _interleave(down + upper, down - upper, 2), _interleave(lower - down, -lower - down, 2), 1
+    )

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchfractal.methods.adaptive import residual, synthesis
 from torchfractal.methods.adaptive.partition import Partitioner, Plan, exact_details, rounded_details
 from torchfractal.methods.adaptive.tree import PASSES, Level, frequencies
-from torchfractal.ops.blocks import range_blocks
+from torchfractal.ops.blocks import add_blocks, take_blocks
 from torchfractal.ops.collage import CollageOperator
 from torchfractal.ops.dct import inverse_dct
 from torchfractal.ops.pyramid import expand
@@ -75,23 +75,23 @@ class _Residuals:
     def __init__(self, source: Partitioner, plan: Plan, fractal: bool, refine: bool) -> None:
         self.size, self.refine = plan.size, refine
         self.bits = source.mode.bits("reach", plan.size, plan.gain.device)
-        self.where = (plan.leaf & ((plan.gain != 0) == fractal)).nonzero(as_tuple=True)
+        self.blocks = (plan.leaf & ((plan.gain != 0) == fractal)).nonzero()
         self.coded: residual.Residuals | None = None
         self._drawn: Tensor | None = None
 
     def code(self, wanted: Tensor, planes: Tensor) -> None:
         """Quantize these leaves of ``wanted``, and add the result to ``planes``."""
-        if len(self.where[0]):
-            blocks = range_blocks(wanted, self.size)[self.where]
+        if len(self.blocks):
+            blocks = take_blocks(wanted, self.size, self.blocks)
             if self._drawn is not None:
                 blocks = blocks.lerp(self._drawn, _STICKINESS)
             self.coded = residual.quantize(blocks, self.bits, self.refine)
             self._drawn = inverse_dct(self.coded.coefficients, self.size)
-            synthesis.add_blocks(planes, self.where, self._drawn)
+            add_blocks(planes, self.blocks, self._drawn)
 
 
 def _with_residuals(level: Level, *groups: _Residuals) -> Level:
-    coded = [(group.where, group.coded) for group in groups if group.coded is not None]
+    coded = [(group.blocks.unbind(1), group.coded) for group in groups if group.coded is not None]
     for where, (reach, _) in coded:
         level.reach[where] = reach.to(torch.uint8)
     place = (level.reach > 0).flatten().cumsum(0).view_as(level.reach) - 1

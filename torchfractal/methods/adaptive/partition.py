@@ -10,7 +10,7 @@ from torchfractal.methods.adaptive import residual
 from torchfractal.methods.adaptive.pools import GAIN_STEP, LocalDomains, local_maps
 from torchfractal.methods.adaptive.tables import Mode
 from torchfractal.methods.adaptive.tree import quarters
-from torchfractal.ops.blocks import contract, range_blocks
+from torchfractal.ops.blocks import contract, range_blocks, take_blocks
 from torchfractal.ops.pyramid import expand, haar_details
 
 # All tuned on the training images. Costs are in squared steps.
@@ -20,6 +20,8 @@ _DETAIL_BITS, _DETAIL_BITS_PER_OCTAVE = 1.4, 2.2
 _WORTH_SEARCHING = 2.5  # a leaf that costs less than this is hardly ever improved by a fractal term
 # The search sees a better picture than the decoder will, so its gains are a little high and its costs low.
 _GAIN_SHRINK, _DRIFT_BITS = 0.97, 1.5
+# A map takes time to decode for every pixel it covers, so a large one has to save a little more.
+_BITS_PER_PIXEL = 1 / 160
 
 
 class Plan(NamedTuple):
@@ -127,15 +129,20 @@ class Partitioner:
                 + domain_bits[domain]
                 + _DRIFT_BITS
             )
-            mapped = self._price((targets - factor[:, None] * pixels).view(-1, size, size)) + self.bit * bits
+            mapped = self._price((targets - factor[:, None] * pixels).view(-1, size, size)) + self.bit * (
+                bits + size**2 * _BITS_PER_PIXEL
+            )
             better = (mapped < cost[where]) & (gain != 0)
             for grid, values in ((cost, mapped), (gains, gain), (chosen, domain)):
                 grid[where] = torch.where(better, values.to(grid.dtype), grid[where])
         return Offer(cost, gains, chosen)
 
     def _targets(self, size: int, blocks: Tensor) -> Tensor:
-        where = blocks.unbind(1)
-        return range_blocks(self.planes, size)[where].flatten(1) - self.means[size][where][:, None]
+        return (
+            take_blocks(self.planes, size, blocks)
+            .flatten(1)
+            .sub_(self.means[size][blocks.unbind(1)][:, None])
+        )
 
     def _plain_offer(self, size: int) -> Offer:
         """Each block as its mean, smoothly enlarged as if all its neighbours were leaves too, and a residual."""

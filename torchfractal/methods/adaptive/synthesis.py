@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfractal.methods.adaptive.pools import local_maps
 from torchfractal.methods.adaptive.tree import Level
-from torchfractal.ops.blocks import range_blocks
+from torchfractal.ops.blocks import add_blocks, take_blocks
 from torchfractal.ops.collage import BlockMaps
 from torchfractal.ops.dct import inverse_dct
 from torchfractal.ops.pyramid import expand, haar_cells
@@ -16,12 +16,6 @@ from torchfractal.ops.pyramid import expand, haar_cells
 def split_means(predicted: Tensor, details: Tensor, size: int) -> Tensor:
     """The means of the quarters of blocks of this ``size``, from their prediction and coded details."""
     return predicted + haar_cells(details * (2 / size))
-
-
-def add_blocks(planes: Tensor, where: Sequence[Tensor], blocks: Tensor) -> None:
-    """Add ``[M, size, size]`` to the blocks ``where`` (planes, rows, columns) of ``planes``, in place."""
-    grid = range_blocks(planes, blocks.shape[-1])
-    grid[tuple(where)] += blocks
 
 
 def fixed_term(roots: Tensor, levels: Sequence[Level]) -> Tensor:
@@ -34,14 +28,11 @@ def fixed_term(roots: Tensor, levels: Sequence[Level]) -> Tensor:
         planes = expand(planes)
     for level, level_means in zip(levels, means, strict=True):
         # A leaf with a fractal term starts from its bare mean, since the domain brings its own slope.
-        mapped = level.gain.nonzero(as_tuple=True)
-        range_blocks(planes, level.size)[mapped] = level_means[mapped][:, None, None]
+        if len(mapped := level.gain.nonzero()):
+            flat = level_means[mapped.unbind(1)][:, None, None]
+            add_blocks(planes, mapped, flat - take_blocks(planes, level.size, mapped))
         if len(level.coefficients):
-            add_blocks(
-                planes,
-                level.reach.nonzero(as_tuple=True),
-                inverse_dct(level.coefficients.float(), level.size),
-            )
+            add_blocks(planes, level.reach.nonzero(), inverse_dct(level.coefficients.float(), level.size))
     return planes
 
 
