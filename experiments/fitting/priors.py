@@ -48,7 +48,7 @@ def fit_priors(trees: Sequence[Tree], mode: Mode) -> dict[str, Array]:
     recorder = Recorder()
     for tree in trees:
         payload.describe(tree, mode, recorder)
-    arrays = {}
+    arrays: dict[str, Array] = {}
     for element in ELEMENTS:
         if element.name in recorder.rounds:
             tokens, *features = np.concatenate(recorder.rounds.pop(element.name), 1).astype(np.intp)

@@ -67,7 +67,7 @@ def _initial_weights() -> dict[str, Tensor]:
 
 
 def _orthogonal(update: Tensor) -> Tensor:
-    """The update with all singular values set to 1, as the Muon optimiser does. It learns far faster than Adam."""
+    """The update with all singular values set to 1, as in Muon, which learns far faster than Adam."""
     left, _, right = torch.linalg.svd(update.flatten(1), full_matrices=False)
     return (left @ right).view(update.shape)
 

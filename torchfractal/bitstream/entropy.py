@@ -40,8 +40,8 @@ class Coder(Protocol):
     ) -> Integers:
         """Write ``values.flat[where]``, or read them into place, as one round; return their tokens.
 
-        ``streams`` and each of ``features`` hold a value for each symbol. Signed values are read as tokens and
-        get their raw bits only at the end, so features must be built from tokens.
+        ``streams`` and each of ``features`` hold a value for each symbol. Signed values are read as tokens
+        and get their raw bits only at the end, so features must be built from tokens.
         """
 
 

@@ -48,6 +48,7 @@ class Model:
         self._counts = np.tile(prior.counts.astype(np.int64), (streams, 1, 1))
         self._seen, self._due = np.zeros((2, streams), np.int64)
         self._unlearned: list[Integers] = []
+        self._lookup: Array | None = None
         self._frequencies = np.zeros((1 + streams * self.context_count, self.token_count), np.int64)
         self._frequencies[0, 0] = TOTAL
         self.frequencies = self._frequencies.ravel()
@@ -90,4 +91,4 @@ class Model:
         self._frequencies[1:].reshape(self._counts.shape)[due] = shares + 1
         self.starts = self.frequencies.cumsum() - self.frequencies
         self._due[due] = self._seen[due] * 3 // 2 + 32
-        self._lookup: Array | None = None
+        self._lookup = None

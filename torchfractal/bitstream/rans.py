@@ -1,9 +1,9 @@
 """Interleaved rANS (Duda 2013) in NumPy, for several streams at once.
 
 A stream deals its symbols out to many coders, its *lanes*, so that one vector step codes a symbol in each. A
-*round* is a run of symbols whose probabilities are all known beforehand. Lanes would cost five bytes each, but
-their first states carry the stream's raw bits and their last states are stored at their own length, which
-leaves about half a byte.
+*round* is a run of symbols whose probabilities are all known beforehand. Lanes would cost five bytes each,
+but their first states carry the stream's raw bits and their last states are stored at their own length,
+which leaves about half a byte.
 """
 
 from collections.abc import Callable, Sequence
@@ -138,9 +138,8 @@ class Decoder:
         self._room -= symbols
         places, steps = self.lanes.deal(streams, len(rows))
         table, state = self.lanes.table(rows << PRECISION, places, steps, 0), self._state
-        mask, precision, floor, word = map(
-            np.array, (TOTAL - 1, PRECISION, _FLOOR, _WORD_BITS)
-        )  # arrays are quicker
+        # As operands, arrays are quicker than Python's integers.
+        mask, precision, floor, word = map(np.array, (TOTAL - 1, PRECISION, _FLOOR, _WORD_BITS))
         for row in table:
             point = state & mask
             point += row

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-# Columns: brightness, red against blue, and green against both. Close to the principal axes of most photographs.
+# Columns: brightness, red against blue, and green against both. Near most photographs' principal axes.
 OPPONENT = np.array([[1, 1, -1], [1, 0, 2], [1, -1, -1]]) / np.sqrt([3, 2, 6])
 
 _ANGLE_UNIT = np.pi / 256
@@ -50,7 +50,7 @@ def _mix(matrix: Tensor, gain: Tensor, shift: Tensor, planes: Tensor) -> Tensor:
 
 
 def turned_basis(angles: Tensor) -> Tensor:
-    """``OPPONENT`` turned by yaw, pitch and roll ``[N, 3]``, in 256ths of a half turn: ``[N, 3, 3]`` on the CPU."""
+    """``OPPONENT`` turned by yaw, pitch and roll ``[N, 3]``, in steps of π/256: ``[N, 3, 3]`` on the CPU."""
     bases = []
     for turns in angles.tolist():
         basis = OPPONENT
@@ -64,7 +64,7 @@ def turned_basis(angles: Tensor) -> Tensor:
 
 
 def principal_angles(images: Tensor) -> Tensor:
-    """The angles ``[N, 3]`` that turn ``OPPONENT`` to the principal axes of the detail in ``[N, C, H, W]``."""
+    """The angles ``[N, 3]`` that turn ``OPPONENT`` to the principal axes of detail in ``[N, C, H, W]``."""
     if images.shape[1] < 3:
         return torch.zeros(len(images), 3, dtype=torch.int64, device="cpu")
     stride = max(2, round((images[0, 0].numel() / 20_000) ** 0.5))

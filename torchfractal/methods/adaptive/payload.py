@@ -1,6 +1,7 @@
 """Trees as bytes: a few settings for each image, then its entropy-coded symbols."""
 
 from collections.abc import Sequence
+from itertools import tee
 
 import numpy as np
 import torch
@@ -8,8 +9,8 @@ import torch
 from torchfractal.bitstream.entropy import Coder, Parser, Writer
 from torchfractal.bitstream.fields import Reader
 from torchfractal.errors import FormatError
-from torchfractal.methods.adaptive.steps import COARSEST
 from torchfractal.methods.adaptive.boards import Grids
+from torchfractal.methods.adaptive.steps import COARSEST
 from torchfractal.methods.adaptive.syntax import code_grids
 from torchfractal.methods.adaptive.tables import Mode
 from torchfractal.methods.adaptive.tree import Level, Tree, frequencies
@@ -56,13 +57,14 @@ def read(
     parser = Parser(mode.priors, [reader.rest() for reader in readers])
     parser.require(channels * (canvas[0] // sizes[0]) * (canvas[1] // sizes[0]))
 
-    levels = [_empty(size, len(payloads) * channels, canvas) for size in sizes]
-    roots = np.zeros(levels[0].split.shape, np.int64)
-    known = code_grids(parser, roots, levels, channels, *mode)
+    # Fine grids are large, so a file has to get through its coarser splits before they are allocated.
+    grids, kept = tee(_empty(size, len(payloads) * channels, canvas) for size in sizes)
+    roots = np.zeros((len(payloads) * channels, canvas[0] // sizes[0], canvas[1] // sizes[0]), np.int64)
+    known, levels = code_grids(parser, roots, grids, channels, *mode), list(kept)
     shapes = [
         (np.count_nonzero(level.reach), frequencies(level.size), frequencies(level.size)) for level in levels
     ]
-    ends = np.cumsum([np.prod(shape) for shape in shapes])
+    ends = np.cumsum([count * rows * columns for count, rows, columns in shapes])
     values = np.zeros(ends[-1], np.int32)
     code_coefficients(parser, levels, known, values)
     parser.finish()
@@ -71,7 +73,11 @@ def read(
     angles = heads[:, -3:].astype(np.int8) if channels >= 3 else np.zeros((len(heads), 3), np.int8)
     strength = np.stack([heads[:, 2] >> 4, heads[:, 2] & 15], 1)
     return Tree(
-        *map(torch.from_numpy, (step, heads[:, 3 : 3 + channels], angles, strength, roots.cumsum(2))),
+        torch.from_numpy(step),
+        torch.from_numpy(heads[:, 3 : 3 + channels]),
+        torch.from_numpy(angles),
+        torch.from_numpy(strength),
+        torch.from_numpy(roots.cumsum(2)),
         tuple(
             Level(level.size, *map(torch.from_numpy, (*level[1:], coefficients.reshape(shape))))
             for level, coefficients, shape in zip(levels, np.split(values, ends[:-1]), shapes, strict=True)

@@ -1,11 +1,11 @@
 """The order and the contexts in which a tree's symbols are coded, written once for both directions.
 
-The order is: all splits, the leaves' reaches and maps, the means from the top down, and then the coefficients.
-Each level is coded in two turns, like the colours of a checkerboard, so that half of its blocks know their four
-neighbours. Chroma takes the other colour first, so the same half also know their luma.
+The order is: all splits, the leaves' reaches and maps, the means from the top down, then the coefficients.
+Each level is coded in two turns, like the colours of a checkerboard, so that half of its blocks know their
+four neighbours. Chroma takes the other colour first, so the same half also know their luma.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -42,13 +42,16 @@ class Surroundings(NamedTuple):
 
 
 def code_grids(
-    coder: Coder, roots: Array, levels: Sequence[Grids], channels: int, residual: bool, fractal: bool
+    coder: Coder, roots: Array, grids: Iterable[Grids], channels: int, residual: bool, fractal: bool
 ) -> list[Surroundings]:
-    """Code everything but the coefficients."""
+    """Code everything but the coefficients. Each of ``grids`` is drawn only when the splits reach it."""
+    grids = iter(grids)
+    levels = [next(grids)]
     plane, row, column = np.indices(roots.shape).reshape(3, -1)
     present, divided = [Blocks.at(plane, row, column, levels[0], channels)], []
-    for level, below in zip(levels[:-1], levels[1:], strict=True):
-        divided.append(_code_splits(coder, level, present[-1]))
+    for below in grids:
+        divided.append(_code_splits(coder, levels[-1], present[-1]))
+        levels.append(below)
         plane, row, column = divided[-1].table[:3, :, None]
         row, column = (2 * row + [0, 0, 1, 1]).ravel(), (2 * column + [0, 1, 0, 1]).ravel()
         present.append(Blocks.at(plane.repeat(4), row, column, below, channels))
@@ -88,7 +91,7 @@ def _code_splits(coder: Coder, level: Grids, blocks: Blocks) -> Blocks:
 
 
 def _code_reaches(coder: Coder, level: Grids, leaves: Blocks, board: Array) -> None:
-    """Marks each leaf with its bandwidth: the root of its highest frequency, on a scale that all sizes share."""
+    """Marks each leaf with its bandwidth: the root of its highest frequency, on one scale for all sizes."""
     highest = np.array(LAST_DIAGONAL) * 512 // level.size
     marks = _KNOWN + np.searchsorted(np.arange(1, 32) ** 2, highest, "right")
     for some in leaves.turns():
@@ -133,7 +136,7 @@ def _code_roots(coder: Coder, roots: Array, blocks: Blocks) -> None:
 def _code_details(
     coder: Coder, level: Grids, blocks: Blocks, above: Array, below: Grids, inside: Surroundings
 ) -> Array:
-    """Code the three details of each split block, given those of the level ``above``. Returns their tokens."""
+    """Code the three details of each split block, given those of the level ``above``; return their tokens."""
     part = np.arange(3)[:, None]
     boards, tokens = np.stack([blocks.board()] * 3), np.zeros(level.details.shape, np.int16)
     width = 2 * level.split.shape[2]

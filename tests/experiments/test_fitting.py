@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+import torch
+
+from experiments.fitting.adaptive import filter_example
+from experiments.fitting.priors import fit_priors, fit_rates
+from experiments.fitting.restoration import train_filter
+from tests.pictures import photo
+from torchfractal.methods import Adaptive
+from torchfractal.methods.adaptive import tables
+from torchfractal.methods.adaptive.restoration import network
+
+METHOD = Adaptive(effort=2)
+
+
+@pytest.fixture(scope="module")
+def coded():
+    images = photo(128, 128).float()[None]
+    return images, METHOD.choose(images)
+
+
+@pytest.mark.parametrize(("name", "fit"), [("priors", fit_priors), ("rates", fit_rates)])
+def test_fitted_tables_have_the_layout_of_the_shipped_ones(coded, name, fit):
+    def layout(arrays):
+        return [(key, array.shape, array.dtype) for key, array in arrays.items() if key.startswith("hybrid")]
+
+    assert layout(fit([coded[1]], METHOD.mode)) == layout(tables.shipped(name))
+
+
+def test_priors_fitted_to_an_image_shrink_its_file(coded, monkeypatch):
+    (before,) = METHOD.write(coded[1], (3, 128, 128))
+    priors = fit_priors([coded[1]], METHOD.mode)
+    monkeypatch.setattr(tables, "shipped", lambda name: priors)
+    (after,) = METHOD.write(coded[1], (3, 128, 128))
+    assert len(after) < len(before)
+
+
+def test_training_lowers_the_error(coded):
+    example = filter_example(*coded, METHOD)
+    arrays = train_filter([example], 120)
+    assert {key: np.shape(a) for key, a in arrays.items()} == {
+        key: np.shape(a) for key, a in tables.shipped("filter").items()
+    }
+    weights = {name: torch.from_numpy(array) for name, array in arrays.items()}
+    left = example.error - network(example.cells[None], example.classes[None], weights)[0]
+    after, before = (error.square().mean((1, 2)) @ example.weight for error in (left, example.error))
+    assert after < before
