@@ -37,7 +37,8 @@ def encode(
         image: A tensor ``[H, W]``, ``[C, H, W]`` or ``[N, C, H, W]`` (uint8, uint16, or float in [0, 1]),
             a PIL image, a NumPy array ``[H, W]`` or ``[H, W, C]``, a path, or a list of these.
         method: A coder from ``torchfractal.methods``, or its name; by default ``Adaptive()``.
-        quality: From 1 to 100; by default 75. This, ``bpp`` and ``psnr`` are for ``Adaptive``; give at most one.
+        quality: From 1 to 100; by default 75. This, ``bpp`` and ``psnr`` are for ``Adaptive``; give at most
+            one.
         bpp: A ceiling on the whole file's bits per pixel, met within 3%.
         psnr: A floor on the decoded image's PSNR, met within 0.2 dB.
         device: Where to compute; by default where the image is.

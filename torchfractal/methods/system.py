@@ -27,14 +27,14 @@ class MapSystem:
     colour: Colour | None = None  # how planes relate to channels; they are the same if None
 
     def iterate(self, start: Tensor | None = None, passes: int | None = None) -> Iterator[Tensor]:
-        """The planes after each pass."""
+        """The planes after each pass. The next pass may overwrite them."""
         step = CollageOperator(self.base, self.maps, self.soft)
         planes = self.start if start is None else start
         if planes is None:
             planes = torch.full_like(self.base, 128.0)
-        for _ in range(self.passes if passes is None else passes):
-            planes = step(planes).clamp_(0, 255) if self.clamped else step(planes)
-            yield planes
+        for number in range(self.passes if passes is None else passes):
+            planes = step.again(planes) if number and not planes.requires_grad else step(planes)
+            yield planes.clamp_(0, 255) if self.clamped else planes
 
     def attractor(self) -> Tensor:
         """The planes after the last pass."""

@@ -68,7 +68,7 @@ def _check_float(planes: Tensor) -> None:
 
 
 def take_blocks(planes: Tensor, size: int, blocks: Tensor) -> Tensor:
-    """Copy ``blocks`` ``[M, 3]`` (plane, row and column of the grid) out of planes, as ``[M, size, size]``."""
+    """Copy ``blocks`` ``[M, 3]`` (plane, row, column of the grid) out of planes: ``[M, size, size]``."""
     return planes.reshape(-1, size).index_select(0, _block_rows(planes, size, blocks)).view(-1, size, size)
 
 

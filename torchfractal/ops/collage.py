@@ -69,7 +69,7 @@ def take_pixels(planes: Tensor, pixels: Tensor) -> Tensor:
 
 
 class CollageOperator:
-    """``base`` plus every map's block, as a function of planes. Addresses are worked out once.
+    """``base`` plus every map's block, as a function of planes. Ranges must not overlap.
 
     With ``soft``, domains are contracted by ``soft_contract`` instead of the 2×2 mean.
     """
@@ -77,7 +77,11 @@ class CollageOperator:
     def __init__(self, base: Tensor, maps: Sequence[BlockMaps], soft: bool = False) -> None:
         self.base, self.maps, self.soft = base, maps, soft
         shape = base.shape[-2], base.shape[-1]
-        self.targets = [group.range_pixels(*shape).flatten() for group in maps]
+        self.targets = [group.range_pixels(*shape) for group in maps]
+        self.fixed = [
+            take_pixels(base, at) + group.offset[:, None]
+            for group, at in zip(maps, self.targets, strict=True)
+        ]
         address = (
             torch.int32 if base.numel() < 1 << 31 else torch.int64
         )  # half the bytes to read in each pass
@@ -87,13 +91,18 @@ class CollageOperator:
         ]
 
     def __call__(self, planes: Tensor) -> Tensor:
-        collage = self.base.flatten().clone()
-        for group, targets, (domains, factor) in zip(
-            self.maps, self.targets, self.contrasts(planes), strict=True
-        ):
-            blocks = torch.addcmul(group.offset[:, None], factor[:, None], domains)
-            collage.scatter_add_(0, targets, blocks.flatten().to(collage.dtype))
-        return collage.view(self.base.shape)
+        return self._draw(planes, self.base.clone(memory_format=torch.contiguous_format))
+
+    def again(self, collage: Tensor) -> Tensor:
+        """The operator on one of its own results, in place, which touches only the ranges."""
+        return self._draw(collage, collage)
+
+    def _draw(self, planes: Tensor, collage: Tensor) -> Tensor:
+        contrasts = list(self.contrasts(planes))  # all read before any is written
+        for targets, fixed, (domains, factor) in zip(self.targets, self.fixed, contrasts, strict=True):
+            blocks = torch.addcmul(fixed, factor[:, None], domains)
+            collage.view(-1).scatter_(0, targets.flatten(), blocks.flatten().to(collage.dtype))
+        return collage
 
     def contrasts(self, planes: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """``BlockMaps.contrast`` of each group's domains in ``planes``."""
@@ -106,6 +115,10 @@ class CollageOperator:
 def collage_step(planes: Tensor, maps: BlockMaps | Sequence[BlockMaps]) -> Tensor:
     """Redraw ``planes`` ``[P, H, W]`` from their own domains. Pixels that no range covers become 0.
 
-    Gradients reach ``planes`` and the maps' ``scale`` and ``offset``.
+    The ranges of one group must not overlap; those of several groups add up. Gradients reach ``planes`` and
+    the maps' ``scale`` and ``offset``.
     """
-    return CollageOperator(torch.zeros_like(planes), [maps] if isinstance(maps, BlockMaps) else maps)(planes)
+    collage = torch.zeros_like(planes)
+    for group in [maps] if isinstance(maps, BlockMaps) else maps:
+        collage = CollageOperator(collage, [group])(planes)
+    return collage

@@ -7,9 +7,25 @@ from torch import Tensor
 # flat. Without a limit, files of the training images are 10% larger; 0.3 to 0.5 differ little.
 _LIMIT = 0.375
 
+# Cells enlarged at a time. Temporaries of this size are reused, where larger ones are paged in anew.
+_STRIP = 1 << 17
+
 
 def expand(means: Tensor) -> Tensor:
-    """Guess the quarters of the cells ``[P, h, w]`` from their neighbours: ``[P, 2h, 2w]``, with the same means."""
+    """Guess the quarters of cells ``[P, h, w]`` from their neighbours, keeping means: ``[P, 2h, 2w]``."""
+    planes, rows, columns = means.shape
+    strip = max(16, _STRIP // (planes * columns))
+    if rows <= strip:
+        return _expand(means)
+    quarters = means.new_empty(planes, 2 * rows, 2 * columns)
+    for top in range(0, rows, strip):
+        above = min(top, 1)
+        with_halo = _expand(means[:, top - above : top + strip + 1])
+        quarters[:, 2 * top : 2 * (top + strip)] = with_halo[:, 2 * above : 2 * (above + strip)]
+    return quarters
+
+
+def _expand(means: Tensor) -> Tensor:
     for dim in (2, 1):
         slope = _slope(means, dim)
         means = _interleave(means - slope, means + slope, dim)
@@ -36,7 +52,7 @@ def _slope(means: Tensor, dim: int) -> Tensor:
 
 
 def haar_details(cells: Tensor) -> Tensor:
-    """The orthonormal differences across, down and diagonally in each 2×2 of ``[P, 2h, 2w]``: ``[3, P, h, w]``."""
+    """Orthonormal differences across, down and diagonally in each 2×2: ``[3, P, H / 2, W / 2]``."""
     top, bottom = cells[:, ::2], cells[:, 1::2]
     total, down = top + bottom, top - bottom
     across = total[..., ::2] - total[..., 1::2]

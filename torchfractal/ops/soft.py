@@ -1,7 +1,7 @@
 """A softer contraction than the 2×2 mean: the weights ``[1, 3, 3, 1] / 8`` each way.
 
-Halving an image makes its edges twice as sharp. These weights take that back, so that an edge in a domain fits the
-same edge in its range. Beyond a plane, its border repeats.
+Halving an image makes its edges twice as sharp. These weights take that back, so that an edge in a domain
+fits the same edge in its range. Beyond a plane, its border repeats.
 """
 
 import functools
@@ -23,7 +23,7 @@ def soft_means(planes: Tensor, margin: int) -> Tensor:
 
 
 def soft_contract(windows: Tensor) -> Tensor:
-    """Domains with a border of one pixel, ``[M, 2 size + 2, 2 size + 2]``, as ``[M, size, size]``: for a few."""
+    """Contract a few domains, each with a border of one pixel, to ``[M, size, size]``."""
     size = windows.shape[-1] // 2 - 1
     return transform(windows, _weights(size), size)
 

@@ -7,51 +7,79 @@ import torch
 from torch import Tensor
 
 from torchfractal.methods.adaptive import residual, synthesis
-from torchfractal.methods.adaptive.partition import Partitioner, Plan, exact_details, rounded_details
-from torchfractal.methods.adaptive.tree import PASSES, Level, frequencies
+from torchfractal.methods.adaptive.partition import (
+    Partitioner,
+    Plan,
+    exact_details,
+    mean_pyramid,
+    rounded_details,
+)
+from torchfractal.methods.adaptive.tree import Level, frequencies
 from torchfractal.ops.blocks import add_blocks, take_blocks
 from torchfractal.ops.collage import CollageOperator
 from torchfractal.ops.dct import inverse_dct
 from torchfractal.ops.pyramid import expand
 
-# When a residual is quantized again, it is drawn this far towards its last value, or the loop would never settle.
+# When a residual is quantized again, it is drawn this far towards its last value, or the loop would never
+# settle.
 _STICKINESS = 0.3
+
+# In squared steps a pixel: a sound leaf's error is below the first, and a plane's ordinary error about ten
+# times the second, which is how much drifting leaves may add to it.
+_DRIFTED, _TOLERATED = 0.5, 0.008
 
 
 class Coded(NamedTuple):
     roots: Tensor
     levels: tuple[Level, ...]
-    planes: Tensor  # very nearly what they decode to
+    planes: Tensor  # what they decode to, before the filter
 
 
 def realise(source: Partitioner, plans: Sequence[Plan], reference: Tensor, refine: bool, loops: int) -> Coded:
     """Carry out ``plans``.
 
-    A fractal term depends on the decoded planes, and those on the residuals that correct it. So, starting from
-    ``reference``, the two are worked out in turn for a few ``loops``.
+    A fractal term depends on the decoded planes, and those on the residuals that correct it. So, starting
+    from ``reference``, the two are worked out in turn for a few ``loops``.
     """
     roots, levels = _code_means(source, plans)
     base, maps = synthesis.fixed_term(roots, levels), synthesis.fractal_terms(levels)
-    terms = CollageOperator(torch.zeros_like(base), maps, soft=True)
-    if not source.mode.residual:
-        planes = base
-        for _ in range(PASSES):
-            planes = terms(planes).add_(base)
-        return Coded(roots, tuple(levels), planes)
-
-    wanted = source.planes - base
-    plain, mapped = (
-        [_Residuals(source, plan, fractal, refine) for plan in plans] for fractal in (False, True)
-    )
-    for leaves in plain:
-        leaves.code(wanted, base)
-    planes = reference if maps else base
-    for _ in range(loops if maps else 0):
-        predicted = terms(planes)
-        left, planes = wanted - predicted, predicted.add_(base)
+    if source.mode.residual:
+        plain, mapped = ([_Residuals(source, plan, kind, refine) for plan in plans] for kind in (False, True))
+        for leaves in plain:
+            leaves.code(base)
+        planes, step = base, CollageOperator(base, maps, soft=True)
+        for loop in range(loops if maps else 0):
+            planes = step.again(planes) if loop else step(reference)
+            for leaves in mapped:
+                leaves.code(planes)
         for leaves in mapped:
-            leaves.code(left, planes)
-    return Coded(roots, tuple(map(_with_residuals, levels, plain, mapped)), planes)
+            leaves.draw(base)
+        levels = list(map(_with_residuals, levels, plain, mapped))
+    return Coded(roots, tuple(levels), synthesis.system(base, maps).attractor() if maps else base)
+
+
+def drifted(source: Partitioner, plans: Sequence[Plan], planes: Tensor, all_maps: bool) -> dict[int, Tensor]:
+    """By size, the ``[P, h, w]`` leaves to plan again; nothing if all of the decoded ``planes`` are sound.
+
+    Now and then, mostly at fine steps, leaves decode to something far from what they were chosen for. A plane
+    that suffers from it gives up those leaves, and with ``all_maps`` every leaf that has a fractal term.
+    """
+    height, width = source.visible
+    over = (source.planes - planes).square_().sub_(_DRIFTED)
+    over[:, height:], over[:, :, width:] = 0, 0
+    means = mean_pyramid(over, plans[0].size)
+    excess = {
+        size: (means[size] * size**2).floor_().clamp_(min=0) * leaf for size, leaf, *_ in plans if size > 1
+    }
+    total = torch.stack([grid.sum((1, 2)) for grid in excess.values()]).sum(0)
+    suffering = (total > _TOLERATED * height * width)[:, None, None]
+    if not suffering.any():
+        return {}
+    return {
+        size: ((excess[size] > 0) | ((gain != 0) & all_maps)) & suffering
+        for size, _, _, gain, _ in plans
+        if size > 1
+    }
 
 
 def _code_means(source: Partitioner, plans: Sequence[Plan]) -> tuple[Tensor, list[Level]]:
@@ -76,17 +104,23 @@ class _Residuals:
         self.size, self.refine = plan.size, refine
         self.bits = source.mode.bits("reach", plan.size, plan.gain.device)
         self.blocks = (plan.leaf & ((plan.gain != 0) == fractal)).nonzero()
+        self.wanted = take_blocks(source.planes, self.size, self.blocks)
         self.coded: residual.Residuals | None = None
         self._drawn: Tensor | None = None
 
-    def code(self, wanted: Tensor, planes: Tensor) -> None:
-        """Quantize these leaves of ``wanted``, and add the result to ``planes``."""
+    def code(self, planes: Tensor) -> None:
+        """Quantize what these leaves of ``planes`` still lack, and add it to them."""
         if len(self.blocks):
-            blocks = take_blocks(wanted, self.size, self.blocks)
+            blocks = self.wanted - take_blocks(planes, self.size, self.blocks)
             if self._drawn is not None:
                 blocks = blocks.lerp(self._drawn, _STICKINESS)
             self.coded = residual.quantize(blocks, self.bits, self.refine)
             self._drawn = inverse_dct(self.coded.coefficients, self.size)
+            self.draw(planes)
+
+    def draw(self, planes: Tensor) -> None:
+        """Add the residuals as they stand to ``planes``."""
+        if self._drawn is not None:
             add_blocks(planes, self.blocks, self._drawn)
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfractal.images.colour import Colour, principal_angles, turned_basis
-from torchfractal.methods.adaptive.closed_loop import Coded, realise
+from torchfractal.methods.adaptive.closed_loop import Coded, drifted, realise
 from torchfractal.methods.adaptive.partition import Partitioner, Shortlist
 from torchfractal.methods.adaptive.pools import LocalDomains
 from torchfractal.methods.adaptive.restoration import FULL_STRENGTH, Restoration
@@ -43,6 +43,8 @@ EFFORTS = {
 }
 
 _PLANE_SAMPLES = 1 << 22  # planes are coded together up to this size, and beyond it one at a time
+_REPLANS = 3  # after drift; the last one goes without fractal terms
+_OVERSHOOT = 1.25  # steps; about the largest error beside a hard edge
 _REUSE = PER_OCTAVE // 2  # a search serves steps within half an octave of its own
 _UNFILTERED_STEP = 3.0  # below this step the filter helps too little to apply without checking
 
@@ -76,7 +78,7 @@ class Encoder:
         """The tree for a step number."""
         steps = torch.full((len(self.images),), step, device="cpu")
         colour = colour_of(steps, self.centre, self.angles, self.images.device)
-        planes = pad_to(colour.to_planes(self.images), *canvas(self.shape))
+        planes = pad_to(self._planes(colour), *canvas(self.shape))
         chunks = planes.split(max(1, _PLANE_SAMPLES // planes[0].numel()))
         parts = [self._code(number, some, step) for number, some in enumerate(track(chunks, "coding"))]
         levels = join([part.levels for part in parts])
@@ -88,6 +90,15 @@ class Encoder:
         return Tree(
             steps, self.centre, self.angles, strength, torch.cat([part.roots for part in parts]), levels
         )
+
+    def _planes(self, colour: Colour) -> Tensor:
+        planes = colour.to_planes(self.images)
+        if (channels := self.shape[0]) in (2, 4):
+            # Clear and opaque pixels are pushed past the ends of alpha's range, where the decoder's clamp
+            # undoes the coding error, so they stay clear and opaque.
+            alpha = self.images[:, -1]
+            planes[channels - 1 :: channels] += _OVERSHOOT * ((alpha >= 255).float() - (alpha <= 0).float())
+        return planes
 
     def _code(self, number: int, planes: Tensor, step: int) -> Coded:
         source = Partitioner(planes, self.shape[1:], block_sizes(self.shape, self.mode.residual), self.mode)
@@ -107,10 +118,16 @@ class Encoder:
         return self._with_maps(source, reference, search.shortlists)
 
     def _with_maps(self, source: Partitioner, reference: Tensor, shortlists: dict[int, Shortlist]) -> Coded:
-        """Code with domains from ``reference``. Sizes that ``shortlists`` lacks are searched, and added to it."""
+        """Code with domains from ``reference``. Sizes missing from ``shortlists`` are searched and added."""
         effort, domains, offers = self.effort, LocalDomains(reference), {}
         for size in track([size for size in source.sizes if size in effort.sizes], "matching"):
             if size not in shortlists:
                 shortlists[size] = source.search(domains, size, effort.candidates, effort.shortlist)
             offers[size] = source.with_maps(domains, size, shortlists[size])
-        return realise(source, source.plan(offers), reference, effort.thorough, effort.loops)
+        for attempt in range(_REPLANS + 1):
+            plans = source.plan(offers)
+            coded = realise(source, plans, reference, effort.thorough, effort.loops)
+            if not (wrong := drifted(source, plans, coded.planes, all_maps=attempt == _REPLANS - 1)):
+                break
+            offers = {size: source.withdraw(offers.get(size), size, blocks) for size, blocks in wrong.items()}
+        return coded

@@ -1,7 +1,7 @@
 """The adaptive coder's settings, and its four steps as a ``Method``."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
@@ -76,16 +76,8 @@ class Adaptive(Method[Tree]):
         restore = None
         if symbols.strength.any():
             restore = partial(Restoration(levels, shape[0]).apply, strength=symbols.strength)
-        return MapSystem(
-            base=base,
-            maps=maps,
-            passes=tree.PASSES if maps else 1,
-            start=base,
-            soft=True,
-            clamped=False,
-            restore=restore,
-            colour=colour_of(symbols.step, symbols.centre, symbols.angles, device),
-        )
+        colour = colour_of(symbols.step, symbols.centre, symbols.angles, device)
+        return replace(synthesis.system(base, maps), restore=restore, colour=colour)
 
     def pack(self) -> bytes:
         return bytes([self.effort | self.residual << 4 | self.fractal << 5])

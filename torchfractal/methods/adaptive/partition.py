@@ -23,6 +23,8 @@ _GAIN_SHRINK, _DRIFT_BITS = 0.97, 1.5
 # A map takes time to decode for every pixel it covers, so a large one has to save a little more.
 _BITS_PER_PIXEL = 1 / 160
 
+_STRIP = 1 << 20  # pixels priced at a time
+
 
 class Plan(NamedTuple):
     """The decisions for the ``[P, h, w]`` blocks of one size."""
@@ -50,7 +52,7 @@ class Shortlist(NamedTuple):
 
 
 def exact_details(means: Tensor, predicted: Tensor, size: int) -> Tensor:
-    """The details, in steps, that take the ``predicted`` quarters of blocks of this size to their ``means``."""
+    """The details, in steps, between the ``predicted`` and true ``means`` of the quarters of blocks."""
     return haar_details(means - predicted) * (size / 2)
 
 
@@ -137,6 +139,12 @@ class Partitioner:
                 grid[where] = torch.where(better, values.to(grid.dtype), grid[where])
         return Offer(cost, gains, chosen)
 
+    def withdraw(self, offer: Offer | None, size: int, blocks: Tensor) -> Offer:
+        """``offer`` with a safe choice at ``blocks``: a plain residual, or a cost that forces a split."""
+        plain = self.plain[size]
+        safe = plain if self.mode.residual else plain._replace(cost=plain.cost + 1e30)
+        return Offer(*(torch.where(blocks, new, old) for new, old in zip(safe, offer or plain, strict=True)))
+
     def _targets(self, size: int, blocks: Tensor) -> Tensor:
         return (
             take_blocks(self.planes, size, blocks)
@@ -145,17 +153,25 @@ class Partitioner:
         )
 
     def _plain_offer(self, size: int) -> Offer:
-        """Each block as its mean, smoothly enlarged as if all its neighbours were leaves too, and a residual."""
+        """Each block as its mean, enlarged as if all its neighbours were leaves too, and a residual."""
         smooth = self.means[size]
         gain, domain = (torch.zeros_like(smooth, dtype=dtype) for dtype in (torch.int32, torch.uint8))
         while smooth.shape != self.planes.shape:
             smooth = expand(smooth)
-        cost = self._price(range_blocks(self.planes - smooth, size).reshape(-1, size, size))
+        rows = size * max(1, _STRIP // (size * self.planes[:, 0].numel()))
+        strips = (
+            some - fit for some, fit in zip(self.planes.split(rows, 1), smooth.split(rows, 1), strict=True)
+        )
+        costs = [
+            self._price(range_blocks(strip, size).reshape(-1, size, size)).view(len(strip), -1)
+            for strip in strips
+        ]
+        cost = torch.cat(costs, 1)
         return Offer(cost.view(gain.shape) * self._visible(size), gain, domain)
 
     def _price(self, blocks: Tensor) -> Tensor:
         if not self.mode.residual:
-            return blocks.square().sum((1, 2))
+            return residual.energies(blocks)
         return residual.price(blocks, self._bits("reach", blocks.shape[-1]))
 
     def _split_cost(self, size: int) -> Tensor:

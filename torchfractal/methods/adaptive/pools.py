@@ -1,8 +1,8 @@
 """Local domain pools: the domains that overlap a block, nearest first.
 
-An edge looks the same at half the size, so a domain centred on the edge that crosses a block continues it through
-the block. That is what nearly all fractal terms do: pools fitted to the training images, free to use isometries
-and distant domains, did no better than this lattice.
+An edge looks the same at half the size, so a domain centred on the edge that crosses a block continues it
+through the block. That is what nearly all fractal terms do: pools fitted to the training images, free to use
+isometries and distant domains, did no better than this lattice.
 """
 
 import functools
@@ -38,7 +38,7 @@ def pool(size: int, device: torch.device) -> Tensor:
 
 
 def local_maps(size: int, blocks: Tensor, domain: Tensor, gain: Tensor) -> BlockMaps:
-    """The maps of ``blocks`` ``[M, 3]`` (plane, row, column), from their places in the pool and their gains."""
+    """The maps of ``blocks`` ``[M, 3]`` (plane, row, column), from their places in the pool and gains."""
     plane, corner, scale = blocks[:, 0], blocks[:, 1:] * size, gain.float() * GAIN_STEP
     domains = corner + pool(size, blocks.device)[domain.long()]
     return BlockMaps(
@@ -60,7 +60,7 @@ class LocalDomains:
         return domains - domains.mean(1, keepdim=True)
 
     def savings(self, size: int, blocks: Tensor, targets: Tensor, candidates: int) -> Tensor:
-        """``[M, candidates]``: the energy that each domain would remove from the centred ``targets`` ``[M, n]``."""
+        """``[M, candidates]``: the energy each domain would take from the centred ``targets`` ``[M, n]``."""
         patterns, step = self._patterns(size)[:candidates], max(1, _CHUNK // (candidates * size * size))
         correlations, norms = [], []
         for corners, wanted in zip(self._corners(size, blocks).split(step), targets.split(step), strict=True):

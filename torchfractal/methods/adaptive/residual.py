@@ -1,7 +1,7 @@
 """Quantizing and pricing DCT residuals. Everything is in units of the quantizer step.
 
-A cost is ``squared error + λ × bits``. Bits come from a smooth stand-in for the entropy coder: a coefficient's
-magnitude is geometric, with a mean that rises with its five nearest coded neighbours.
+A cost is ``squared error + λ × bits``. Bits come from a smooth stand-in for the entropy coder: a
+coefficient's magnitude is geometric, with a mean that rises with its five nearest coded neighbours.
 """
 
 import functools
@@ -34,9 +34,14 @@ class Residuals(NamedTuple):
     coefficients: Tensor  # [M, k, k] whole numbers
 
 
+def energies(blocks: Tensor) -> Tensor:
+    """The sum of squares of each of ``[M, size, size]``."""
+    return torch.linalg.vector_norm(blocks.flatten(1), dim=1).square_()
+
+
 def price(blocks: Tensor, reach_bits: Tensor) -> Tensor:
     """The cost ``[M]`` of coding each of ``[M, size, size]``, which have mean zero, with its best reach."""
-    energy = blocks.square().sum((1, 2))
+    energy = energies(blocks)
     cost = energy + LAMBDA * reach_bits[0]
     (busy,) = (energy > _NEGLIGIBLE).nonzero(as_tuple=True)
     for some in busy.split(_CHUNK // frequencies(blocks.shape[-1]) ** 2) if len(busy) else ():
@@ -107,7 +112,7 @@ def _reach_costs(magnitude: Tensor, level: Tensor, reach_bits: Tensor) -> Tensor
 
 
 def _refine(magnitude: Tensor, level: Tensor, coded: Tensor) -> Tensor:
-    """Round each magnitude to where one more step stops paying for its bits, and for its effect on later ones."""
+    """Round each magnitude to where a step up stops paying for its bits and its effect on later ones."""
     mean = _expected_magnitude(level)
     pull = (
         (mean - level)

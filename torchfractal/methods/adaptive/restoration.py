@@ -1,8 +1,8 @@
 """The restoration filter: a small convolutional network that removes block edges and ringing.
 
 It runs at half resolution on planes in units of the step, so one set of weights serves every quality. It sees
-luma's four phases, chroma's 2×2 means, and what kind of leaf each place lies in. The file says how much of its
-correction to apply, which the encoder fits for each image, down to none for content unlike its training.
+luma's four phases, chroma's 2×2 means, and what kind of leaf each place lies in. The file says how much of
+its correction to apply, which the encoder fits for each image, down to none for content unlike its training.
 """
 
 from collections.abc import Iterator, Mapping, Sequence

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from torchfractal.methods.adaptive.pools import local_maps
-from torchfractal.methods.adaptive.tree import Level
+from torchfractal.methods.adaptive.tree import PASSES, Level
+from torchfractal.methods.system import MapSystem
 from torchfractal.ops.blocks import add_blocks, take_blocks
 from torchfractal.ops.collage import BlockMaps
 from torchfractal.ops.dct import inverse_dct
@@ -19,7 +19,7 @@ def split_means(predicted: Tensor, details: Tensor, size: int) -> Tensor:
 
 
 def fixed_term(roots: Tensor, levels: Sequence[Level]) -> Tensor:
-    """All of the planes ``[P, H, W]`` but their fractal terms: the means, smoothly enlarged, and the residuals."""
+    """The planes ``[P, H, W]`` without their fractal terms: means, smoothly enlarged, and residuals."""
     means = [roots.float() / levels[0].size]
     for level in levels[:-1]:
         means.append(split_means(expand(means[-1]), level.details.float(), level.size))
@@ -44,3 +44,8 @@ def fractal_terms(levels: Sequence[Level]) -> tuple[BlockMaps, ...]:
             where = blocks.unbind(1)
             maps.append(local_maps(level.size, blocks, level.domain[where], level.gain[where]))
     return tuple(maps)
+
+
+def system(base: Tensor, maps: tuple[BlockMaps, ...]) -> MapSystem:
+    """How the fixed term and the fractal terms are iterated."""
+    return MapSystem(base, maps, PASSES if maps else 1, start=base, soft=True, clamped=False)

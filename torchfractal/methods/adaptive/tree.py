@@ -45,9 +45,8 @@ class Tree(NamedTuple):
     levels: tuple[Level, ...]  # largest first
 
     def to(self, device: torch.device | str) -> "Tree":
-        return Tree(
-            *(field.to(device) for field in self[:5]), tuple(level.to(device) for level in self.levels)
-        )
+        step, centre, angles, strength, roots = (field.to(device) for field in self[:5])
+        return Tree(step, centre, angles, strength, roots, tuple(level.to(device) for level in self.levels))
 
 
 def join(parts: Sequence[Sequence[Level]]) -> tuple[Level, ...]:
@@ -59,7 +58,7 @@ def join(parts: Sequence[Sequence[Level]]) -> tuple[Level, ...]:
 
 
 def block_sizes(shape: Shape, residual: bool) -> list[int]:
-    """The sides of the blocks, largest first. Without a residual, detail needs leaves down to single pixels."""
+    """The sides of the blocks, largest first. Without a residual, detail needs leaves of one pixel."""
     top = min(LARGEST, max(8, 1 << (max(shape[1:]) - 1).bit_length()))
     return [size for size in (64, 32, 16, 8, 4, 2, 1) if (4 if residual else 1) <= size <= top]
 
