@@ -15,6 +15,7 @@ from torchfractal.batching import in_batches
 from torchfractal.bitstream.container import MAX_PIXELS, check_size
 from torchfractal.code import FractalCode, naming
 from torchfractal.errors import FormatError, check_integer, check_number
+from torchfractal.heap import expect_large_blocks
 from torchfractal.images.inputs import ImageLike, as_picture, resolve_device
 from torchfractal.images.levels import from_levels
 from torchfractal.images.picture import to_unit
@@ -74,6 +75,7 @@ def decode(
         progress: Show a bar on standard error while long work runs.
     """
     request = _Request.of(scale, device, dtype, start, passes, max_pixels)
+    expect_large_blocks()
     with showing(progress):
         if not isinstance(code, list | tuple):
             opened = request.open(code)

@@ -10,6 +10,7 @@ from torchfractal import methods, targets
 from torchfractal.batching import in_batches
 from torchfractal.bitstream import container
 from torchfractal.code import FractalCode
+from torchfractal.heap import expect_large_blocks
 from torchfractal.images import metrics
 from torchfractal.images.inputs import as_pictures, resolve_device
 from torchfractal.images.levels import from_levels, to_levels, window_of
@@ -47,6 +48,7 @@ def encode(
     coder, target = methods.resolve(method), Target.of(quality, bpp, psnr)
     check_target(coder, target)
     pictures, batched = as_pictures(image)
+    expect_large_blocks()
 
     def encode_alike(alike: list[Picture]) -> list[FractalCode]:
         where = resolve_device(device, alike[0].pixels.device)

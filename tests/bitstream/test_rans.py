@@ -28,7 +28,7 @@ def bits(count):
     return np.random.default_rng(count).integers(2, size=count, dtype=np.uint8)
 
 
-@pytest.mark.parametrize("count", [1, 511, 512, 5000, 530_000])
+@pytest.mark.parametrize("count", [1, 383, 384, 5000, 530_000])
 @pytest.mark.parametrize("raw_count", [0, 24, 25, 999])
 def test_round_trip(count, raw_count):
     entries, raw = drawn(count), bits(raw_count)

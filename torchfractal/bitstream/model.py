@@ -79,7 +79,7 @@ class Model:
         return self._lookup.take
 
     def _rebuild(self, due: Array) -> None:
-        """Fold what was seen into the frequencies. A stream does so each time it has grown by a half."""
+        """Fold what was seen into the frequencies. A stream does so each time it has doubled."""
         if self._unlearned:
             seen = np.bincount(np.concatenate(self._unlearned), minlength=len(self.frequencies))
             self._counts += COUNT_UNIT * seen[self.token_count :].reshape(self._counts.shape)
@@ -90,5 +90,5 @@ class Model:
         shares[..., 1:] -= shares[..., :-1].copy()
         self._frequencies[1:].reshape(self._counts.shape)[due] = shares + 1
         self.starts = self.frequencies.cumsum() - self.frequencies
-        self._due[due] = self._seen[due] * 3 // 2 + 32
+        self._due[due] = self._seen[due] * 2 + 32
         self._lookup = None

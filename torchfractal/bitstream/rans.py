@@ -23,8 +23,8 @@ TOTAL = 1 << PRECISION  # what the frequencies of an alphabet add up to
 _FLOOR_BITS, _WORD_BITS = 24, 16  # a state stays in [2 ** 24, 2 ** 40), by trading words with its stream
 _FLOOR = 1 << _FLOOR_BITS
 
-# A lane for this many symbols costs about 0.6% in size, and keeps a file to about as many vector steps.
-_SYMBOLS_PER_LANE, _MOST_LANES = 512, 1024
+# A lane for this many symbols costs about 0.8% in size, and keeps a file to about as many vector steps.
+_SYMBOLS_PER_LANE, _MOST_LANES = 384, 1024
 
 
 class Lanes:

@@ -59,8 +59,8 @@ class BlockMaps(NamedTuple):
             domains = domains - domains.mean(1, keepdim=True)
         if self.kind != "normalised":
             return domains, self.scale
-        least_energy = (self.scale.detach() / MAX_GAIN).square() + 1e-12
-        return domains, self.scale * torch.maximum(domains.square().sum(1), least_energy).rsqrt()
+        least_norm = (self.scale.detach().abs() / MAX_GAIN).clamp_(min=1e-6)
+        return domains, self.scale / torch.maximum(torch.linalg.vector_norm(domains, dim=1), least_norm)
 
 
 def take_pixels(planes: Tensor, pixels: Tensor) -> Tensor:

@@ -39,8 +39,8 @@ def leaf_classes(levels: Sequence[Level]) -> Tensor:
         if level.size == 2:
             return classes
         classes, present = quarters(classes), quarters(level.split)
-        classes[:, 1::2] &= 0xFE  # only the upper quarters keep a top border
-        classes[:, :, 1::2] &= 0xFD
+        classes[:, 1::2] &= 0xFE  # only the upper quarters keep a top border,
+        classes.view(torch.int16).bitwise_and_(~0x0200)  # and only the left ones a left border
     return classes
 
 

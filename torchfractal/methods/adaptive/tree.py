@@ -16,7 +16,7 @@ LAST_DIAGONAL = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 17, 20, 24, 30, 38)
 
 MAP_SIZES = (32, 16, 8, 4)  # of the leaves that may have a fractal term
 POOL = 128  # domains that each of them chooses from
-PASSES = 6  # of the maps; more change the training images by under 0.005 dB
+PASSES = 5  # of the maps; more would make files of the same PSNR about 0.2% smaller
 
 
 class Level(NamedTuple):
@@ -68,9 +68,10 @@ def frequencies(size: int) -> int:
 
 
 def quarters(grid: Tensor) -> Tensor:
-    """Give each cell of ``[P, h, w]`` to its four quarters."""
-    planes, rows, columns = grid.shape
-    return grid[:, :, None, :, None].expand(-1, -1, 2, -1, 2).contiguous().view(planes, 2 * rows, 2 * columns)
+    """Give each cell of a bool or uint8 ``[P, h, w]`` to its four quarters."""
+    # Doubling each byte inside an int16 is many times as fast as repeating along the last dimension.
+    wide = grid.to(torch.int16).mul_(0x0101).view(grid.dtype)
+    return torch.stack([wide, wide], 2).flatten(1, 2)
 
 
 def canvas(shape: Shape) -> tuple[int, int]:
