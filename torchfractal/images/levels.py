@@ -8,6 +8,8 @@ from torch import Tensor
 
 Window: TypeAlias = tuple[int, int] | None  # the 16-bit values that stand for 0 and 255; None for 8 bits
 
+_STRIP = 1 << 22  # larger images are converted in strips, whose temporaries need no fresh memory
+
 
 def window_of(pixels: Tensor) -> Window:
     """The span that a 16-bit image really uses. Scans often hold 10 or 12 bits in 16."""
@@ -30,14 +32,14 @@ def to_levels(pixels: Tensor, window: Window) -> Tensor:
 
 def from_levels(images: Tensor, windows: Sequence[Window], dtype: torch.dtype | None) -> list[Tensor]:
     """``[N, C, H, W]`` on the 0–255 scale as ``N`` images of ``dtype``, by default that of their source."""
-    return [
-        _from_levels(image, window, dtype)
-        for image, window in zip(images.clamp(0, 255), windows, strict=True)
-    ]
+    return [_from_levels(image, window, dtype) for image, window in zip(images, windows, strict=True)]
 
 
 def _from_levels(image: Tensor, window: Window, dtype: torch.dtype | None) -> Tensor:
-    peak = 255
+    if image.numel() > _STRIP and image.shape[1] > 1:
+        strips = image.chunk(max(2, image.numel() // _STRIP * 2), 1)
+        return torch.cat([_from_levels(strip, window, dtype) for strip in strips], 1)
+    image, peak = image.clamp(0, 255), 255
     if window is not None:
         image, peak = image * ((window[1] - window[0]) / 255) + window[0], 65535
     dtype = dtype or (torch.uint8 if window is None else torch.uint16)

@@ -19,10 +19,14 @@ def expand(means: Tensor) -> Tensor:
         return _expand(means)
     quarters = means.new_empty(planes, 2 * rows, 2 * columns)
     for top in range(0, rows, strip):
-        above = min(top, 1)
-        with_halo = _expand(means[:, top - above : top + strip + 1])
-        quarters[:, 2 * top : 2 * (top + strip)] = with_halo[:, 2 * above : 2 * (above + strip)]
+        quarters[:, 2 * top : 2 * (top + strip)] = expand_rows(means, top, strip)
     return quarters
+
+
+def expand_rows(means: Tensor, top: int, count: int) -> Tensor:
+    """The part of ``expand(means)`` that comes from ``count`` rows of cells, starting at ``top``."""
+    above = min(top, 1)
+    return _expand(means[:, top - above : top + count + 1])[:, 2 * above : 2 * (above + count)]
 
 
 def _expand(means: Tensor) -> Tensor:

@@ -44,9 +44,9 @@ def realise(source: Partitioner, plans: Sequence[Plan], reference: Tensor, refin
     roots, levels = _code_means(source, plans)
     base, maps = synthesis.fixed_term(roots, levels), synthesis.fractal_terms(levels)
     if source.mode.residual:
-        plain, mapped = ([_Residuals(source, plan, kind, refine) for plan in plans] for kind in (False, True))
+        plain, mapped = (_groups(source, plans, fractal, refine) for fractal in (False, True))
         for leaves in plain:
-            leaves.code(base)
+            leaves.code(base, last=True)
         planes, step = base, CollageOperator(base, maps, soft=True)
         for loop in range(loops if maps else 0):
             planes = step.again(planes) if loop else step(reference)
@@ -54,7 +54,7 @@ def realise(source: Partitioner, plans: Sequence[Plan], reference: Tensor, refin
                 leaves.code(planes)
         for leaves in mapped:
             leaves.draw(base)
-        levels = list(map(_with_residuals, levels, plain, mapped))
+        levels = [_with_residuals(level, plain + mapped) for level in levels]
     return Coded(roots, tuple(levels), synthesis.system(base, maps).attractor() if maps else base)
 
 
@@ -98,25 +98,27 @@ def _code_means(source: Partitioner, plans: Sequence[Plan]) -> tuple[Tensor, lis
 
 
 class _Residuals:
-    """The residuals of those leaves of one size that have a fractal term, or of those that have none."""
+    """The residuals of some leaves ``[M, 3]`` of one size."""
 
-    def __init__(self, source: Partitioner, plan: Plan, fractal: bool, refine: bool) -> None:
-        self.size, self.refine = plan.size, refine
-        self.bits = source.mode.bits("reach", plan.size, plan.gain.device)
-        self.blocks = (plan.leaf & ((plan.gain != 0) == fractal)).nonzero()
-        self.wanted = take_blocks(source.planes, self.size, self.blocks)
-        self.coded: residual.Residuals | None = None
+    def __init__(self, source: Partitioner, size: int, blocks: Tensor, refine: bool) -> None:
+        self.source, self.size, self.blocks, self.refine = source, size, blocks, refine
         self._drawn: Tensor | None = None
 
-    def code(self, planes: Tensor) -> None:
+    def code(self, planes: Tensor, last: bool = False) -> None:
         """Quantize what these leaves of ``planes`` still lack, and add it to them."""
-        if len(self.blocks):
-            blocks = self.wanted - take_blocks(planes, self.size, self.blocks)
-            if self._drawn is not None:
-                blocks = blocks.lerp(self._drawn, _STICKINESS)
-            self.coded = residual.quantize(blocks, self.bits, self.refine)
-            self._drawn = inverse_dct(self.coded.coefficients, self.size)
-            self.draw(planes)
+        wanted, present = (take_blocks(some, self.size, self.blocks) for some in (self.source.planes, planes))
+        lacking = (
+            wanted.sub_(present)
+            if self._drawn is None
+            else wanted.sub_(present).lerp_(self._drawn, _STICKINESS)
+        )
+        bits = self.source.mode.bits("reach", self.size, planes.device)
+        self.reach, coefficients = residual.quantize(lacking, bits, self.refine)
+        self.coefficients = coefficients[self.reach > 0].int()
+        self._drawn = inverse_dct(coefficients, self.size)
+        self.draw(planes)
+        if last:
+            self._drawn = None
 
     def draw(self, planes: Tensor) -> None:
         """Add the residuals as they stand to ``planes``."""
@@ -124,12 +126,22 @@ class _Residuals:
             add_blocks(planes, self.blocks, self._drawn)
 
 
-def _with_residuals(level: Level, *groups: _Residuals) -> Level:
-    coded = [(group.blocks.unbind(1), group.coded) for group in groups if group.coded is not None]
-    for where, (reach, _) in coded:
-        level.reach[where] = reach.to(torch.uint8)
+def _groups(source: Partitioner, plans: Sequence[Plan], fractal: bool, refine: bool) -> list[_Residuals]:
+    """The leaves that have a fractal term, or those that have none, in groups that fit the cache."""
+    return [
+        _Residuals(source, size, blocks, refine)
+        for size, leaf, _, gain, _ in plans
+        for blocks in (leaf & ((gain != 0) == fractal)).nonzero().split(residual.CHUNK // size**2)
+        if len(blocks)
+    ]
+
+
+def _with_residuals(level: Level, groups: Sequence[_Residuals]) -> Level:
+    groups = [group for group in groups if group.size == level.size]
+    for group in groups:
+        level.reach[group.blocks.unbind(1)] = group.reach.to(torch.uint8)
     place = (level.reach > 0).flatten().cumsum(0).view_as(level.reach) - 1
     coefficients = level.coefficients.new_empty(int(place[-1, -1, -1]) + 1, *level.coefficients.shape[1:])
-    for where, (reach, values) in coded:
-        coefficients[place[where][reach > 0]] = values[reach > 0].int()
+    for group in groups:
+        coefficients.index_copy_(0, place[group.blocks[group.reach > 0].unbind(1)], group.coefficients)
     return level._replace(coefficients=coefficients)

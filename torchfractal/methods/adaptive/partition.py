@@ -11,7 +11,7 @@ from torchfractal.methods.adaptive.pools import GAIN_STEP, LocalDomains, local_m
 from torchfractal.methods.adaptive.tables import Mode
 from torchfractal.methods.adaptive.tree import quarters
 from torchfractal.ops.blocks import contract, range_blocks, take_blocks
-from torchfractal.ops.pyramid import expand, haar_details
+from torchfractal.ops.pyramid import expand, expand_rows, haar_details
 
 # All tuned on the training images. Costs are in squared steps.
 _PURE_LAMBDA = 0.17  # the worth of a bit when there is no residual
@@ -156,16 +156,14 @@ class Partitioner:
         """Each block as its mean, enlarged as if all its neighbours were leaves too, and a residual."""
         smooth = self.means[size]
         gain, domain = (torch.zeros_like(smooth, dtype=dtype) for dtype in (torch.int32, torch.uint8))
-        while smooth.shape != self.planes.shape:
+        if size == 1:
+            return Offer(torch.zeros_like(smooth), gain, domain)
+        while 2 * smooth.shape[1] < self.planes.shape[1]:
             smooth = expand(smooth)
-        rows = size * max(1, _STRIP // (size * self.planes[:, 0].numel()))
-        strips = (
-            some - fit for some, fit in zip(self.planes.split(rows, 1), smooth.split(rows, 1), strict=True)
-        )
-        costs = [
-            self._price(range_blocks(strip, size).reshape(-1, size, size)).view(len(strip), -1)
-            for strip in strips
-        ]
+        costs, rows = [], size * max(1, _STRIP // (size * self.planes[:, 0].numel()))
+        for top in range(0, self.planes.shape[1], rows):
+            left = self.planes[:, top : top + rows] - expand_rows(smooth, top // 2, rows // 2)
+            costs.append(self._price(range_blocks(left, size).reshape(-1, size, size)).view(len(left), -1))
         cost = torch.cat(costs, 1)
         return Offer(cost.view(gain.shape) * self._visible(size), gain, domain)
 

@@ -6,7 +6,6 @@ coefficient's magnitude is geometric, with a mean that rises with its five neare
 
 import functools
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -26,12 +25,7 @@ _NEIGHBOURS = {(0, 1): 2, (1, 0): 2, (1, 1): 1, (0, 2): 1, (2, 0): 1}  # their p
 _NEGLIGIBLE = 0.6
 
 # Coefficients priced at a time, so that the dozen passes over them stay in cache.
-_CHUNK = 1 << 18
-
-
-class Residuals(NamedTuple):
-    reach: Tensor  # [M]
-    coefficients: Tensor  # [M, k, k] whole numbers
+CHUNK = 1 << 18
 
 
 def energies(blocks: Tensor) -> Tensor:
@@ -44,21 +38,15 @@ def price(blocks: Tensor, reach_bits: Tensor) -> Tensor:
     energy = energies(blocks)
     cost = energy + LAMBDA * reach_bits[0]
     (busy,) = (energy > _NEGLIGIBLE).nonzero(as_tuple=True)
-    for some in busy.split(_CHUNK // frequencies(blocks.shape[-1]) ** 2) if len(busy) else ():
+    for some in busy.split(CHUNK // frequencies(blocks.shape[-1]) ** 2) if len(busy) else ():
         magnitude = _spectrum(blocks.index_select(0, some)).abs_()
         level = (magnitude + _ROUNDING).floor_()
         cost[some] = energy[some] + _reach_costs(magnitude, level, reach_bits).amin(0)
     return cost
 
 
-def quantize(blocks: Tensor, reach_bits: Tensor, refine: bool) -> Residuals:
-    """Choose the reach and the coefficients of ``[M, size, size]`` that cost least."""
-    side = frequencies(blocks.shape[-1])
-    found = [_quantize(some, reach_bits, refine) for some in blocks.split(_CHUNK // side**2)]
-    return Residuals(*map(torch.cat, zip(*found, strict=True)))
-
-
-def _quantize(blocks: Tensor, reach_bits: Tensor, refine: bool) -> Residuals:
+def quantize(blocks: Tensor, reach_bits: Tensor, refine: bool) -> tuple[Tensor, Tensor]:
+    """The reaches ``[M]`` and coefficients ``[M, k, k]`` that cost least for ``[M, size, size]``."""
     spectrum = _spectrum(blocks)
     magnitude = spectrum.abs()
     level = (magnitude + _ROUNDING).floor_()
@@ -69,7 +57,7 @@ def _quantize(blocks: Tensor, reach_bits: Tensor, refine: bool) -> Residuals:
         level = _refine(magnitude, level * coded, coded)
         reach = _reach_costs(magnitude, level, reach_bits).argmin(0)
     level *= inside.T[:, reach].view_as(level)
-    return Residuals(reach, level.copysign_(spectrum).permute(2, 0, 1))
+    return reach, level.copysign_(spectrum).permute(2, 0, 1).contiguous()
 
 
 def _spectrum(blocks: Tensor) -> Tensor:

@@ -12,6 +12,8 @@ from torchfractal.ops.collage import BlockMaps
 from torchfractal.ops.dct import inverse_dct
 from torchfractal.ops.pyramid import expand, haar_cells
 
+_CHUNK = 1 << 20  # pixels of residuals drawn at a time
+
 
 def split_means(predicted: Tensor, details: Tensor, size: int) -> Tensor:
     """The means of the quarters of blocks of this ``size``, from their prediction and coded details."""
@@ -32,7 +34,11 @@ def fixed_term(roots: Tensor, levels: Sequence[Level]) -> Tensor:
             flat = level_means[mapped.unbind(1)][:, None, None]
             add_blocks(planes, mapped, flat - take_blocks(planes, level.size, mapped))
         if len(level.coefficients):
-            add_blocks(planes, level.reach.nonzero(), inverse_dct(level.coefficients.float(), level.size))
+            count = _CHUNK // level.size**2
+            for blocks, values in zip(
+                level.reach.nonzero().split(count), level.coefficients.split(count), strict=True
+            ):
+                add_blocks(planes, blocks, inverse_dct(values.float(), level.size))
     return planes
 
 
