@@ -10,7 +10,7 @@ from torchfractal.methods.adaptive.closed_loop import Coded, drifted, realise
 from torchfractal.methods.adaptive.partition import Partitioner, Shortlist
 from torchfractal.methods.adaptive.pools import LocalDomains
 from torchfractal.methods.adaptive.restoration import FULL_STRENGTH, Restoration
-from torchfractal.methods.adaptive.steps import PER_OCTAVE, step_size
+from torchfractal.methods.adaptive.steps import PER_OCTAVE, step_number, step_size
 from torchfractal.methods.adaptive.tables import Mode
 from torchfractal.methods.adaptive.tree import MAP_SIZES, Tree, block_sizes, canvas, join
 from torchfractal.ops.blocks import pad_to
@@ -26,27 +26,28 @@ class Effort(NamedTuple):
     sizes: tuple[int, ...]  # of the blocks that are searched
     candidates: int  # domains compared with each block
     shortlist: int  # of those, how many are priced in full
+    reviews: int  # times the chosen maps are priced again on what they really decode to
     loops: int  # of the closed loop
     thorough: bool  # round coefficients by rate and distortion, and fit the filter's strength
 
 
 EFFORTS = {
-    1: Effort(0, (16, 8), 5, 1, 1, False),
-    2: Effort(0, MAP_SIZES, 12, 1, 2, True),
-    3: Effort(1, MAP_SIZES, 12, 1, 2, True),
-    4: Effort(1, MAP_SIZES, 24, 1, 2, True),
-    5: Effort(1, MAP_SIZES, 48, 1, 3, True),
-    6: Effort(1, MAP_SIZES, 64, 2, 3, True),
-    7: Effort(2, MAP_SIZES, 64, 3, 3, True),
-    8: Effort(2, MAP_SIZES, 128, 4, 4, True),
-    9: Effort(3, MAP_SIZES, 128, 8, 5, True),
+    1: Effort(0, (16, 8), 5, 1, 0, 1, False),
+    2: Effort(0, MAP_SIZES, 12, 1, 0, 2, True),
+    3: Effort(1, MAP_SIZES, 12, 1, 0, 2, True),
+    4: Effort(1, MAP_SIZES, 24, 1, 1, 2, True),
+    5: Effort(1, MAP_SIZES, 48, 1, 1, 3, True),
+    6: Effort(1, MAP_SIZES, 64, 2, 1, 3, True),
+    7: Effort(2, MAP_SIZES, 64, 3, 1, 3, True),
+    8: Effort(2, MAP_SIZES, 128, 4, 2, 4, True),
+    9: Effort(3, MAP_SIZES, 128, 8, 2, 5, True),
 }
 
 _PLANE_SAMPLES = 1 << 22  # planes are coded together up to this size, and beyond it one at a time
 _REPLANS = 3  # after drift; the last one goes without fractal terms
 _OVERSHOOT = 1.25  # steps; about the largest error beside a hard edge
 _REUSE = PER_OCTAVE // 2  # a search serves steps within half an octave of its own
-_UNFILTERED_STEP = 3.0  # below this step the filter helps too little to apply without checking
+_UNFILTERED_STEP = step_number(3.0)  # below it, and on flat images, the filter is not applied unchecked
 
 
 def colour_of(step: Tensor, centre: Tensor, angles: Tensor, device: torch.device) -> Colour:
@@ -86,7 +87,8 @@ class Encoder:
             decoded = torch.cat([part.planes for part in parts])
             strength = Restoration(levels, self.shape[0]).best_strength(decoded, planes)
         else:
-            strength = (FULL_STRENGTH * (step_size(steps) > _UNFILTERED_STEP))[:, None].expand(-1, 2)
+            detailed = levels[0].split.view(len(steps), -1).any(1) & (step > _UNFILTERED_STEP)
+            strength = FULL_STRENGTH * detailed[:, None].expand(-1, 2)
         return Tree(
             steps, self.centre, self.angles, strength, torch.cat([part.roots for part in parts]), levels
         )
@@ -124,6 +126,13 @@ class Encoder:
             if size not in shortlists:
                 shortlists[size] = source.search(domains, size, effort.candidates, effort.shortlist)
             offers[size] = source.with_maps(domains, size, shortlists[size])
+        for _ in range(effort.reviews):
+            plans = source.plan(offers)
+            reference = realise(source, plans, reference, False, effort.loops - 1).planes
+            domains = LocalDomains(reference)
+            offers = {
+                p.size: source.with_maps(domains, p.size, p.shortlist()) for p in plans if p.size in offers
+            }
         for attempt in range(_REPLANS + 1):
             plans = source.plan(offers)
             coded = realise(source, plans, reference, effort.thorough, effort.loops)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfractal.methods.adaptive import residual
-from torchfractal.methods.adaptive.pools import GAIN_STEP, LocalDomains, local_maps
+from torchfractal.methods.adaptive.pools import GAIN_STEP, LocalDomains, local_maps, pool
 from torchfractal.methods.adaptive.tables import Mode
 from torchfractal.methods.adaptive.tree import quarters
 from torchfractal.ops.blocks import contract, range_blocks, take_blocks
@@ -34,6 +34,11 @@ class Plan(NamedTuple):
     split: Tensor
     gain: Tensor  # zero unless the block is a leaf with a fractal term
     domain: Tensor
+
+    def shortlist(self) -> "Shortlist":
+        """Just the domains that the plan uses."""
+        blocks = self.gain.nonzero()
+        return Shortlist(blocks, self.domain[blocks.unbind(1)].long()[:, None])
 
 
 class Offer(NamedTuple):
@@ -109,6 +114,7 @@ class Partitioner:
         if self.mode.residual:  # which will code much of what is left, so cost grows more slowly than energy
             left = left.div_(size).log1p_().mul_(size)
         left += self.bit * self._bits("domain", size)[:candidates]
+        left.masked_fill_(~self._inside(size, blocks, pool(size, blocks.device)[:candidates]), torch.inf)
         best = []
         for _ in range(keep):  # not ``topk``, whose ties fall differently on each device
             best.append(left.argmin(1, keepdim=True))
@@ -120,6 +126,7 @@ class Partitioner:
         gain_bits, domain_bits = self._bits("gain", size), self._bits("domain", size)
         cost, gains, chosen = (field.clone() for field in self.plain[size])
         cost += self.bit * gain_bits[0] * self._visible(size)
+        shifts = pool(size, cost.device)
         where, targets = shortlist.blocks.unbind(1), self._targets(size, shortlist.blocks)
         for domain in shortlist.domains.unbind(1):
             pixels = domains.chosen(size, shortlist.blocks, domain)
@@ -134,7 +141,11 @@ class Partitioner:
             mapped = self._price((targets - factor[:, None] * pixels).view(-1, size, size)) + self.bit * (
                 bits + size**2 * _BITS_PER_PIXEL
             )
-            better = (mapped < cost[where]) & (gain != 0)
+            better = (
+                (mapped < cost[where])
+                & (gain != 0)
+                & self._inside(size, shortlist.blocks, shifts[domain, None])[:, 0]
+            )
             for grid, values in ((cost, mapped), (gains, gain), (chosen, domain)):
                 grid[where] = torch.where(better, values.to(grid.dtype), grid[where])
         return Offer(cost, gains, chosen)
@@ -144,6 +155,14 @@ class Partitioner:
         plain = self.plain[size]
         safe = plain if self.mode.residual else plain._replace(cost=plain.cost + 1e30)
         return Offer(*(torch.where(blocks, new, old) for new, old in zip(safe, offer or plain, strict=True)))
+
+    def _inside(self, size: int, blocks: Tensor, shifts: Tensor) -> Tensor:
+        """``[M, K]``: which domains lie within the image, for ``shifts`` ``[K, 2]`` or ``[M, K, 2]``.
+
+        One that hangs over the edge repeats its own range's border, and such a map feeds on itself.
+        """
+        corners = blocks[:, None, 1:] * size + shifts
+        return ((corners >= 0) & (corners <= corners.new_tensor(self.visible) - 2 * size)).all(2)
 
     def _targets(self, size: int, blocks: Tensor) -> Tensor:
         return (
