@@ -1,9 +1,9 @@
 """What every coder provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,6 +13,14 @@ from torchfractal.methods.system import MapSystem
 
 Shape: TypeAlias = tuple[int, int, int]  # channels, height, width
 Symbols = TypeVar("Symbols")
+
+
+class BlockSearch(NamedTuple):
+    """A search that can be run on just some of an image's ranges, which prediction makes use of."""
+
+    ranges: Tensor  # [C, R, size, size] of the padded planes, row by row
+    errors: Callable[[int, Tensor], Tensor]  # the collage errors (sums of squares) of some ranges of a plane
+    ceilings: Tensor  # [C, R] no error is above these; infinite where the quantizer gives no such promise
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +63,10 @@ class Method(ABC, Generic[Symbols]):
     @abstractmethod
     def unpack(cls, reader: Reader) -> "Method[Symbols]":
         """Undo ``pack``. The caller reports a ``ValueError`` as a ``FormatError``."""
+
+    def block_search(self, planes: Tensor) -> BlockSearch | None:
+        """For a coder whose ranges are matched independently: its search of one image ``[C, H, W]``."""
+        return None
 
     def settings(self) -> dict[str, Any]:
         """The fields by name, as values that JSON can hold."""
