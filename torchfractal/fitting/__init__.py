@@ -1,0 +1,1 @@
+"""Fitting models to a collection of images."""
