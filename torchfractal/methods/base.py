@@ -18,9 +18,8 @@ Symbols = TypeVar("Symbols")
 class BlockSearch(NamedTuple):
     """A search that can be run on just some of an image's ranges, which prediction makes use of."""
 
-    ranges: Tensor  # [C, R, size, size] of the padded planes, row by row
-    errors: Callable[[int, Tensor], Tensor]  # the collage errors (sums of squares) of some ranges of a plane
-    ceilings: Tensor  # [C, R] no error is above these; infinite where the quantizer gives no such promise
+    ceilings: Tensor  # [C × R] finite, and no range's error is above its own; plane by plane, row by row
+    errors: Callable[[Tensor], Tensor]  # searches the ranges numbered [K]: their sums of squared errors [K]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +49,10 @@ class Method(ABC, Generic[Symbols]):
     @abstractmethod
     def system(self, symbols: Symbols, shape: Shape, device: torch.device) -> MapSystem:
         """The maps that the symbols describe."""
+
+    @abstractmethod
+    def relax(self, symbols: Symbols, system: MapSystem, images: Tensor) -> tuple[MapSystem, Tensor | None]:
+        """The symbols' ``system`` with gradients to ``images``, and smooth bits ``[N]`` unless they are fixed."""
 
     @abstractmethod
     def canvas(self, shape: Shape) -> tuple[int, int]:

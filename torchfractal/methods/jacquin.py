@@ -10,10 +10,13 @@ from torch import Tensor
 
 from torchfractal.bitstream.fields import BitReader, Reader, pack_bits, varints
 from torchfractal.errors import check_integer
-from torchfractal.methods.base import Method, Shape
+from torchfractal.methods.base import BlockSearch, Method, Shape
 from torchfractal.methods.grid import Choices, Grid, padded
+from torchfractal.methods.relaxation import relax_maps
 from torchfractal.methods.system import MapSystem
-from torchfractal.ops.blocks import pad_to
+from torchfractal.ops.blocks import domain_blocks, pad_to
+from torchfractal.ops.collage import CollageOperator
+from torchfractal.ops.fit import Moments, quantized_fit
 from torchfractal.quantizers import MeanScaleQuantizer, Quantizer, read_quantizer
 
 # Passes after which photographs stop changing, from any start. A centred map sets its block's mean at once;
@@ -69,6 +72,28 @@ class Jacquin(Method[Choices]):
         matches = grid.match(planes, grid.ranges(planes), self.isometries, quantizer)
         return Choices(*(field.view(count, -1) for field in Choices.of(matches, quantizer)))
 
+    def block_search(self, planes: Tensor) -> BlockSearch:
+        channels, height, width = planes.shape
+        grid, quantizer = self.grid((channels, height, width)), self.rounding
+        planes = pad_to(planes, grid.height, grid.width)
+        ranges = grid.ranges(planes)
+
+        def errors(numbers: Tensor) -> Tensor:
+            found = planes.new_zeros(len(numbers))
+            for channel, plane in enumerate(planes.split(1)):
+                places = (numbers // grid.range_count == channel).nonzero()[:, 0]
+                if len(where := numbers[places] % grid.range_count):
+                    matches = grid.match(plane, ranges[channel, where][None], self.isometries, quantizer)
+                    maps = grid.maps(Choices.of(matches, quantizer), quantizer, where)
+                    # Draw the collage, since the match's own error counts padding and ignores clamping.
+                    miss = CollageOperator(torch.zeros_like(plane), (maps,))(plane).clamp(0, 255) - plane
+                    miss[:, height:].zero_()
+                    miss[:, :, width:].zero_()
+                    found[places] = grid.ranges(miss)[0, where].square().sum((1, 2))
+            return found
+
+        return BlockSearch(self._ceilings(planes, ranges).flatten(), errors)
+
     def write(self, symbols: Choices, shape: Shape) -> list[bytes]:
         sizes = self._sizes(shape)
         return [pack_bits(symbols.select(image).fields(sizes)) for image in range(len(symbols.domain))]
@@ -91,12 +116,26 @@ class Jacquin(Method[Choices]):
             unit=math.gcd(self.block, self.step),
         )
 
+    def relax(self, symbols: Choices, system: MapSystem, images: Tensor) -> tuple[MapSystem, None]:
+        return relax_maps(system, images, self.rounding), None
+
     def pack(self) -> bytes:
         return varints(self.block, self.step, self.isometries - 1) + self.rounding.to_bytes()
 
     @classmethod
     def unpack(cls, reader: Reader) -> "Jacquin":
         return cls(reader.varint(), reader.varint(), reader.varint() + 1, read_quantizer(reader))
+
+    def _ceilings(self, planes: Tensor, ranges: Tensor) -> Tensor:
+        """Each range's error ``[C, R]`` with one nearly flat domain, which the best domain cannot exceed.
+
+        This is about the range's variance, the bound of Wang and Bi, but it holds under any quantizer.
+        """
+        apart = self.step * math.ceil(2 * self.block / self.step)
+        domains = domain_blocks(planes, self.block, apart).flatten(3).flatten(1, 2)
+        flattest = Moments.of(domains).energy.argmin(1)[:, None, None]
+        blocks, domain = Moments.of(ranges.flatten(2)), Moments.of(domains.take_along_dim(flattest, 1))
+        return quantized_fit((blocks.pixels * domain.pixels).sum(2), blocks, domain, self.rounding).error
 
     def _sizes(self, shape: Shape) -> tuple[int, ...]:
         return self.grid(shape).domain_count, self.isometries, *self.rounding.sizes

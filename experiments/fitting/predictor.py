@@ -1,0 +1,81 @@
+"""Fit the shipped PSNR coefficients: ``python -m experiments.fitting.predictor TRAIN [--only KEY ...]``."""
+
+import argparse
+import json
+import random
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from experiments.study import grey
+from torchfractal import read_image
+from torchfractal.images.folders import list_images
+from torchfractal.methods import Adaptive, Jacquin, Method
+from torchfractal.prediction import coefficients, observe, settings_key
+from torchfractal.prediction.predict import INTERVAL_WIDTH
+from torchfractal.predictor import PSNRPredictor
+
+# Each coder, and the side of the crops that it is fitted on. The slow ones get smaller crops.
+CODERS: list[tuple[Method[Any], int]] = [
+    (Jacquin(8, 16), 512),
+    (Jacquin(4, 8), 512),
+    (Jacquin(16, 32), 512),
+    (Jacquin(8, 2), 256),
+    (Adaptive(), 192),
+    (Adaptive(residual=False), 192),
+]
+
+_COLOUR_EVERY = 6  # of the images keeps its colour; the others are reduced to luma
+_OUTLIER, _ROUNDS = 3 * 1.4826, 5  # three standard deviations, in median absolute residuals
+_COVERAGE = 0.93  # of all training images, outliers included, fall inside the interval
+
+
+def observations(paths: Sequence[Path], method: Method[Any], side: int) -> list[tuple[float, float]]:
+    """The ACER and PSNR of each image's centre; for ``Adaptive``, at a random quality."""
+    generator, points = random.Random(0), []
+    for number, path in enumerate(paths, 1):
+        image = grey(path) if number % _COLOUR_EVERY else read_image(path)
+        top, left = (max(0, length - side) // 2 for length in image.shape[1:])
+        quality = generator.randint(5, 95) if isinstance(method, Adaptive) else None
+        points.append(observe(image[:, top : top + side, left : left + side], method, quality))
+    return points
+
+
+@torch.no_grad()
+def robust_fit(points: Sequence[tuple[float, float]]) -> dict[str, float]:
+    """The line through all but the outliers, which are mostly graphics, and a spread that counts them too."""
+    table = torch.tensor(points, dtype=torch.float32, device="cpu")
+    acer, psnr = table[table[:, 1].isfinite()].T
+    line = PSNRPredictor().fit(acer, psnr)
+    for _ in range(_ROUNDS):
+        misses = (line(acer) - psnr).abs()
+        kept = misses <= _OUTLIER * misses.median()
+        line.fit(acer[kept], psnr[kept])
+    spread = (line(acer) - psnr).abs().quantile(_COVERAGE) / INTERVAL_WIDTH
+    values = {"beta1": line.beta1, "beta2": line.beta2, "spread": spread}
+    return {name: round(value.item(), 4) for name, value in values.items()}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("train", type=Path, help="a folder of photographs")
+    parser.add_argument(
+        "--only", nargs="+", default=[""], metavar="KEY", help="how keys begin, as in jacquin"
+    )
+    args = parser.parse_args(argv)
+    chosen = [coder for coder in CODERS if settings_key(coder[0]).startswith(tuple(args.only))]
+    if not chosen:
+        parser.error(f"--only matches none of {'; '.join(settings_key(method) for method, _ in CODERS)}")
+    for method, side in chosen:
+        key, line = settings_key(method), robust_fit(observations(list_images(args.train), method, side))
+        print(key, line, flush=True)
+        entry = {"method": method.name, "settings": coefficients.changed_settings(method), **line}
+        table = json.loads(coefficients.PATH.read_text("utf-8")) | {key: entry}
+        coefficients.PATH.write_text(json.dumps(table, indent=2) + "\n", "utf-8")
+    coefficients.shipped.cache_clear()
+
+
+if __name__ == "__main__":
+    main()

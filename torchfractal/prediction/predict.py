@@ -1,0 +1,133 @@
+"""What users call: a predicted PSNR with its interval, and whether a PSNR will be met."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from torchfractal.encoding import Batch, choose
+from torchfractal.errors import check_number
+from torchfractal.images.inputs import ImageLike
+from torchfractal.methods import Method
+from torchfractal.ops.precision import full_precision
+from torchfractal.prediction.coefficients import predictor_for
+from torchfractal.prediction.collage_error import collage_error, headroom, one_picture, prepare
+from torchfractal.prediction.estimators import Estimate, llpace, sample
+from torchfractal.predictor import PSNRPredictor
+from torchfractal.targets import Target
+
+ESTIMATORS = ("full", "llpace", "sample")
+
+# Half an interval in standard deviations: 95% of a normal distribution, and a little less of real errors.
+INTERVAL_WIDTH = 1.96
+# Errors under half a level may all vanish when the decoder rounds, which makes the PSNR infinite.
+_ROUNDED_AWAY = 0.5**2
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """What ``predict_psnr`` returns."""
+
+    psnr: float  # in dB
+    acer: float  # the collage error per pixel, on the 0–255 scale
+    fraction: float  # the share of blocks searched
+    interval: tuple[float, float]  # holds the decoded PSNR of about nine images in ten
+    estimator: str
+
+
+@dataclass(frozen=True)
+class Decision:
+    """What ``meets_psnr`` returns. It is true if the PSNR is predicted to be met."""
+
+    meets: bool
+    fraction: float  # the share of blocks searched
+    psnr: float | None  # the prediction, unless the search stopped early at a sure miss
+
+    def __bool__(self) -> bool:
+        return self.meets
+
+
+def predict_psnr(
+    image: ImageLike,
+    method: Method[Any] | str | None = None,
+    estimator: str | None = None,
+    *,
+    quality: float | None = None,
+    predictor: PSNRPredictor | None = None,
+    device: torch.device | str | int | None = None,
+) -> Prediction:
+    """Predict the PSNR that an image would have after ``encode`` and ``decode``.
+
+    Args:
+        image: One image, in any form that ``encode`` takes.
+        method: A coder from ``torchfractal.methods``, or its name; by default ``Adaptive()``.
+        estimator: ``"full"`` searches every block, ``"llpace"`` those that hold 90% of the error, and
+            ``"sample"`` a tenth. By default ``"sample"`` if the method allows it, else ``"full"``.
+        quality: For ``Adaptive``, as in ``encode``.
+        predictor: Your own coefficients; by default the shipped ones nearest to the method's settings.
+        device: Where to compute; by default where the image is.
+    """
+    if estimator is not None and estimator not in ESTIMATORS:
+        raise ValueError(f"unknown estimator {estimator!r}; choose from {', '.join(ESTIMATORS)}")
+    batch, target = prepare(one_picture(image), method, quality, device)
+    with torch.no_grad(), full_precision(batch.images.device):
+        search = None if estimator == "full" else batch.method.block_search(batch.images[0])
+        if search is None and estimator not in (None, "full"):
+            raise ValueError(
+                f"the {estimator} estimator cannot apply to the {batch.method.name} method, whose blocks "
+                'are not searched independently; use estimator="full"'
+            )
+        line = predictor_for(batch.method, quality, predictor)
+        if search is None:
+            return _prediction(_full(batch, target), "full", batch, line)
+        if estimator == "llpace":
+            return _prediction(llpace(search), "llpace", batch, line)
+        return _prediction(sample(search, batch.images.numel()), "sample", batch, line)
+
+
+def meets_psnr(
+    image: ImageLike,
+    psnr: float,
+    method: Method[Any] | str | None = None,
+    *,
+    quality: float | None = None,
+    predictor: PSNRPredictor | None = None,
+    device: torch.device | str | int | None = None,
+) -> Decision:
+    """Predict whether an image would decode to at least ``psnr`` dB, and stop as soon as it cannot.
+
+    The other arguments are those of ``predict_psnr``. A method whose blocks are not searched independently
+    encodes the whole image.
+    """
+    psnr = check_number("psnr", psnr)
+    batch, target = prepare(one_picture(image), method, quality, device)
+    line = predictor_for(batch.method, quality, predictor)
+    with torch.no_grad(), full_precision(batch.images.device):
+        search = batch.method.block_search(batch.images[0])
+        limit = line.inverse(psnr - headroom(batch.windows[0])).item() * batch.images.numel()
+        estimate = _full(batch, target) if search is None else llpace(search, limit)
+        if estimate.cut_short:
+            return Decision(False, estimate.fraction, None)
+        predicted = _prediction(estimate, "full" if search is None else "llpace", batch, line).psnr
+    return Decision(predicted >= psnr, estimate.fraction, predicted)
+
+
+def _full(batch: Batch, target: Target) -> Estimate:
+    symbols = choose(batch.images, batch.method, target)
+    return Estimate(collage_error(batch.images, batch.method, symbols) * batch.images.numel(), 0.0, 1.0)
+
+
+def _prediction(estimate: Estimate, estimator: str, batch: Batch, line: PSNRPredictor) -> Prediction:
+    acer, window = estimate.total / batch.images.numel(), batch.windows[0]
+    psnr = line(acer).item() + headroom(window)
+    relative_error = estimate.deviation / estimate.total if estimate.total else 0.0
+    noise = line.beta2.item() * relative_error / math.log(10)
+    margin = INTERVAL_WIDTH * math.hypot(line.spread.item(), noise)
+    stretch = 1 if window is None else (window[1] - window[0]) / 255
+    if acer * stretch**2 <= _ROUNDED_AWAY:
+        # Rounding to the nearest level can also double an error, which costs 6 dB.
+        interval = psnr - margin - 20 * math.log10(2), math.inf
+    else:
+        interval = psnr - margin, psnr + margin
+    return Prediction(psnr, acer, estimate.fraction, interval, estimator)
