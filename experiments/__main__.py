@@ -17,7 +17,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--only", nargs="+", choices=PAPERS, default=PAPERS, help="by default, all")
     args = parser.parse_args(argv)
     if missing := [name for name in ("classic", "sipi", "train") if not (args.data / name).is_dir()]:
-        parser.error(f"{args.data} lacks {', '.join(missing)}; docs/papers.md says where the images can be had")
+        parser.error(
+            f"{args.data} lacks {', '.join(missing)}; docs/papers.md says where the images can be had"
+        )
     for name in args.only:
         conduct(name, import_module(f"{papers.__name__}.{name}").run, args)
 

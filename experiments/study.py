@@ -77,7 +77,9 @@ class Study:
 
 def add_study_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("data", type=Path, help="the folder that holds classic/, sipi/ and train/")
-    parser.add_argument("-o", "--out", type=Path, default=Path("results"), help="where reports and figures go")
+    parser.add_argument(
+        "-o", "--out", type=Path, default=Path("results"), help="where reports and figures go"
+    )
     parser.add_argument("--quick", action="store_true", help="fewer images and coarser searches")
 
 

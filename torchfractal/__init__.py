@@ -15,23 +15,35 @@ if TYPE_CHECKING:
     from torchfractal.code import FractalCode, load
     from torchfractal.decoding import decode, decode_passes
     from torchfractal.encoding import encode
+    from torchfractal.fitting import fit_predictor, fit_quantizer
+    from torchfractal.fitting.usage import quantizer_usage
     from torchfractal.images.files import read_image, write_image
     from torchfractal.images.metrics import psnr
+    from torchfractal.models import load_model, save_model
+    from torchfractal.prediction import acer, meets_psnr, predict_psnr
 
 __version__ = "1.0.0"
 
 __all__ = [
     "FormatError",
     "FractalCode",
+    "acer",
     "decode",
     "decode_passes",
     "encode",
+    "fit_predictor",
+    "fit_quantizer",
     "load",
+    "load_model",
+    "meets_psnr",
     "methods",
     "nn",
     "ops",
+    "predict_psnr",
     "psnr",
+    "quantizer_usage",
     "read_image",
+    "save_model",
     "write_image",
 ]
 
@@ -44,6 +56,14 @@ _HOMES = {
     "psnr": "images.metrics",
     "read_image": "images.files",
     "write_image": "images.files",
+    "acer": "prediction",
+    "meets_psnr": "prediction",
+    "predict_psnr": "prediction",
+    "fit_predictor": "fitting",
+    "fit_quantizer": "fitting",
+    "quantizer_usage": "fitting.usage",
+    "load_model": "models",
+    "save_model": "models",
 }
 
 

@@ -1,6 +1,7 @@
 """The exact search beside a bare matmul: ``python -m experiments.benchmarks.search DATA``."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 import torchfractal
 from experiments.timing import best_times, peak_megabytes
 from torchfractal.methods import Jacquin
+from torchfractal.quantizers import LinearQuantizer, RotatedQuantizer
 
 # Decoded PSNR of Jacquin's coder in Tables 1 and 2 of Wang and Bi (2016), with step = 2 × block.
 PUBLISHED = {
@@ -34,6 +36,18 @@ def report_speed(image: Tensor) -> None:
     )
 
 
+def report_quantizers(image: Tensor) -> None:
+    """Time the search with the two coarse quantizers inside it, beside the default one."""
+    quantizers = {"default": None, "linear": LinearQuantizer(3, 3), "rotated": RotatedQuantizer(3, 3)}
+    jobs = {
+        name: partial(torchfractal.encode, image, Jacquin(8, 2, quantizer=q))
+        for name, q in quantizers.items()
+    }
+    times = best_times(jobs, repeats=2)
+    for name in ("linear", "rotated"):
+        print(f"{name} quantizer at 3+3 bits: {times[name] / times['default']:.2f}× the default's time")
+
+
 def report_quality(folder: Path) -> None:
     for block, published in PUBLISHED.items():
         for name, paper in published.items():
@@ -53,6 +67,7 @@ def main() -> None:
     print(f"peak memory: {peak_megabytes() - imported:.0f} MB above the import")
     report_quality(folder)
     report_speed(image)
+    report_quantizers(image)
     torch.set_num_threads(1)
     report_speed(image)
 

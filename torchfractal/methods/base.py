@@ -52,7 +52,7 @@ class Method(ABC, Generic[Symbols]):
 
     @abstractmethod
     def relax(self, symbols: Symbols, system: MapSystem, images: Tensor) -> tuple[MapSystem, Tensor | None]:
-        """The symbols' ``system`` with gradients to ``images``, and smooth bits ``[N]`` unless they are fixed."""
+        """The symbols' ``system`` with gradients to ``images``, and smooth bits ``[N]`` if they vary."""
 
     @abstractmethod
     def canvas(self, shape: Shape) -> tuple[int, int]:

@@ -40,7 +40,7 @@ class Renderer:
         """The planes after each pass, from the images ``start`` ``[N, C, h, w]`` of any size."""
         system = self.system
         if start is not None:
-            start = start.flatten(0, 1) if system.colour is None else system.colour.to_planes(start)
+            start = system.planes_of(start)
             start = pad_to(resize(start, *scaled_size(self.shape, self.zoom)), *system.base.shape[-2:])
         return system.iterate(start, count)
 

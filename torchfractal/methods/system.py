@@ -36,6 +36,10 @@ class MapSystem:
             planes = step.again(planes) if number and not planes.requires_grad else step(planes)
             yield planes.clamp_(0, 255) if self.clamped else planes
 
+    def planes_of(self, images: Tensor) -> Tensor:
+        """Images ``[N, C, h, w]`` on the 0–255 scale as planes ``[P, h, w]``."""
+        return images.flatten(0, 1) if self.colour is None else self.colour.to_planes(images)
+
     def attractor(self) -> Tensor:
         """The planes after the last pass."""
         planes = self.base

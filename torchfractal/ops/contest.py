@@ -14,7 +14,7 @@ _TIE = 1e-6
 
 # Groups are rescored in rounds, the most promising first, so that each round's matches prune the next.
 # A round takes those whose bound is within this share of the way from the lowest bound to the best error.
-_ROUNDS = (0.1, 0.4, 1.0)
+_ROUNDS = (0.006, 0.025, 0.1, 0.3, 1.0)
 
 
 class Matches(NamedTuple):

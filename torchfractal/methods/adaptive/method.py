@@ -12,12 +12,14 @@ from torchfractal.bitstream.fields import Reader
 from torchfractal.errors import FormatError, check_flag, check_integer
 from torchfractal.methods.adaptive import payload, synthesis, tree
 from torchfractal.methods.adaptive.encoder import Encoder, colour_of
+from torchfractal.methods.adaptive.relaxation import relax_tree
 from torchfractal.methods.adaptive.restoration import Restoration
 from torchfractal.methods.adaptive.steps import DEFAULT_QUALITY, quality_step
 from torchfractal.methods.adaptive.tables import Mode
 from torchfractal.methods.adaptive.tree import Tree
 from torchfractal.methods.base import Method, Shape
 from torchfractal.methods.system import MapSystem
+from torchfractal.ops.blocks import pad_to
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +80,12 @@ class Adaptive(Method[Tree]):
             restore = partial(Restoration(levels, shape[0]).apply, strength=symbols.strength)
         colour = colour_of(symbols.step, symbols.centre, symbols.angles, device)
         return replace(synthesis.system(base, maps), restore=restore, colour=colour)
+
+    def relax(self, symbols: Tree, system: MapSystem, images: Tensor) -> tuple[MapSystem, Tensor]:
+        count, channels, height, width = images.shape
+        planes = pad_to(system.planes_of(images), *system.base.shape[-2:])
+        relaxed, bits = relax_tree(symbols, planes, system.attractor())
+        return self.system(relaxed, (channels, height, width), images.device), bits.view(count, -1).sum(1)
 
     def pack(self) -> bytes:
         return bytes([self.effort | self.residual << 4 | self.fractal << 5])

@@ -65,6 +65,11 @@ def rounded_details(details: Tensor) -> Tensor:
     return (details.abs() + _DETAIL_ROUNDING).floor_().copysign_(details)
 
 
+def detail_bits(details: Tensor) -> Tensor:
+    """About what each detail costs."""
+    return (details.abs() + 1).log2() * _DETAIL_BITS_PER_OCTAVE + _DETAIL_BITS
+
+
 def mean_pyramid(planes: Tensor, largest: int) -> dict[int, Tensor]:
     """The means of the blocks of each size from 1 to ``largest``."""
     means = {1: planes}
@@ -194,8 +199,7 @@ class Partitioner:
     def _split_cost(self, size: int) -> Tensor:
         details = exact_details(self.means[size // 2], expand(self.means[size]), size)
         level = rounded_details(details)
-        bits = level.abs().add_(1).log2_().mul_(_DETAIL_BITS_PER_OCTAVE).add_(_DETAIL_BITS)
-        across, down, diagonal = (details - level).square_().add_(bits, alpha=self.bit)
+        across, down, diagonal = (details - level).square_().add_(detail_bits(level), alpha=self.bit)
         return across + down + diagonal
 
     def _visible(self, size: int) -> Tensor:

@@ -50,7 +50,7 @@ def quantize(blocks: Tensor, reach_bits: Tensor, refine: bool) -> tuple[Tensor, 
     spectrum = _spectrum(blocks)
     magnitude = spectrum.abs()
     level = (magnitude + _ROUNDING).floor_()
-    inside = _reach_masks(spectrum)
+    inside = reach_masks(len(spectrum), spectrum)
     reach = _reach_costs(magnitude, level, reach_bits).argmin(0)
     if refine:
         coded = inside.T[:, reach].view_as(level)
@@ -92,7 +92,7 @@ def coefficient_bits(level: Tensor) -> Tensor:
 
 def _reach_costs(magnitude: Tensor, level: Tensor, reach_bits: Tensor) -> Tensor:
     """``[reaches, M]``: what stopping at each reach adds to the block's energy."""
-    inside = _reach_masks(level)
+    inside = reach_masks(len(level), level)
     change = coefficient_bits(level).mul_(LAMBDA).addcmul_(level, level.sub(magnitude, alpha=2))
     # On a grid of 1/256 the sums are exact, and so the same in any batch.
     total = inside @ change.flatten(0, 1).mul_(256).round_()
@@ -116,13 +116,13 @@ def _refine(magnitude: Tensor, level: Tensor, coded: Tensor) -> Tensor:
     return (magnitude + 0.5).sub_(extra.clamp_(0, 8), alpha=LAMBDA / 2).floor_().clamp_(min=0)
 
 
-def _reach_masks(spectrum: Tensor) -> Tensor:
-    return torch.from_numpy(_masks(len(spectrum))).to(spectrum)
+def reach_masks(side: int, like: Tensor) -> Tensor:
+    """``[reaches, side * side]``: the coefficients that each reach codes."""
+    return torch.from_numpy(_masks(side)).to(like)
 
 
 @functools.cache
 def _masks(side: int) -> NDArray[np.float32]:
-    """``[reaches, side * side]``: the coefficients that each reach of this size codes."""
     diagonal = np.add.outer(np.arange(side), np.arange(side)).ravel()
     lasts = np.array([last for last in LAST_DIAGONAL if last <= diagonal[-1]])
     return ((diagonal > 0) & (diagonal <= lasts[:, None])).astype(np.float32)

@@ -1,0 +1,101 @@
+import copy
+import pickle
+
+import pytest
+import torch
+import torch.nn.functional as F
+
+from tests.methods.test_contract import METHODS
+from tests.pictures import photo
+from torchfractal import decode, encode, methods, nn
+
+
+@pytest.fixture(params=METHODS)
+def method(request):
+    return copy.deepcopy(METHODS[request.param])
+
+
+@pytest.fixture
+def batch():
+    return torch.stack([photo(40, 44, seed=seed) for seed in range(2)]) / 255
+
+
+def rotated():
+    return methods.Jacquin(block=4, step=4, quantizer=nn.RotatedQuantizer(3, 3))
+
+
+@pytest.mark.parametrize("tracked", [True, False])
+def test_values_are_those_of_the_real_file(method, batch, tracked):
+    out = nn.FractalCodec(method)(batch.requires_grad_(tracked))
+    codes = encode(batch, method)
+    assert (out.x_hat * 255 - torch.stack(decode([code.to_bytes() for code in codes]))).abs().max() < 0.51
+    assert out.bpp.tolist() == pytest.approx([code.bpp for code in codes])
+
+
+def test_gradients_predict_the_effect_of_a_change(method, batch):
+    """Brightening a patch brightens the decoded patch, and the gradient says by how much."""
+    x = (batch * 0.6 + 0.2).requires_grad_()
+    bump = torch.zeros_like(x)
+    bump[..., 8:32, 8:32] = 0.08
+    codec = nn.FractalCodec(method)
+    before = (codec(x).x_hat * bump).sum()
+    (gradient,) = torch.autograd.grad(before, x)
+    change = (codec(x.detach() + bump).x_hat * bump).sum() - before
+    assert (gradient * bump).sum().item() == pytest.approx(change.item(), rel=0.25)
+
+
+@pytest.mark.parametrize("level", [0.0, 0.5, 1.0])
+def test_flat_images_have_finite_gradients(method, level):
+    x = torch.full((1, 3, 16, 16), level, requires_grad=True)
+    out = nn.FractalCodec(method)(x)
+    (out.x_hat.sum() + out.bpp.sum()).backward()
+    assert x.grad.isfinite().all()
+
+
+def test_descending_the_rate_makes_a_smaller_file(batch):
+    codec, x = nn.FractalCodec(quality=85), batch.clone().requires_grad_()
+    before = codec(x).bpp
+    before.sum().backward()
+    after = codec((x - 0.004 * x.grad / x.grad.std()).clamp(0, 1).detach()).bpp
+    assert (after < 0.95 * before).all()
+
+
+def test_the_quantizer_is_trained_saved_and_moved_with_the_layer(batch):
+    codec = nn.FractalCodec(rotated())
+    F.mse_loss(codec(batch).x_hat, batch).backward()
+    assert all(p.grad.isfinite().all() and p.grad.abs().min() > 0 for p in codec.parameters())
+    torch.optim.Adam(codec.parameters(), lr=0.05).step()
+
+    fresh = nn.FractalCodec(rotated())
+    assert fresh.method != codec.method
+    fresh.load_state_dict(codec.state_dict())
+    for twin in (fresh, copy.deepcopy(codec), pickle.loads(pickle.dumps(codec))):
+        assert twin.quantizer is twin.method.quantizer
+        assert torch.equal(twin(batch).x_hat, codec(batch).x_hat)
+    assert torch.allclose(fresh.to(torch.float64)(batch.double()).x_hat.float(), codec(batch).x_hat)
+
+
+def test_autocast_changes_nothing(method, batch):
+    codec, x = nn.FractalCodec(method), batch.requires_grad_()
+    with torch.autocast("cpu"):
+        out = codec(x)
+    out.x_hat.sum().backward()
+    assert torch.equal(out.x_hat, codec(x).x_hat)
+    assert x.grad.isfinite().all()
+    assert codec(batch.bfloat16()).x_hat.dtype == torch.bfloat16
+
+
+def test_makes_no_tensor_without_a_device(method, batch):
+    codec, x = nn.FractalCodec(method), batch.requires_grad_()
+    with torch.device("meta"):
+        out = codec(x)
+    assert torch.equal(out.x_hat, codec(x).x_hat)
+
+
+def test_bad_calls_say_what_to_do(batch):
+    with pytest.raises(TypeError, match="divide uint8"):
+        nn.FractalCodec()(photo()[None])
+    with pytest.raises(ValueError, match=r"x\[None\]"):
+        nn.FractalCodec()(batch[0])
+    with pytest.raises(ValueError, match="adaptive method only"):
+        nn.FractalCodec("jacquin", quality=50)
