@@ -25,7 +25,7 @@ def acer(image: ImageLike, code: FractalCode) -> float:
     if not isinstance(code, FractalCode):
         raise TypeError(f"code must be a FractalCode, from encode() or load(), got {type(code).__name__}")
     pixels = one_picture(image).pixels
-    if pixels.shape != code.shape:
+    if list(pixels.shape) != list(code.shape):
         raise ValueError(
             f"the code is of another image: its shape is {code.shape}, not {tuple(pixels.shape)}"
         )
