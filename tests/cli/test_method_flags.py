@@ -20,6 +20,11 @@ def test_the_table_has_every_argument_of_a_quantizer(name):
     assert set(QUANTIZER_SETTINGS[name]) == set(arguments)
 
 
+def test_settings_of_one_method_choose_it(run):
+    assert run("encode photo.png --block 4").status == 0
+    assert torchfractal.load("photo.frac").method == methods.Jacquin(block=4)
+
+
 def test_every_setting_has_a_flag(run):
     words = run("encode --help").out.replace("--no-", "--").split()
     for settings in [*METHOD_SETTINGS.values(), *QUANTIZER_SETTINGS.values()]:
@@ -57,11 +62,13 @@ def test_impossible_settings(refused, flags, words):
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
-        ("--step 4", "--step belongs to --method jacquin"),
-        ("--scale-bits 4", "--scale-bits belongs to --method jacquin"),
+        ("--method adaptive --step 4", "--step belongs to --method jacquin"),
+        ("--effort 1 --scale-bits 4", "--scale-bits belongs to --method jacquin"),
         ("--method jacquin --no-fractal", "--no-fractal belongs to --method adaptive"),
         ("--method jacquin --bpp 1", "--bpp belongs to --method adaptive"),
         ("--quality 50 --psnr 30", "not allowed with"),
+        ("--quantizer rotatd", "or a fitted model"),
+        ("--quantizer q.json --scale-bits 2", "cannot change"),
         ("--quality 0", "1 to 100"),
         ("--bpp nan", "positive number"),
         ("--effort 10", "effort"),

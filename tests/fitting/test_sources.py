@@ -38,6 +38,7 @@ def test_every_epoch_has_the_same_split_and_keys(items):
     source = ImageSource(items)
     held, keys = numbers(source.held_out()), {key for key, _ in source.training()}
     assert len(held) == 2
+    assert source.counts() == ((None, None) if isinstance(items, DataLoader | Stream) else (8, 2))
     for epoch in range(3):
         assert sorted(held + numbers(source.training(epoch))) == list(range(10))
         assert {key for key, _ in source.training(epoch)} == keys

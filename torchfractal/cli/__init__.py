@@ -11,12 +11,20 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from torchfractal import __version__
-from torchfractal.cli import compare, decode, demo, encode, info
+from torchfractal.cli import compare, decode, demo, encode, fit, info, predict
 from torchfractal.cli.messages import UsageError, complain, explain
 
 __all__ = ["main"]
 
-_COMMANDS = {"encode": encode, "decode": decode, "info": info, "compare": compare, "demo": demo}
+_COMMANDS = {
+    "encode": encode,
+    "decode": decode,
+    "info": info,
+    "compare": compare,
+    "predict": predict,
+    "fit": fit,
+    "demo": demo,
+}
 
 # The last two are what a shell reports for a program that SIGINT or SIGPIPE ended.
 _FAILED, _MISUSED, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141

@@ -9,6 +9,7 @@ from __future__ import annotations
 import argparse
 import inspect
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torchfractal
@@ -23,7 +24,7 @@ class Flag(NamedTuple):
 
     parse: Callable[[str], object] | None  # None for a setting that is on unless --no-NAME is given
     help: str
-    choices: tuple[str, ...] | None = None
+    metavar: str = "N"
 
 
 # For each method or quantizer, its constructor's arguments.
@@ -45,6 +46,16 @@ QUANTIZER_CLASSES = {
 }
 _DEFAULT_QUANTIZER = "mean-scale"
 
+
+def _name_or_model(text: str) -> str | Path:
+    if text in QUANTIZER_SETTINGS:
+        return text
+    if text.lower().endswith(".json") or Path(text).is_file():
+        return Path(text)
+    names = ", ".join(QUANTIZER_SETTINGS)
+    raise argparse.ArgumentTypeError(f"expected {names} or a fitted model's file, got {text!r}")
+
+
 _METHOD_FLAGS = {
     "effort": Flag(int, "1 (fastest) to 9 (smallest files)"),
     "residual": Flag(None, "code no DCT residual: a pure fractal coder"),
@@ -52,7 +63,11 @@ _METHOD_FLAGS = {
     "block": Flag(int, "side of a range block, in pixels"),
     "step": Flag(int, "distance between domain blocks; smaller is slower and more faithful"),
     "isometries": Flag(int, "how many turns and flips of a domain to try"),
-    "quantizer": Flag(str, "how each map's scale and offset are stored", tuple(QUANTIZER_SETTINGS)),
+    "quantizer": Flag(
+        _name_or_model,
+        "how each map's scale and offset are stored",
+        f"{{{','.join(QUANTIZER_SETTINGS)},MODEL.json}}",
+    ),
 }
 _QUANTIZER_FLAGS = {
     "scale_bits": Flag(int, "bits for a scale"),
@@ -65,16 +80,24 @@ _QUANTIZER_FLAGS = {
 }
 
 
-def add_method_flags(parser: argparse.ArgumentParser) -> None:
-    """Add ``--method`` and the settings of every method and quantizer."""
-    parser.add_argument("--method", choices=tuple(METHOD_SETTINGS), help="the coder (default: adaptive)")
+def add_method_flags(
+    parser: argparse.ArgumentParser, names: tuple[str, ...] = tuple(METHOD_SETTINGS)
+) -> None:
+    """Add ``--method``, and the settings of the methods in ``names`` and of every quantizer."""
+    parser.add_argument(
+        "--method",
+        choices=names,
+        help=f"the coder (default: the one that has the settings given, or {names[0]})",
+    )
+    offered = {name: METHOD_SETTINGS[name] for name in names}
     for title, flags, table in (
-        ("method settings", _METHOD_FLAGS, METHOD_SETTINGS),
+        ("method settings", _METHOD_FLAGS, offered),
         ("quantizer settings", _QUANTIZER_FLAGS, QUANTIZER_SETTINGS),
     ):
         group = parser.add_argument_group(title)
         for name, flag in flags.items():
-            _add_flag(group, name, flag, f"{flag.help} ({', '.join(_owners(name, table))})")
+            if owners := _owners(name, table):
+                _add_flag(group, name, flag, f"{flag.help} ({', '.join(owners)})")
 
 
 def add_adaptive_flags(parser: argparse.ArgumentParser) -> None:
@@ -94,15 +117,21 @@ def chosen_adaptive(args: argparse.Namespace) -> Adaptive:
 def chosen_method(args: argparse.Namespace) -> Method[Any]:
     """Build the method that the flags describe."""
     methods = torchfractal.methods
-    name = args.method or methods.DEFAULT.name
     settings = _given(args, _METHOD_FLAGS)
     quantizer_settings = _given(args, _QUANTIZER_FLAGS)
+    needed = {*settings, "quantizer"} if quantizer_settings else set(settings)
+    name = args.method or _implied_method(needed) or methods.DEFAULT.name
+    if isinstance(args.quantizer, Path) and quantizer_settings:
+        flag = _spelling(next(iter(quantizer_settings)))
+        raise UsageError(f"{flag} cannot change the fitted quantizer in {args.quantizer}; leave it out")
     for setting in settings:
         _check_owner(setting, setting, "method", name, METHOD_SETTINGS)
     for setting in quantizer_settings:
         _check_owner(setting, "quantizer", "method", name, METHOD_SETTINGS)
+    if fitted := isinstance(args.quantizer, Path):
+        settings["quantizer"] = _fitted_quantizer(args.quantizer)
     try:
-        if quantizer_settings or "quantizer" in settings:
+        if "quantizer" in needed and not fitted:
             settings["quantizer"] = _quantizer(args.quantizer or _DEFAULT_QUANTIZER, quantizer_settings)
         return methods.BY_NAME[name](**settings)
     except ValueError as error:
@@ -113,8 +142,24 @@ def _add_flag(group: argparse._ActionsContainer, name: str, flag: Flag, text: st
     if flag.parse is None:
         group.add_argument(_spelling(name), dest=name, action="store_false", default=None, help=text)
     else:
-        metavar = None if flag.choices else "N"
-        group.add_argument(_spelling(name), type=flag.parse, choices=flag.choices, metavar=metavar, help=text)
+        group.add_argument(_spelling(name), type=flag.parse, metavar=flag.metavar, help=text)
+
+
+def _implied_method(settings: set[str]) -> str | None:
+    """The only method that has all of ``settings``. A quantizer alone means the classic coder."""
+    if settings == {"quantizer"}:
+        return "jacquin"
+    owners = [name for name, own in METHOD_SETTINGS.items() if settings <= set(own)]
+    return owners[0] if len(owners) == 1 else None
+
+
+def _fitted_quantizer(path: Path) -> object:
+    model = torchfractal.load_model(path)
+    if isinstance(model, torchfractal.nn.PSNRPredictor):
+        raise ValueError(
+            f"{path} holds a predictor, not a quantizer; make one with 'torchfractal fit quantizer'"
+        )
+    return model
 
 
 def _quantizer(name: str, settings: dict[str, Any]) -> object:
@@ -143,7 +188,7 @@ def _owners(setting: str, table: Settings) -> list[str]:
 
 
 def _given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
 
 
 def _spelling(setting: str) -> str:

@@ -7,9 +7,14 @@ from contextlib import suppress
 
 def add_work_options(parser: argparse.ArgumentParser) -> None:
     """Add ``--device``, ``--force`` and ``--quiet``, for a command that computes and writes files."""
-    parser.add_argument("--device", help="torch device, such as cuda or cuda:1 (default: cpu)")
+    add_device(parser)
     parser.add_argument("-f", "--force", action="store_true", help="replace existing output files")
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def add_device(parser: argparse.ArgumentParser) -> None:
+    """Add ``--device``."""
+    parser.add_argument("--device", help="torch device, such as cuda or cuda:1 (default: cpu)")
 
 
 def add_max_pixels(parser: argparse.ArgumentParser) -> None:

@@ -15,14 +15,19 @@ if TYPE_CHECKING:
 def add_target_flags(parser: argparse.ArgumentParser) -> None:
     """Add ``--quality``, ``--bpp`` and ``--psnr``."""
     group = parser.add_argument_group("target (at most one; adaptive)").add_mutually_exclusive_group()
-    group.add_argument("--quality", type=_quality, metavar="N", help="1 (smallest) to 100 (default: 75)")
+    add_quality_flag(group, "default: 75")
     group.add_argument("--bpp", type=positive_number, metavar="N", help="at most N bits per pixel")
     group.add_argument("--psnr", type=positive_number, metavar="N", help="at least N dB")
 
 
+def add_quality_flag(parser: argparse._ActionsContainer, note: str) -> None:
+    """Add ``--quality`` alone."""
+    parser.add_argument("--quality", type=_quality, metavar="N", help=f"1 (smallest) to 100 ({note})")
+
+
 def chosen_target(args: argparse.Namespace, method: Method[Any]) -> dict[str, Any]:
     """The keyword argument of ``encode`` that the flags give, if any."""
-    target = {name: value for name in ("quality", "bpp", "psnr") if (value := vars(args)[name]) is not None}
+    target = {name: value for name in ("quality", "bpp", "psnr") if (value := vars(args).get(name))}
     if target and method.name != "adaptive":
         raise UsageError(f"--{next(iter(target))} belongs to --method adaptive, not to {method.name}")
     return target

@@ -62,6 +62,13 @@ class ImageSource:
         """The images that are kept for scoring."""
         return self._side(held=True, order="held out")
 
+    def counts(self) -> tuple[int, int] | tuple[None, None]:
+        """How many training and held-out images to expect, unreadable ones included; None for a stream."""
+        if not self._indexed:
+            return None, None
+        held = sum(self.draw(index, "split") < self._cutoff for index in range(len(self._items)))
+        return len(self._items) - held, held
+
     def draw(self, key: int, purpose: str) -> float:
         """A number in [0, 1) that depends only on the seed, the image's key and what it is for."""
         return (_hash(f"{self.seed} {key} {purpose}".encode()) >> 10) / 2**53

@@ -1,0 +1,76 @@
+import json
+from pathlib import Path
+
+import pytest
+
+import torchfractal
+from tests.pictures import photo
+from torchfractal import methods, nn
+
+
+@pytest.fixture(autouse=True)
+def photos(workspace):
+    Path("photos").mkdir()
+    for seed in range(5):
+        torchfractal.write_image(photo(32, 32, channels=1, seed=seed) // (1 + seed), f"photos/{seed}.png")
+
+
+def test_a_fitted_predictor_is_the_librarys_and_predict_uses_it(run, refused):
+    status, out, _ = run("fit predictor photos -o p.json --block 4 --seed 3 --holdout 0.4")
+    method = methods.Jacquin(block=4)
+    fit = torchfractal.fit_predictor("photos", method, seed=3, holdout=0.4)
+    assert (status, Path("p.plot.png").exists()) == (0, True)
+    assert f"{fit.mean_deviation:.2f} dB" in out
+    facts = json.loads(run("predict photo.png --block 4 --predictor p.json --estimator full --json").out)
+    assert facts["psnr"] == torchfractal.predict_psnr("photo.png", method, "full", predictor=fit.model).psnr
+    assert "--force" in refused("fit predictor photos -o p.json")
+    assert "not a quantizer" in refused("encode photo.png --quantizer p.json")
+
+
+def test_a_fitted_quantizer_travels_in_the_file(run, refused):
+    status, out, _ = run("fit quantizer photos --epochs 1")
+    assert (status, "held-out PSNR" in out, Path("quantizer.plot.png").exists()) == (0, True, True)
+    assert run("encode photo.png --quantizer quantizer.json").status == 0
+    model = torchfractal.load_model("quantizer.json")
+    assert isinstance(model, nn.RotatedQuantizer)
+    assert torchfractal.load("photo.frac").method == methods.Jacquin(quantizer=model)
+    assert run("predict photo.png --quantizer quantizer.json").status == 0
+    assert "not a predictor" in refused("predict photo.png --predictor quantizer.json")
+
+
+def test_a_plot_in_the_folder_is_not_fitted_on(run):
+    line = "fit predictor photos -o photos/p.json --method jacquin -qf"
+    assert run(line) == (0, "", "")
+    first = Path("photos/p.json").read_bytes()
+    assert run(line).status == 0
+    assert Path("photos/p.json").read_bytes() == first
+
+
+def test_predict_goes_on_after_a_bad_file(run):
+    Path("photos/1.png").write_text("no image")
+    status, out, err = run("predict photos --method jacquin")
+    assert (status, out.count(" dB ("), err.count("1.png")) == (1, 4, 1)
+
+
+@pytest.mark.parametrize(("floor", "meets"), [(10, True), (90, False)])
+def test_at_least(run, floor, meets):
+    assert json.loads(run(f"predict photos/0.png --at-least {floor} --json").out)["meets"] is meets
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "words"),
+    [
+        ("fit", 2, "MODEL"),
+        ("fit predictor photo.png", 1, "needs a folder"),
+        ("fit predictor nowhere", 1, "does not exist"),
+        ("fit predictor photos --holdout 1", 2, "share"),
+        ("fit predictor photos --block 4 --quality 50", 2, "--quality belongs"),
+        ("fit quantizer photos --quantizer mean-scale", 2, "nothing to fit"),
+        ("fit quantizer photos --method adaptive", 2, "jacquin"),
+        ("predict photo.png --predictor photo.png", 1, "not a model"),
+        ("predict photos --device toaster", 1, "toaster"),
+        ("encode photo.png --quantizer missing.json", 1, "missing.json"),
+    ],
+)
+def test_refusals(refused, line, status, words):
+    assert words in refused(line, status)

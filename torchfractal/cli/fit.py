@@ -1,0 +1,128 @@
+"""``torchfractal fit``."""
+
+from __future__ import annotations
+
+import argparse
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torchfractal
+from torchfractal.cli.messages import UsageError
+from torchfractal.cli.method_flags import add_method_flags, chosen_method
+from torchfractal.cli.options import add_work_options
+from torchfractal.cli.paths import check_output
+from torchfractal.cli.target_flags import add_quality_flag, chosen_target
+
+if TYPE_CHECKING:
+    from torchfractal.fitting.predictor import PredictorFit
+    from torchfractal.fitting.quantizer import QuantizerFit
+
+SUMMARY = "Fit a PSNR predictor or a quantizer to a folder of images."
+
+_DEFAULT_BITS = 3
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    models = parser.add_subparsers(dest="model", metavar="MODEL", required=True)
+    predictor = _add_model(models, "predictor", "Fit the PSNR predictor for a method and its settings.")
+    add_quality_flag(predictor, "adaptive; default: qualities spread over the images")
+    add_method_flags(predictor)
+    quantizer = _add_model(
+        models,
+        "quantizer",
+        f"Fit a quantizer for --method jacquin; by default rotated, with {_DEFAULT_BITS} bits an index.",
+    )
+    quantizer.add_argument("--epochs", type=_epochs, metavar="N", help="passes over the training images")
+    add_method_flags(quantizer, ("jacquin",))
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.input.is_file():
+        raise NotADirectoryError(f"{args.input} is one file; fitting needs a folder of images")
+    if not args.input.is_dir():
+        raise FileNotFoundError(f"{args.input} does not exist")
+    check_output(args.output, args.input, replace=args.force)
+    plot = args.output.with_suffix(".plot.png")
+    check_output(plot, args.input, replace=args.force)
+
+    from torchfractal.images.folders import list_images
+
+    # The plots of earlier fits are not among the images.
+    images = [path for path in list_images(args.input) if not path.name.endswith(".plot.png")]
+    if not images:
+        raise FileNotFoundError(f"there are no images in {args.input}")
+    options = {"holdout": args.holdout, "seed": args.seed, "device": args.device, "progress": not args.quiet}
+    fit, score = (_fit_predictor if args.model == "predictor" else _fit_quantizer)(images, args, options)
+    torchfractal.save_model(fit.model, args.output)
+    fit.plot(plot)
+    if not args.quiet:
+        print(f"{args.output}: {score}\nWrote {args.output}, {plot}")
+    return 0
+
+
+def _fit_predictor(
+    images: list[Path], args: argparse.Namespace, options: dict[str, Any]
+) -> tuple[PredictorFit | QuantizerFit, str]:
+    method = chosen_method(args)
+    fit = torchfractal.fit_predictor(images, method, **chosen_target(args, method), **options)
+    return fit, str(fit)
+
+
+def _fit_quantizer(
+    images: list[Path], args: argparse.Namespace, options: dict[str, Any]
+) -> tuple[PredictorFit | QuantizerFit, str]:
+    args.quantizer = args.quantizer or "rotated"
+    if args.quantizer == "mean-scale":
+        raise UsageError("--quantizer mean-scale has nothing to fit; choose rotated or linear")
+    if not isinstance(args.quantizer, Path):
+        for bits in ("scale_bits", "offset_bits"):
+            if getattr(args, bits) is None:
+                setattr(args, bits, _DEFAULT_BITS)
+    method: Any = chosen_method(args)
+    epochs = {} if args.epochs is None else {"epochs": args.epochs}
+    fit = torchfractal.fit_quantizer(images, method, **epochs, **options)
+    return fit, (
+        f"held-out PSNR {fit.psnr_before:.2f} dB before, {fit.psnr_after:.2f} dB after; "
+        f"{fit.usage.levels} levels in use, entropy {fit.usage.entropy:.2f} bits"
+    )
+
+
+def _add_model(models: Any, name: str, summary: str) -> argparse.ArgumentParser:
+    parser: argparse.ArgumentParser = models.add_parser(
+        name, help=summary, description=summary, allow_abbrev=False
+    )
+    parser.add_argument("input", type=Path, metavar="FOLDER", help="images, at any depth")
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path(f"{name}.json"),
+        metavar="MODEL.json",
+        help="the model; its plot is written beside it as MODEL.plot.png (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--holdout", type=_share, default=0.2, metavar="S", help="share kept for the score (default: 0.2)"
+    )
+    parser.add_argument("--seed", type=_seed, default=0, metavar="N", help="chooses the split (default: 0)")
+    add_work_options(parser)
+    return parser
+
+
+def _share(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(text) < 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"expected a share above 0 and below 1, such as 0.2, got {text!r}")
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"expected an integer, 0 or more, got {text!r}")
+    return int(text)
+
+
+def _epochs(text: str) -> int:
+    if not text.isdecimal() or int(text) == 0:
+        raise argparse.ArgumentTypeError(f"expected a positive integer, got {text!r}")
+    return int(text)

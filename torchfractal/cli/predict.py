@@ -1,0 +1,109 @@
+"""``torchfractal predict``."""
+
+import argparse
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import torchfractal
+from torchfractal.cli.messages import complain, explain
+from torchfractal.cli.method_flags import add_method_flags, chosen_method
+from torchfractal.cli.options import add_device, positive_number
+from torchfractal.cli.paths import check_input
+from torchfractal.cli.target_flags import add_quality_flag, chosen_target
+
+SUMMARY = "Predict the PSNR that images would have after coding."
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", type=Path, metavar="IN", help="an image, or a folder with its subfolders")
+    question = parser.add_mutually_exclusive_group()
+    question.add_argument(
+        "--estimator",
+        choices=("full", "llpace", "sample"),
+        help="which blocks to search: all, the busiest, or a sample (default: chosen by the method)",
+    )
+    question.add_argument(
+        "--at-least", type=positive_number, metavar="DB", help="only decide whether the PSNR reaches DB"
+    )
+    parser.add_argument(
+        "--predictor", type=Path, metavar="MODEL.json", help="from 'fit predictor' (default: the built-in)"
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object an image, one a line")
+    add_device(parser)
+    add_quality_flag(parser, "adaptive; default: 75")
+    add_method_flags(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    paths = _images(args.input)
+    method = chosen_method(args)
+    options = {"predictor": _predictor(args.predictor), "device": args.device, **chosen_target(args, method)}
+    failed = False
+    for path in paths:
+        # Only reading is forgiven: a wrong estimator or device would fail alike for every image.
+        try:
+            image = torchfractal.read_image(path)
+        except (ValueError, OSError, MemoryError) as error:
+            failed = True
+            complain("error", explain(error))
+            continue
+        if args.at_least is None:
+            facts, line = _prediction(torchfractal.predict_psnr(image, method, args.estimator, **options))
+        else:
+            facts, line = _decision(torchfractal.meets_psnr(image, args.at_least, method, **options), args)
+        print(json.dumps({"file": str(path), **facts}) if args.json else f"{path}: {line}", flush=True)
+    return int(failed)
+
+
+def _images(source: Path) -> list[Path]:
+    if not source.is_dir():
+        check_input(source)
+        return [source]
+
+    from torchfractal.images.folders import list_images
+
+    if not (paths := list_images(source)):
+        raise FileNotFoundError(f"there are no images in {source}")
+    return paths
+
+
+def _predictor(path: Path | None) -> Any:
+    if path is None:
+        return None
+    model = torchfractal.load_model(path)
+    if not isinstance(model, torchfractal.nn.PSNRPredictor):
+        raise ValueError(f"{path} holds a quantizer, not a predictor; pass it with --quantizer")
+    return model
+
+
+def _prediction(prediction: Any) -> tuple[dict[str, Any], str]:
+    low, high = prediction.interval
+    facts = {
+        "psnr": _number(prediction.psnr),
+        "interval": [_number(low), _number(high)],
+        "acer": prediction.acer,
+        "fraction": prediction.fraction,
+        "estimator": prediction.estimator,
+    }
+    return facts, f"{prediction.psnr:.2f} dB ({low:.2f} to {high:.2f}), {_searched(prediction.fraction)}"
+
+
+def _decision(decision: Any, args: argparse.Namespace) -> tuple[dict[str, Any], str]:
+    facts = {
+        "at_least": args.at_least,
+        "meets": bool(decision),
+        "psnr": _number(decision.psnr),
+        "fraction": decision.fraction,
+    }
+    return facts, f"{'meets' if decision else 'misses'} {args.at_least:g} dB, {_searched(decision.fraction)}"
+
+
+def _searched(fraction: float) -> str:
+    return f"{fraction:.0%} of blocks searched"
+
+
+def _number(value: float | None) -> float | None:
+    """JSON has no infinity."""
+    return value if value is not None and math.isfinite(value) else None

@@ -1,0 +1,139 @@
+"""Fitting the PSNR predictor to a collection of images."""
+
+import math
+import os
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfractal import methods
+from torchfractal.encoding import check_target
+from torchfractal.fitting.sources import ImageSource
+from torchfractal.images.picture import Picture
+from torchfractal.prediction import observe, settings_key
+from torchfractal.predictor import PSNRPredictor
+from torchfractal.progress import showing, track
+from torchfractal.storage import write_atomically
+from torchfractal.targets import Target
+
+# A prediction within this many dB counts as accurate.
+_TOLERANCE = 0.5
+
+# The qualities that are spread over the images. Beyond them files are a blur, or all but lossless.
+_LOWEST_QUALITY, _HIGHEST_QUALITY = 10, 90
+
+
+class Points(NamedTuple):
+    """One measurement an image, in the order of the images' keys."""
+
+    acer: Tensor  # [N] float32
+    psnr: Tensor  # [N] float32, in dB
+
+
+@dataclass(frozen=True, eq=False)
+class PredictorFit:
+    """A fitted predictor, the points that it was fitted on, and those that it is scored on."""
+
+    model: PSNRPredictor
+    training: Points
+    held_out: Points
+
+    @property
+    def mean_deviation(self) -> float:
+        """The mean distance in dB between predicted and real PSNR, on the held-out images."""
+        return float(self._deviations().mean())
+
+    @property
+    def within_half_db(self) -> float:
+        """The share of the held-out images that are predicted within 0.5 dB."""
+        return float((self._deviations() <= _TOLERANCE).float().mean())
+
+    def plot(self, path: str | os.PathLike[str]) -> None:
+        """Draw PSNR against ACER, with the fitted curve, in the format that the extension names."""
+        from torchfractal.fitting.predictor_figure import draw_fit
+
+        write_atomically(path, draw_fit(self.model, self.training, self.held_out, str(self), path))
+
+    def __str__(self) -> str:
+        count = len(self.held_out.psnr)
+        return (
+            f"mean deviation {self.mean_deviation:.2f} dB, {self.within_half_db:.0%} within {_TOLERANCE} dB, "
+            f"on {count} held-out image{'s' * (count > 1)}"
+        )
+
+    def _deviations(self) -> Tensor:
+        predicted: Tensor = self.model(self.held_out.acer.to(self.model.beta1.device))
+        return (predicted.detach().cpu() - self.held_out.psnr).abs()
+
+
+def fit_predictor(
+    source: Any,
+    method: methods.Method[Any] | str | None = None,
+    *,
+    quality: float | None = None,
+    holdout: float = 0.2,
+    seed: int = 0,
+    device: torch.device | str | int | None = None,
+    progress: bool = False,
+) -> PredictorFit:
+    """Code each image once, fit a ``PSNRPredictor`` by least squares, and score it on held-out images.
+
+    Args:
+        source: A folder, a list of images or paths, a ``Dataset`` or a ``DataLoader``.
+        method: The coder to predict for, or its name; by default ``Adaptive()``.
+        quality: For ``Adaptive``. By default each image gets its own, so that the fit serves all qualities.
+        holdout: The share of the images that is kept for the score.
+        seed: Chooses the held-out images, and the qualities.
+        device: Where to compute; by default where each image is.
+        progress: Show a bar on standard error.
+    """
+    coder = methods.resolve(method)
+    check_target(coder, Target.of(quality, None, None))
+    images = ImageSource(source, seed=seed, holdout=holdout)
+
+    def quality_of(key: int) -> float | None:
+        if quality is not None or not isinstance(coder, methods.Adaptive):
+            return quality
+        return _LOWEST_QUALITY + (_HIGHEST_QUALITY - _LOWEST_QUALITY) * images.draw(key, "quality")
+
+    def measure(
+        side: Iterable[tuple[int, Picture]], label: str, count: int | None
+    ) -> dict[int, tuple[float, float]]:
+        measured = {}
+        for key, picture in track(side, label, count):
+            with showing(False):
+                measured[key] = observe(picture, coder, quality_of(key), device)
+        return measured
+
+    training_count, held_out_count = images.counts()
+    with showing(progress):
+        training = _combine(
+            measure(images.training(), "Training images", training_count), "training", fewest=3
+        )
+        held_out = _combine(
+            measure(images.held_out(), "Held-out images", held_out_count), "held-out", fewest=1
+        )
+    model = PSNRPredictor().fit(*training)
+    model.fitted_for = settings_key(coder, quality)
+    return PredictorFit(model, training, held_out)
+
+
+def _combine(measured: dict[int, tuple[float, float]], side: str, fewest: int) -> Points:
+    """The one place where images' results meet. Sorting by key makes their order of arrival irrelevant."""
+    pairs = [pair for _, pair in sorted(measured.items())]
+    usable = [(acer, psnr) for acer, psnr in pairs if acer > 0 and math.isfinite(psnr)]
+    if len(usable) == len(pairs) < fewest:
+        raise ValueError(
+            f"too few images: a predictor needs {fewest} different {side} images and the split leaves "
+            f"{len(pairs)}; add images, or hold fewer out"
+        )
+    if len(usable) < len(pairs):
+        cause = f"{len(pairs) - len(usable)} of the {len(pairs)} {side} images, being flat or coded exactly"
+        if len(usable) < fewest:
+            raise ValueError(f"too few images remain without {cause}; add images with detail")
+        warnings.warn(f"left out {cause}", stacklevel=3)
+    return Points(*torch.tensor(usable, dtype=torch.float32, device="cpu").T.contiguous())
