@@ -63,3 +63,18 @@ def test_a_diverged_quantizer_is_not_written(value):
 def test_unknown_kind():
     with pytest.raises(FormatError, match="unknown quantizer 200"):
         read_quantizer(Reader(bytes([200, 0])))
+
+
+def test_an_ordinary_optimiser_learns_the_rotation():
+    generator = torch.Generator().manual_seed(0)
+    scale, noise = torch.randn(2, 2000, generator=generator)
+    offset = 128 - 128 * scale + 20 * noise
+    quantizer = RotatedQuantizer(3, 3, angle=0.0)
+    optimiser = torch.optim.Adam(quantizer.parameters(), 0.03)
+    for _ in range(150):
+        p, q = quantizer(scale, offset)
+        optimiser.zero_grad()
+        # The collage error of a mid-grey domain whose standard deviation is 40.
+        ((128 * (p - scale) + q - offset).square() + (40 * (p - scale)).square()).mean().backward()
+        optimiser.step()
+    assert quantizer.angle.item() == pytest.approx(1 / 128, rel=0.15)

@@ -1,0 +1,194 @@
+"""Fitting a quantizer's angle, centre and extents to a collection of images, by gradient descent.
+
+Matches found with a quantizer in the search suit its present lattice, so their gradients cannot turn it far.
+The lattice is therefore first laid over the cloud of unquantized matches, and then refined on what really
+counts: the error of the decoded image, with the quantizer in the search.
+"""
+
+import copy
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfractal.decoding import decode
+from torchfractal.encoding import encode
+from torchfractal.errors import check_integer
+from torchfractal.fitting.cloud import Cloud, draw_cloud
+from torchfractal.fitting.sources import ImageSource
+from torchfractal.fitting.usage import QuantizerUsage, level_counts
+from torchfractal.images.inputs import resolve_device
+from torchfractal.images.levels import to_levels, window_of
+from torchfractal.images.metrics import psnr
+from torchfractal.methods import Jacquin
+from torchfractal.ops.blocks import pad_to
+from torchfractal.ops.precision import full_precision
+from torchfractal.progress import showing, track
+from torchfractal.quantizers import Quantizer
+
+_CROP_BLOCKS = 32  # a crop's side, in ranges: enough for a varied pool, at a cost that ignores the image size
+_SURVEYED = 32  # images whose clouds are kept for the first stage
+_ALIGN_STEPS, _ALIGN_RATE = 80, 0.1  # enough to turn an unrotated lattice all the way
+_BATCH = 2  # images to an update; a crop already averages a thousand ranges
+_RATE, _RATE_HALVED_AFTER = 0.04, 30  # updates
+_BETAS = (0.7, 0.95)  # short memories, since the matches change under the optimiser
+_PASSES = 6  # from the original, enough to show the drift of maps that expand
+_LOSSLESS = 100.0  # dB that an exact copy counts for, so that one flat image cannot make a mean infinite
+
+
+@dataclass(frozen=True, eq=False)
+class QuantizerFit:
+    """What ``fit_quantizer`` found.
+
+    Attributes:
+        model: The fitted quantizer, on the CPU.
+        psnr_before: The mean PSNR of the held-out images, decoded from files made with the given quantizer.
+        psnr_after: The same with ``model``.
+        usage: The occupied levels and the entropy of ``model``, over all held-out images together.
+    """
+
+    model: Quantizer
+    psnr_before: float
+    psnr_after: float
+    usage: QuantizerUsage
+    _cloud: Cloud = field(repr=False)
+    _counts: Tensor = field(repr=False)
+
+    def plot(self, path: str | os.PathLike[str]) -> None:
+        """Save a plot of the training images' ``(p, q)`` pairs, the lattice, and its occupied levels."""
+        title = (
+            f"Held out: {self.psnr_before:.2f} dB before, {self.psnr_after:.2f} dB after; "
+            f"entropy {self.usage.entropy:.2f} bits"
+        )
+        draw_cloud(self._cloud, self.model, self._counts, title).savefig(Path(path), dpi=150)
+
+
+def fit_quantizer(
+    source: Any,
+    method: Jacquin,
+    *,
+    epochs: int = 4,
+    holdout: float = 0.2,
+    seed: int = 0,
+    device: torch.device | str | int | None = None,
+    progress: bool = False,
+) -> QuantizerFit:
+    """Fit a copy of ``method.quantizer`` for the highest mean PSNR, and score it on held-out images.
+
+    Args:
+        source: A folder, a list of images or paths, a ``Dataset`` or a ``DataLoader``.
+        method: The coder to fit for, with a ``LinearQuantizer`` or a ``RotatedQuantizer`` to start from.
+        epochs: Passes over the training images. Each takes one crop of one channel from every image.
+        holdout: The share of the images that is kept for scoring.
+        seed: Chooses the split, the order and the crops.
+        device: Where to compute; by default the CPU.
+        progress: Show bars on standard error.
+    """
+    _check_method(method)
+    check_integer("epochs", epochs, 1, 1_000_000)
+    where = resolve_device(device, torch.device("cpu"))
+    images = ImageSource(source, seed=seed, holdout=holdout)
+    with showing(progress), full_precision(where), torch.inference_mode(False), torch.enable_grad():
+        given, aligned = _with_own_quantizer(method, where), _with_own_quantizer(method, where)
+        survey = list(islice(_crops(images, 0, method.block, where), _SURVEYED))
+        clouds = [Cloud.of(crop, method) for crop in track(survey, "surveying")]
+        _align(aligned.rounding, clouds)
+        # A quantizer that was fitted before may well be the better start.
+        with torch.no_grad():
+            fitted = min(given, aligned, key=lambda start: sum(float(_loss(c, start)) for c in survey))
+        _refine(fitted, images, epochs, where)
+        before, _ = _score(method, images, where)
+        after, counts = _score(fitted, images, where)
+    cloud = Cloud(*(torch.cat(parts).cpu() for parts in zip(*clouds, strict=True)))
+    return QuantizerFit(fitted.rounding.cpu(), before, after, QuantizerUsage._of(counts), cloud, counts)
+
+
+def _check_method(method: Jacquin) -> None:
+    example = "methods.Jacquin(quantizer=nn.RotatedQuantizer(3, 3))"
+    if not isinstance(method, Jacquin):
+        raise TypeError(f"a quantizer is fitted for a coder such as {example}; got {method!r}")
+    if not list(method.rounding.parameters()):
+        raise ValueError(f"{type(method.rounding).__name__} has no parameters to fit; use {example}")
+
+
+def _with_own_quantizer(method: Jacquin, device: torch.device) -> Jacquin:
+    quantizer = copy.deepcopy(method.rounding).to(device, torch.float32).requires_grad_()
+    return replace(method, quantizer=quantizer)
+
+
+def _crops(images: ImageSource, epoch: int, block: int, device: torch.device) -> Iterator[Tensor]:
+    """A plane ``[1, h, w]`` on the 0–255 scale from each training image, placed by the image's own draws."""
+    for key, (pixels, _) in images.training(epoch):
+        window = window_of(pixels)
+        for axis, longest in enumerate((1, _CROP_BLOCKS * block, _CROP_BLOCKS * block)):
+            length = min(longest, pixels.shape[axis])
+            start = images.draw(key, f"crop {epoch} {axis}") * (pixels.shape[axis] - length + 1)
+            pixels = pixels.narrow(axis, int(start), length)
+        yield to_levels(pixels.contiguous().to(device), window)
+
+
+def _align(quantizer: Quantizer, clouds: Sequence[Cloud]) -> None:
+    """Lay the lattice over the clouds, by descent on their collage errors through the rounding."""
+    # The search will swap these domains for others, so a slip in scale is charged at a typical brightness.
+    clouds = [cloud._replace(mean=cloud.mean.mean().expand_as(cloud.mean)) for cloud in clouds]
+    together = Cloud(*map(torch.cat, zip(*clouds, strict=True)))
+    sizes = [len(cloud.scale) for cloud in clouds]
+    optimiser = torch.optim.Adam(quantizer.parameters(), betas=_BETAS)
+    for step in range(_ALIGN_STEPS):
+        errors = together.errors(*quantizer(together.scale, together.offset))
+        loss = torch.stack([_log_mean(image) for image in errors.split(sizes)]).sum()
+        _update(optimiser, [loss], _ALIGN_RATE * (1 - step / _ALIGN_STEPS))
+
+
+def _refine(method: Jacquin, images: ImageSource, epochs: int, device: torch.device) -> None:
+    """Descend on the decoded error, searching afresh for every crop."""
+    optimiser = torch.optim.Adam(method.rounding.parameters(), betas=_BETAS)
+    updates = 0
+    for epoch in range(epochs):
+        crops = iter(track(_crops(images, epoch, method.block, device), f"epoch {epoch + 1} of {epochs}"))
+        while batch := list(islice(crops, _BATCH)):
+            rate = _RATE / (1 + updates / _RATE_HALVED_AFTER)
+            _update(optimiser, (_loss(crop, method) for crop in batch), rate)
+            updates += 1
+
+
+def _update(optimiser: torch.optim.Optimizer, losses: Iterable[Tensor], rate: float) -> None:
+    """One step along the sum of the images' gradients. Only here do images act on the parameters."""
+    for loss in losses:
+        loss.backward()
+    optimiser.param_groups[0]["lr"] = rate
+    optimiser.step()
+    optimiser.zero_grad()
+
+
+def _loss(plane: Tensor, method: Jacquin) -> Tensor:
+    """The decoded error of ``plane`` ``[1, H, W]``. Gradients reach the levels; the matches are fixed."""
+    _, height, width = plane.shape
+    shape = 1, height, width
+    with torch.no_grad():
+        choices = method.choose(plane[None])
+    system = method.system(choices, shape, plane.device)
+    system = replace(system, start=pad_to(plane, *method.canvas(shape)), passes=_PASSES)
+    return _log_mean((system.attractor()[:, :height, :width] - plane).square())
+
+
+def _log_mean(errors: Tensor) -> Tensor:
+    """Falls as PSNR rises. The 1 keeps nearly flat images from outweighing the rest."""
+    return (errors.mean() + 1).log()
+
+
+def _score(method: Jacquin, images: ImageSource, device: torch.device) -> tuple[float, Tensor]:
+    """The mean PSNR of the held-out images from real files, and how many ranges took each level."""
+    scales, offsets = method.rounding.sizes
+    scores, counts = [], torch.zeros(scales * offsets, dtype=torch.int64, device="cpu")
+    for _, (pixels, _) in track(images.held_out(), "scoring"):
+        code = encode(pixels, method, device=device)
+        scores.append(min(psnr(pixels, decode(code)), _LOSSLESS))
+        counts += level_counts(code, len(counts))
+    return fmean(scores), counts
