@@ -21,8 +21,8 @@ ESTIMATORS = ("full", "llpace", "sample")
 
 # Half an interval in standard deviations: 95% of a normal distribution, and a little less of real errors.
 INTERVAL_WIDTH = 1.96
-# Errors under half a level may all vanish when the decoder rounds, which makes the PSNR infinite.
-_ROUNDED_AWAY = 0.5**2
+# Below this ACER the decoder's rounding matters: it may remove every error, or double it.
+_WITHIN_ROUNDING = 1.0
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Prediction:
     psnr: float  # in dB
     acer: float  # the collage error per pixel, on the 0–255 scale
     fraction: float  # the share of blocks searched
-    interval: tuple[float, float]  # holds the decoded PSNR of about nine images in ten
+    interval: tuple[float, float]  # holds the decoded PSNR of most images; docs/prediction.md has the share
     estimator: str
 
 
@@ -125,8 +125,7 @@ def _prediction(estimate: Estimate, estimator: str, batch: Batch, line: PSNRPred
     noise = line.beta2.item() * relative_error / math.log(10)
     margin = INTERVAL_WIDTH * math.hypot(line.spread.item(), noise)
     stretch = 1 if window is None else (window[1] - window[0]) / 255
-    if acer * stretch**2 <= _ROUNDED_AWAY:
-        # Rounding to the nearest level can also double an error, which costs 6 dB.
+    if acer * stretch**2 < _WITHIN_ROUNDING:
         interval = psnr - margin - 20 * math.log10(2), math.inf
     else:
         interval = psnr - margin, psnr + margin
