@@ -19,7 +19,7 @@ from torchfractal.quantizers import LinearQuantizer, Quantizer, RotatedQuantizer
 
 KINDS = ("linear", "rotated")
 CLASSIC = ("lena", "barbara", "boat", "peppers", "baboon", "airplane")
-FITTING_STEP = 8
+FITTING_STEP = 16
 WANTED_GAINS = {2: 0.2, 3: 0.1}  # dB over the paper's quantizer, by the bits of each coefficient
 FOUND_WITHIN = 0.25  # of the paper's angle
 
@@ -137,7 +137,7 @@ def clouds(study: Study, step: int) -> None:
 
 
 def fitting(study: Study, bits: int) -> None:
-    step, epochs = (16, 2) if study.quick else (FITTING_STEP, 4)
+    step, epochs = FITTING_STEP, 1 if study.quick else 4
     fixed, start = RotatedQuantizer(bits, bits), RotatedQuantizer(bits, bits, angle=0.0)
     train = [grey(path) for path in study.paths("train")]
     fit = fit_quantizer(train, Jacquin(step=step, quantizer=start), epochs=epochs)

@@ -59,10 +59,10 @@ def draw_cloud(cloud: Cloud, quantizer: Quantizer, counts: Tensor, title: str) -
 
     figure = Figure(figsize=(6.4, 5.2), layout="constrained")
     axes = figure.add_subplot()
-    axes.scatter(*pairs.numpy(), s=4, color="0.6", linewidths=0, label="unquantized pairs")
-    axes.scatter(*lattice.numpy(), s=size, marker="^", color="#0072B2", linewidths=0, label="levels")
+    axes.scatter(pairs[0], pairs[1], s=4, color="0.6", linewidths=0, label="unquantized pairs")
+    axes.scatter(lattice[0], lattice[1], s=size, marker="^", color="#0072B2", linewidths=0, label="levels")
     label = f"occupied: {occupied.shape[1]} of {len(counts)}"
-    axes.scatter(*occupied.numpy(), s=3 * size, facecolors="none", edgecolors="#D55E00", label=label)
+    axes.scatter(occupied[0], occupied[1], s=3 * size, facecolors="none", edgecolors="#D55E00", label=label)
     shown = torch.cat([lattice, pairs.quantile(pairs.new_tensor([_TAIL, 1 - _TAIL]), 1).T], 1)
     low, high = shown.aminmax(dim=1)
     margin = 0.06 * (high - low)

@@ -32,10 +32,10 @@ from torchfractal.ops.precision import full_precision
 from torchfractal.progress import showing, track
 from torchfractal.quantizers import Quantizer
 
-_CROP_BLOCKS = 32  # a crop's side, in ranges: enough for a varied pool, at a cost that ignores the image size
+_CROP_BLOCKS = 16  # a crop's side, in ranges: enough for a varied pool, at a cost that ignores the image size
 _SURVEYED = 32  # images whose clouds are kept for the first stage
 _ALIGN_STEPS, _ALIGN_RATE = 80, 0.1  # enough to turn an unrotated lattice all the way
-_BATCH = 2  # images to an update; a crop already averages a thousand ranges
+_BATCH = 2  # images to an update; a crop already averages 256 ranges
 _RATE, _RATE_HALVED_AFTER = 0.04, 30  # updates
 _BETAS = (0.7, 0.95)  # short memories, since the matches change under the optimiser
 _PASSES = 6  # from the original, enough to show the drift of maps that expand
@@ -95,16 +95,16 @@ def fit_quantizer(
     where = resolve_device(device, torch.device("cpu"))
     images = ImageSource(source, seed=seed, holdout=holdout)
     with showing(progress), full_precision(where), torch.inference_mode(False), torch.enable_grad():
-        given, aligned = _with_own_quantizer(method, where), _with_own_quantizer(method, where)
+        given, aligned = _for_crops(method, where), _for_crops(method, where)
         survey = list(islice(_crops(images, 0, method.block, where), _SURVEYED))
-        clouds = [Cloud.of(crop, method) for crop in track(survey, "surveying")]
+        clouds = [Cloud.of(crop, given) for crop in track(survey, "surveying")]
         _align(aligned.rounding, clouds)
         # A quantizer that was fitted before may well be the better start.
         with torch.no_grad():
             fitted = min(given, aligned, key=lambda start: sum(float(_loss(c, start)) for c in survey))
         _refine(fitted, images, epochs, where)
         before, _ = _score(method, images, where)
-        after, counts = _score(fitted, images, where)
+        after, counts = _score(replace(method, quantizer=fitted.rounding), images, where)
     cloud = Cloud(*(torch.cat(parts).cpu() for parts in zip(*clouds, strict=True)))
     return QuantizerFit(fitted.rounding.cpu(), before, after, QuantizerUsage._of(counts), cloud, counts)
 
@@ -117,9 +117,10 @@ def _check_method(method: Jacquin) -> None:
         raise ValueError(f"{type(method.rounding).__name__} has no parameters to fit; use {example}")
 
 
-def _with_own_quantizer(method: Jacquin, device: torch.device) -> Jacquin:
+def _for_crops(method: Jacquin, device: torch.device) -> Jacquin:
+    """The method with its own copy of the quantizer, and a step that finds a crop a whole image's pool."""
     quantizer = copy.deepcopy(method.rounding).to(device, torch.float32).requires_grad_()
-    return replace(method, quantizer=quantizer)
+    return replace(method, step=min(method.step, max(1, method.block // 2)), quantizer=quantizer)
 
 
 def _crops(images: ImageSource, epoch: int, block: int, device: torch.device) -> Iterator[Tensor]:
@@ -135,8 +136,9 @@ def _crops(images: ImageSource, epoch: int, block: int, device: torch.device) ->
 
 def _align(quantizer: Quantizer, clouds: Sequence[Cloud]) -> None:
     """Lay the lattice over the clouds, by descent on their collage errors through the rounding."""
-    # The search will swap these domains for others, so a slip in scale is charged at a typical brightness.
-    clouds = [cloud._replace(mean=cloud.mean.mean().expand_as(cloud.mean)) for cloud in clouds]
+    # The search will swap these domains for others. Charging a slip in scale at each one's own brightness
+    # turns the lattice too little, and at the crop's too far; so it is charged halfway.
+    clouds = [cloud._replace(mean=(cloud.mean + cloud.mean.mean()) / 2) for cloud in clouds]
     together = Cloud(*map(torch.cat, zip(*clouds, strict=True)))
     sizes = [len(cloud.scale) for cloud in clouds]
     optimiser = torch.optim.Adam(quantizer.parameters(), betas=_BETAS)
