@@ -28,8 +28,7 @@ CODERS: list[tuple[Method[Any], int]] = [
 ]
 
 _COLOUR_EVERY = 6  # of the images keeps its colour; the others are reduced to luma
-_OUTLIER, _ROUNDS = 3 * 1.4826, 5  # three standard deviations, in median absolute residuals
-_COVERAGE = 0.93  # of all training images, outliers included, fall inside the interval
+_COVERAGE = 0.95  # of the training images fall inside the interval
 
 
 def observations(paths: Sequence[Path], method: Method[Any], side: int) -> list[tuple[float, float]]:
@@ -44,15 +43,11 @@ def observations(paths: Sequence[Path], method: Method[Any], side: int) -> list[
 
 
 @torch.no_grad()
-def robust_fit(points: Sequence[tuple[float, float]]) -> dict[str, float]:
-    """The line through all but the outliers, which are mostly graphics, and a spread that counts them too."""
+def fit_line(points: Sequence[tuple[float, float]]) -> dict[str, float]:
+    """The least-squares line, as in the paper, and a spread that suits the skew of its residuals."""
     table = torch.tensor(points, dtype=torch.float32, device="cpu")
     acer, psnr = table[table[:, 1].isfinite()].T
     line = PSNRPredictor().fit(acer, psnr)
-    for _ in range(_ROUNDS):
-        misses = (line(acer) - psnr).abs()
-        kept = misses <= _OUTLIER * misses.median()
-        line.fit(acer[kept], psnr[kept])
     spread = (line(acer) - psnr).abs().quantile(_COVERAGE) / INTERVAL_WIDTH
     values = {"beta1": line.beta1, "beta2": line.beta2, "spread": spread}
     return {name: round(value.item(), 4) for name, value in values.items()}
@@ -69,7 +64,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if not chosen:
         parser.error(f"--only matches none of {'; '.join(settings_key(method) for method, _ in CODERS)}")
     for method, side in chosen:
-        key, line = settings_key(method), robust_fit(observations(list_images(args.train), method, side))
+        key, line = settings_key(method), fit_line(observations(list_images(args.train), method, side))
         print(key, line, flush=True)
         entry = {"method": method.name, "settings": coefficients.changed_settings(method), **line}
         table = json.loads(coefficients.PATH.read_text("utf-8")) | {key: entry}

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 
 from torchfractal.bitstream.entropy import EXTRA_BITS, Element
 from torchfractal.bitstream.fields import Integers
@@ -25,7 +26,7 @@ ELEMENTS = (
 # Contexts of each element, and how many observed symbols a context's prior is worth. Lower weights
 # follow unusual images sooner, and cost photographs a little.
 _CONTEXTS = {"split": 24, "reach": 24, "gain": 16, "root": 4, "detail": 24, "coefficient": 40}
-_WEIGHTS = {"split": 48, "reach": 96, "gain": 96, "domain": 768, "root": 8, "detail": 96, "coefficient": 192}
+_WEIGHTS = {"split": 48, "reach": 96, "gain": 96, "domain": 1536, "root": 8, "detail": 96, "coefficient": 192}
 _RIDGE, _SWEEPS = 4.0, 8
 
 
@@ -99,24 +100,18 @@ def _regress(element: Element, tokens: Array, features: list[Array]) -> list[Arr
 def fit_rates(trees: Sequence[Tree], mode: Mode) -> dict[str, Array]:
     """The arrays of ``rates.npz`` for one mode: by block size, the bits of each token without contexts."""
     elements = (syntax.SPLIT, syntax.REACH, syntax.GAIN, syntax.DOMAIN)
-    counts = {element: np.full((7, element.token_count), 2.0) for element in elements}
+    counts = {element: np.full((7, element.token_count), 1.0) for element in elements}
     for tree in trees:
-        present = tree.levels[0].split | True
+        present = torch.ones_like(tree.levels[0].split)
         for level in tree.levels:
-            leaves = present & ~level.split
-            chosen = (
-                level.split[present],
-                level.reach[leaves],
-                level.gain[leaves],
-                level.domain[level.gain != 0],
-            )
+            grids, here = payload.coded_grids(level), present.numpy()
+            leaves = here & ~grids.split
+            chosen = grids.split[here], grids.reach[leaves], grids.gain[leaves], grids.domain[grids.gain != 0]
             for element, values in zip(elements, chosen, strict=True):
-                tokens = element.tokens(values.numpy().astype(np.int64))
-                counts[element][level.size.bit_length() - 1] += np.bincount(
-                    tokens, minlength=element.token_count
-                )
+                tally = np.bincount(element.tokens(values.astype(np.int64)), minlength=element.token_count)
+                counts[element][level.size.bit_length() - 1] += tally
             present = quarters(level.split)
     bits = {element: -np.log2(table / table.sum(1, keepdims=True)) for element, table in counts.items()}
     raw = EXTRA_BITS + (np.arange(len(EXTRA_BITS)) > 0)
-    bits[syntax.GAIN] = (bits[syntax.GAIN] + raw)[:, syntax.GAIN.tokens(np.arange(64))]
+    bits[syntax.GAIN] = (bits[syntax.GAIN] + raw)[:, syntax.GAIN.tokens(np.arange(1, 65) // 2)]
     return {f"{mode.name}/{element.name}": table.astype(np.float32) for element, table in bits.items()}

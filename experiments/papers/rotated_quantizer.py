@@ -137,9 +137,11 @@ def clouds(study: Study, step: int) -> None:
 
 
 def fitting(study: Study, bits: int) -> None:
-    step, epochs = FITTING_STEP, 1 if study.quick else 4
+    step, epochs = FITTING_STEP, 1 if study.quick else 3
     fixed, start = RotatedQuantizer(bits, bits), RotatedQuantizer(bits, bits, angle=0.0)
     train = [grey(path) for path in study.paths("train")]
+    # The training photographs are darker than most; with their negatives they favour no brightness.
+    train += [255 - image for image in train]
     fit = fit_quantizer(train, Jacquin(step=step, quantizer=start), epochs=epochs)
     assert isinstance(fit.model, RotatedQuantizer)
     sets = {"sipi": map(grey, study.paths("sipi")), "classic": map(study.classic, CLASSIC)}

@@ -2,15 +2,17 @@ import json
 
 import pytest
 
-from experiments.fitting.predictor import main, robust_fit
+from experiments.fitting.predictor import fit_line, main
 from tests.pictures import photo
 from torchfractal import write_image
 from torchfractal.prediction import coefficients
 
 
-def test_an_outlier_does_not_move_the_line():
+def test_the_line_and_its_spread():
     points = [(10 ** (n / 10), 48 - n + 0.1 * (-1) ** n) for n in range(30)]
-    assert robust_fit([*points, (1.0, 30.0)])["beta1"] == pytest.approx(48, abs=0.05)
+    line = fit_line([*points, (0.0, float("inf"))])
+    assert (line["beta1"], line["beta2"]) == pytest.approx((48, -10), abs=0.05)
+    assert 0.04 < line["spread"] < 0.08
 
 
 def test_refitting_one_coder_keeps_the_others(tmp_path, monkeypatch):

@@ -1,13 +1,14 @@
 """Fitting a quantizer's angle, centre and extents to a collection of images, by gradient descent.
 
-Matches found with a quantizer in the search suit its present lattice, so their gradients cannot turn it far.
-The lattice is therefore first laid over the cloud of unquantized matches, and then refined on what really
-counts: the error of the decoded image, with the quantizer in the search.
+Matches found with a quantizer in the search suit its present lattice, so gradients that hold them fixed are
+biased. Backpropagation therefore only lays the lattice over the cloud of unquantized matches. It is then
+refined on what really counts, the decoded image's error, with gradients measured by searching again on either
+side.
 """
 
 import copy
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
@@ -27,18 +28,21 @@ from torchfractal.images.inputs import resolve_device
 from torchfractal.images.levels import to_levels, window_of
 from torchfractal.images.metrics import psnr
 from torchfractal.methods import Jacquin
-from torchfractal.ops.blocks import pad_to
 from torchfractal.ops.precision import full_precision
 from torchfractal.progress import showing, track
 from torchfractal.quantizers import Quantizer
 
-_CROP_BLOCKS = 16  # a crop's side, in ranges: enough for a varied pool, at a cost that ignores the image size
-_SURVEYED = 32  # images whose clouds are kept for the first stage
+_CROP_BLOCKS = 32  # a crop's side, in ranges: enough for a varied pool, at a cost that ignores the image size
+_SURVEYED = 24  # images whose clouds are kept for the first stage
 _ALIGN_STEPS, _ALIGN_RATE = 80, 0.1  # enough to turn an unrotated lattice all the way
-_BATCH = 2  # images to an update; a crop already averages 256 ranges
-_RATE, _RATE_HALVED_AFTER = 0.04, 30  # updates
+_BATCH = 2  # images to an update; a crop already averages 1024 ranges
+# How far a probe moves each parameter. Moving the centre mostly shifts levels on and off the flat areas of
+# single images, which says little about other images.
+_PROBES = {"centre": 0.02, "log_extent": 0.12, "tilt": 0.12}
+_STEEPEST = 0.1  # in the logarithm of the error, about 0.4 dB: one unstable crop must not set the direction
+_RATE, _RATE_HALVED_AFTER = 0.4, 25  # in probes, and updates
 _BETAS = (0.7, 0.95)  # short memories, since the matches change under the optimiser
-_PASSES = 6  # from the original, enough to show the drift of maps that expand
+_PASSES = 12  # enough to show the drift of maps that expand
 _LOSSLESS = 100.0  # dB that an exact copy counts for, so that one flat image cannot make a mean infinite
 
 
@@ -96,12 +100,11 @@ def fit_quantizer(
     images = ImageSource(source, seed=seed, holdout=holdout)
     with showing(progress), full_precision(where), torch.inference_mode(False), torch.enable_grad():
         given, aligned = _for_crops(method, where), _for_crops(method, where)
-        survey = list(islice(_crops(images, 0, method.block, where), _SURVEYED))
+        survey = [crop for _, crop in islice(_crops(images, 0, method.block, where), _SURVEYED)]
         clouds = [Cloud.of(crop, given) for crop in track(survey, "surveying")]
         _align(aligned.rounding, clouds)
         # A quantizer that was fitted before may well be the better start.
-        with torch.no_grad():
-            fitted = min(given, aligned, key=lambda start: sum(float(_loss(c, start)) for c in survey))
+        fitted = min(given, aligned, key=lambda start: sum(float(_loss(c, start)) for c in survey))
         _refine(fitted, images, epochs, where)
         before, _ = _score(method, images, where)
         after, counts = _score(replace(method, quantizer=fitted.rounding), images, where)
@@ -120,18 +123,21 @@ def _check_method(method: Jacquin) -> None:
 def _for_crops(method: Jacquin, device: torch.device) -> Jacquin:
     """The method with its own copy of the quantizer, and a step that finds a crop a whole image's pool."""
     quantizer = copy.deepcopy(method.rounding).to(device, torch.float32).requires_grad_()
-    return replace(method, step=min(method.step, max(1, method.block // 2)), quantizer=quantizer)
+    return replace(method, step=min(method.step, method.block), quantizer=quantizer)
 
 
-def _crops(images: ImageSource, epoch: int, block: int, device: torch.device) -> Iterator[Tensor]:
-    """A plane ``[1, h, w]`` on the 0–255 scale from each training image, placed by the image's own draws."""
+def _crops(images: ImageSource, epoch: int, block: int, device: torch.device) -> Iterator[tuple[int, Tensor]]:
+    """From each training image, by its own draws: a seed, and a plane ``[1, h, w]`` on the 0–255 scale."""
     for key, (pixels, _) in images.training(epoch):
         window = window_of(pixels)
         for axis, longest in enumerate((1, _CROP_BLOCKS * block, _CROP_BLOCKS * block)):
             length = min(longest, pixels.shape[axis])
             start = images.draw(key, f"crop {epoch} {axis}") * (pixels.shape[axis] - length + 1)
             pixels = pixels.narrow(axis, int(start), length)
-        yield to_levels(pixels.contiguous().to(device), window)
+        yield (
+            int(images.draw(key, f"probe {epoch}") * 2**32),
+            to_levels(pixels.contiguous().to(device), window),
+        )
 
 
 def _align(quantizer: Quantizer, clouds: Sequence[Cloud]) -> None:
@@ -145,39 +151,55 @@ def _align(quantizer: Quantizer, clouds: Sequence[Cloud]) -> None:
     for step in range(_ALIGN_STEPS):
         errors = together.errors(*quantizer(together.scale, together.offset))
         loss = torch.stack([_log_mean(image) for image in errors.split(sizes)]).sum()
-        _update(optimiser, [loss], _ALIGN_RATE * (1 - step / _ALIGN_STEPS))
+        optimiser.param_groups[0]["lr"] = _ALIGN_RATE * (1 - step / _ALIGN_STEPS)
+        loss.backward()
+        optimiser.step()
+        optimiser.zero_grad()
 
 
 def _refine(method: Jacquin, images: ImageSource, epochs: int, device: torch.device) -> None:
-    """Descend on the decoded error, searching afresh for every crop."""
-    optimiser = torch.optim.Adam(method.rounding.parameters(), betas=_BETAS)
+    """Descend on the decoded error, with gradients measured through the search."""
+    named = list(method.rounding.named_parameters())
+    optimiser = torch.optim.Adam([{"params": [p], "pace": _PROBES[name]} for name, p in named], betas=_BETAS)
     updates = 0
     for epoch in range(epochs):
         crops = iter(track(_crops(images, epoch, method.block, device), f"epoch {epoch + 1} of {epochs}"))
         while batch := list(islice(crops, _BATCH)):
-            rate = _RATE / (1 + updates / _RATE_HALVED_AFTER)
-            _update(optimiser, (_loss(crop, method) for crop in batch), rate)
+            gradients = [_probe(crop, method, seed) for seed, crop in batch]
+            for (_, parameter), *parts in zip(named, *gradients, strict=True):
+                parameter.grad = torch.stack(parts).sum(0)
+            for group in optimiser.param_groups:
+                group["lr"] = _RATE * group["pace"] / (1 + updates / _RATE_HALVED_AFTER)
+            optimiser.step()
             updates += 1
-
-
-def _update(optimiser: torch.optim.Optimizer, losses: Iterable[Tensor], rate: float) -> None:
-    """One step along the sum of the images' gradients. Only here do images act on the parameters."""
-    for loss in losses:
-        loss.backward()
-    optimiser.param_groups[0]["lr"] = rate
-    optimiser.step()
     optimiser.zero_grad()
 
 
+@torch.no_grad()
+def _probe(plane: Tensor, method: Jacquin, seed: int) -> list[Tensor]:
+    """One crop's gradients, up to a factor, from a random step in each direction."""
+    generator = torch.Generator().manual_seed(seed)
+    signs = [
+        (torch.randint(2, p.shape, generator=generator, device="cpu") * 2 - 1).to(p)
+        for p in method.rounding.parameters()
+    ]
+    losses = []
+    for direction in (1, -1):
+        moved = copy.deepcopy(method)
+        for (name, parameter), sign in zip(moved.rounding.named_parameters(), signs, strict=True):
+            parameter += direction * _PROBES[name] * sign
+        losses.append(_loss(plane, moved))
+    slope = (losses[0] - losses[1]).clamp(-_STEEPEST, _STEEPEST)
+    return [slope * sign for sign in signs]
+
+
+@torch.no_grad()
 def _loss(plane: Tensor, method: Jacquin) -> Tensor:
-    """The decoded error of ``plane`` ``[1, H, W]``. Gradients reach the levels; the matches are fixed."""
+    """The decoded error of ``plane`` ``[1, H, W]``."""
     _, height, width = plane.shape
-    shape = 1, height, width
-    with torch.no_grad():
-        choices = method.choose(plane[None])
-    system = method.system(choices, shape, plane.device)
-    system = replace(system, start=pad_to(plane, *method.canvas(shape)), passes=_PASSES)
-    return _log_mean((system.attractor()[:, :height, :width] - plane).square())
+    system = method.system(method.choose(plane[None]), (1, height, width), plane.device)
+    decoded = replace(system, passes=_PASSES).attractor()
+    return _log_mean((decoded[:, :height, :width] - plane).square())
 
 
 def _log_mean(errors: Tensor) -> Tensor:

@@ -54,7 +54,7 @@ def predictor_for(method: Method[Any], quality: float | None, given: PSNRPredict
             "fit it on more varied images"
         )
     wanted = settings_key(method, None if given is None else quality)
-    if predictor.fitted_for not in (None, wanted):
+    if predictor.fitted_for not in (None, wanted, settings_key(method)):
         warnings.warn(
             f"the coefficients were fitted for {predictor.fitted_for}, not {wanted}; "
             "for a closer prediction, fit your own with `torchfractal fit predictor`",

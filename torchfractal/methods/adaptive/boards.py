@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchfractal.bitstream.model import Array
+from torchfractal.methods.adaptive.tree import POOL
 
 
 class Grids(NamedTuple):
@@ -62,3 +63,21 @@ class Blocks:
     def interior(self, board: Array) -> Array:
         planes, rows, columns = self.shape
         return board.reshape(planes, rows + 2, columns + 2)[:, 1:-1, 1:-1]
+
+
+def fold_signs(level: Grids) -> Grids:
+    """A level as it is coded. Gains are nearly always positive, so a raw sign bit would be wasted on them.
+
+    The sign moves into the domain's symbol, and the raw bit carries the gain's lowest bit instead.
+    """
+    magnitude = np.abs(level.gain)
+    gain = (magnitude + 1 >> 1) * (2 * (magnitude & 1) - 1)
+    return level._replace(gain=gain, domain=level.domain + (level.gain < 0) * np.uint8(POOL))
+
+
+def unfold_signs(level: Grids) -> None:
+    """Undo ``fold_signs`` in place."""
+    where = np.flatnonzero(level.gain != 0)
+    gain, (negative, domain) = level.gain.take(where), np.divmod(level.domain.take(where), POOL)
+    level.gain.put(where, (2 * np.abs(gain) - (gain > 0)) * np.where(negative, -1, 1))
+    level.domain.put(where, domain)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchfractal.methods.adaptive import residual
 from torchfractal.methods.adaptive.pools import GAIN_STEP, LocalDomains, local_maps, pool
 from torchfractal.methods.adaptive.tables import Mode
-from torchfractal.methods.adaptive.tree import quarters
+from torchfractal.methods.adaptive.tree import POOL, quarters
 from torchfractal.ops.blocks import contract, range_blocks, take_blocks
 from torchfractal.ops.pyramid import expand, expand_rows, haar_details
 
@@ -113,12 +113,12 @@ class Partitioner:
         """For each block, the ``keep`` most promising of the first ``candidates`` domains of its pool."""
         blocks = (self.plain[size].cost > _WORTH_SEARCHING).nonzero()
         targets = self._targets(size, blocks)
-        left = (
-            targets.square().sum(1, keepdim=True) - domains.savings(size, blocks, targets, candidates)
-        ).clamp_(min=0)
+        savings, negative = domains.savings(size, blocks, targets, candidates)
+        left = (targets.square().sum(1, keepdim=True) - savings).clamp_(min=0)
         if self.mode.residual:  # which will code much of what is left, so cost grows more slowly than energy
             left = left.div_(size).log1p_().mul_(size)
-        left += self.bit * self._bits("domain", size)[:candidates]
+        bits = self._bits("domain", size).view(2, POOL)[:, :candidates]
+        left += self.bit * torch.where(negative, bits[1], bits[0])
         left.masked_fill_(~self._inside(size, blocks, pool(size, blocks.device)[:candidates]), torch.inf)
         best = []
         for _ in range(keep):  # not ``topk``, whose ties fall differently on each device
@@ -131,26 +131,18 @@ class Partitioner:
         gain_bits, domain_bits = self._bits("gain", size), self._bits("domain", size)
         cost, gains, chosen = (field.clone() for field in self.plain[size])
         cost += self.bit * gain_bits[0] * self._visible(size)
-        shifts = pool(size, cost.device)
-        where, targets = shortlist.blocks.unbind(1), self._targets(size, shortlist.blocks)
+        blocks, where = shortlist.blocks, shortlist.blocks.unbind(1)
+        targets, handicap = self._targets(size, blocks), _DRIFT_BITS + size**2 * _BITS_PER_PIXEL
         for domain in shortlist.domains.unbind(1):
-            pixels = domains.chosen(size, shortlist.blocks, domain)
+            pixels = domains.chosen(size, blocks, domain)
             correlation = (targets * pixels).sum(1) / torch.linalg.vector_norm(pixels, dim=1).clamp_(min=1e-6)
             gain = (correlation * (_GAIN_SHRINK / GAIN_STEP)).round_()
-            _, factor = local_maps(size, shortlist.blocks, domain, gain).contrast(pixels)
-            bits = (
-                gain_bits[gain.abs().long().clamp_(max=len(gain_bits) - 1)]
-                + domain_bits[domain]
-                + _DRIFT_BITS
-            )
-            mapped = self._price((targets - factor[:, None] * pixels).view(-1, size, size)) + self.bit * (
-                bits + size**2 * _BITS_PER_PIXEL
-            )
-            better = (
-                (mapped < cost[where])
-                & (gain != 0)
-                & self._inside(size, shortlist.blocks, shifts[domain, None])[:, 0]
-            )
+            _, factor = local_maps(size, blocks, domain, gain).contrast(pixels)
+            bits = gain_bits[gain.abs().long().clamp_(max=len(gain_bits) - 1)]
+            bits += domain_bits[domain + POOL * (gain < 0)] + handicap
+            mapped = self._price((targets - factor[:, None] * pixels).view(-1, size, size)) + self.bit * bits
+            inside = self._inside(size, blocks, pool(size, blocks.device)[domain, None])[:, 0]
+            better = (mapped < cost[where]) & (gain != 0) & inside
             for grid, values in ((cost, mapped), (gains, gain), (chosen, domain)):
                 grid[where] = torch.where(better, values.to(grid.dtype), grid[where])
         return Offer(cost, gains, chosen)

@@ -9,7 +9,7 @@ import torch
 from torchfractal.bitstream.entropy import Coder, Parser, Writer
 from torchfractal.bitstream.fields import Reader
 from torchfractal.errors import FormatError
-from torchfractal.methods.adaptive.boards import Grids
+from torchfractal.methods.adaptive.boards import Grids, fold_signs, unfold_signs
 from torchfractal.methods.adaptive.steps import COARSEST
 from torchfractal.methods.adaptive.syntax import code_grids
 from torchfractal.methods.adaptive.tables import Mode
@@ -34,11 +34,16 @@ def write(tree: Tree, mode: Mode) -> list[bytes]:
     return [head.tobytes() + symbols for head, symbols in zip(heads, writer.finish(), strict=True)]
 
 
+def coded_grids(level: Level) -> Grids:
+    """The symbols of a level on the CPU, but for its coefficients."""
+    return fold_signs(Grids(level.size, *(grid.numpy() for grid in level[1:-1])))
+
+
 def describe(tree: Tree, mode: Mode, coder: Coder) -> None:
     """Give all symbols of a tree on the CPU to a coder."""
     roots = np.diff(tree.roots.numpy(), axis=2, prepend=0)
     roots[:, :, 0] = np.diff(roots[:, :, 0], axis=1, prepend=0)
-    levels = [Grids(level.size, *(grid.numpy() for grid in level[1:-1])) for level in tree.levels]
+    levels = [coded_grids(level) for level in tree.levels]
     known = code_grids(coder, roots, levels, tree.centre.shape[1], *mode)
     values = np.concatenate([level.coefficients.numpy().ravel() for level in tree.levels])
     code_coefficients(coder, levels, known, values)
@@ -68,6 +73,8 @@ def read(
     values = np.zeros(ends[-1], np.int32)
     code_coefficients(parser, levels, known, values)
     parser.finish()
+    for level in levels:
+        unfold_signs(level)
 
     roots[:, :, 0] = roots[:, :, 0].cumsum(1)
     angles = heads[:, -3:].astype(np.int8) if channels >= 3 else np.zeros((len(heads), 3), np.int8)

@@ -59,8 +59,11 @@ class LocalDomains:
         )
         return domains - domains.mean(1, keepdim=True)
 
-    def savings(self, size: int, blocks: Tensor, targets: Tensor, candidates: int) -> Tensor:
-        """``[M, candidates]``: the energy each domain would take from the centred ``targets`` ``[M, n]``."""
+    def savings(self, size: int, blocks: Tensor, targets: Tensor, candidates: int) -> tuple[Tensor, Tensor]:
+        """The energy that each domain would take from the centred ``targets`` ``[M, n]``.
+
+        Also whether its gain would be negative. Both are ``[M, candidates]``.
+        """
         patterns, step = self._patterns(size)[:candidates], max(1, _CHUNK // (candidates * size * size))
         correlations, norms = [], []
         for corners, wanted in zip(self._corners(size, blocks).split(step), targets.split(step), strict=True):
@@ -69,9 +72,10 @@ class LocalDomains:
             norms.append(torch.linalg.vector_norm(domains, dim=2))
             correlations.append(domains.mul_(wanted[:, None]).sum(2))
         norm = torch.cat(norms).clamp_(min=1e-6)
-        correlation = torch.cat(correlations).abs_().div_(norm)
+        products = torch.cat(correlations)
+        correlation = products.abs().div_(norm)
         amplitude = torch.minimum(correlation, MAX_GAIN * norm)
-        return amplitude * (2 * correlation - amplitude)
+        return amplitude * (2 * correlation - amplitude), products < 0
 
     def _corners(self, size: int, blocks: Tensor) -> Tensor:
         _, height, width = self.contracted.shape

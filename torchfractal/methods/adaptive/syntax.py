@@ -20,7 +20,7 @@ _KINDS = 14  # seven sizes, each of luma or chroma
 SPLIT = Element("split", (_KINDS * 26, _KINDS * 101), choices=2)
 REACH = Element("reach", (_KINDS * 5, 5 * 32, 2 * 34, _KINDS * 32), choices=len(LAST_DIAGONAL))
 GAIN = Element("gain", (_KINDS * 16, _KINDS * 5, 5 * 16, 2 * 32))
-DOMAIN = Element("domain", (2 * len(MAP_SIZES),), choices=POOL)
+DOMAIN = Element("domain", (2 * len(MAP_SIZES),), choices=2 * POOL)
 ROOT = Element("root", (2 * 16,))
 DETAIL = Element("detail", (_KINDS * 3 * 5, 5 * 32, 5 * 32, 3 * 24, 48))
 
