@@ -17,9 +17,9 @@ from torchfractal.ops.pyramid import expand, expand_rows, haar_details
 _PURE_LAMBDA = 0.17  # the worth of a bit when there is no residual
 _DETAIL_ROUNDING = 0.45
 _DETAIL_BITS, _DETAIL_BITS_PER_OCTAVE = 1.4, 2.2
-_WORTH_SEARCHING = 2.5  # a leaf that costs less than this is hardly ever improved by a fractal term
+_WORTH_SEARCHING = 1.8  # a leaf that costs less than this is hardly ever improved by a fractal term
 # The search sees a better picture than the decoder will, so its gains are a little high and its costs low.
-_GAIN_SHRINK, _DRIFT_BITS = 0.97, 1.5
+_GAIN_SHRINK, _DRIFT_BITS = 0.97, 0.5
 # A map takes time to decode for every pixel it covers, so a large one has to save a little more.
 _BITS_PER_PIXEL = 1 / 160
 
