@@ -32,7 +32,8 @@ Settings = dict[str, tuple[str, ...]]
 
 METHOD_SETTINGS: Settings = {
     "adaptive": ("effort", "residual", "fractal"),
-    "jacquin": ("block", "step", "isometries", "quantizer"),
+    "jacquin": ("block", "step", "isometries", "quantizer", "search"),
+    "quadtree": ("threshold", "c"),
 }
 QUANTIZER_SETTINGS: Settings = {
     "mean-scale": ("scale_bits", "mean_bits", "max_scale", "min_scale"),
@@ -63,6 +64,11 @@ _METHOD_FLAGS = {
     "block": Flag(int, "side of a range block, in pixels"),
     "step": Flag(int, "distance between domain blocks; smaller is slower and more faithful"),
     "isometries": Flag(int, "how many turns and flips of a domain to try"),
+    "search": Flag(str, "how domains are found", "{exact,kick-out,one-norm,correlation}"),
+    "threshold": Flag(float, "mean squared error above which a block is split, or searched for afresh"),
+    "c": Flag(float, "constant of the gray-level transform: the largest scale"),
+    "delta": Flag(float, "largest difference in texture at which a neighbour's domains are tried"),
+    "window": Flag(float, "largest difference in texture at which a domain is searched"),
     "quantizer": Flag(
         _name_or_model,
         "how each map's scale and offset are stored",

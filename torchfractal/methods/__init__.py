@@ -5,12 +5,13 @@ from typing import Any
 from torchfractal.methods.adaptive import Adaptive
 from torchfractal.methods.base import Method
 from torchfractal.methods.jacquin import Jacquin
+from torchfractal.methods.quadtree import Quadtree
 
-__all__ = ["Adaptive", "Jacquin", "Method"]
+__all__ = ["Adaptive", "Jacquin", "Method", "Quadtree"]
 
 DEFAULT = Adaptive
 
-_ALL: tuple[type[Method[Any]], ...] = (Adaptive, Jacquin)
+_ALL: tuple[type[Method[Any]], ...] = (Adaptive, Jacquin, Quadtree)
 BY_NAME = {method.name: method for method in _ALL}
 BY_TAG = {method.tag: method for method in _ALL}
 
