@@ -1,0 +1,129 @@
+"""Spatial correlation (Truong et al. 2004) and texture correlation (Wang, Wang and Yun 2011)."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfractal.bitstream.fields import Reader, floats, varints
+from torchfractal.errors import check_integer, check_number
+from torchfractal.methods.base import Method, Shape
+from torchfractal.methods.correlation.encoder import Encoder, Likeness
+from torchfractal.methods.correlation.links import Linked
+from torchfractal.methods.correlation.payload import read_payloads, write_payloads
+from torchfractal.methods.jacquin import Jacquin
+from torchfractal.methods.system import MapSystem
+from torchfractal.ops.blocks import pad_to
+from torchfractal.ops.texture import texture_feature
+from torchfractal.quantizers import MeanScaleQuantizer
+
+# The exhaustive coder that both methods shorten. They share its blocks, its pool and its maps.
+BASELINE = Jacquin(
+    block=8, step=2, isometries=1, quantizer=MeanScaleQuantizer(2, 8, max_scale=1.0, min_scale=0.25)
+)
+
+# More than any two texture features differ by.
+_WIDEST = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class _Correlation(Method[Linked]):
+    """What the two methods share, which is all but their idea of which blocks are alike."""
+
+    threshold: float = 100.0
+
+    def __post_init__(self) -> None:
+        self._settle(threshold=float(np.float32(check_number("threshold", self.threshold, 0, 255**2))))
+
+    def canvas(self, shape: Shape) -> tuple[int, int]:
+        return BASELINE.canvas(shape)
+
+    def choose(self, images: Tensor) -> Linked:
+        return self.choose_and_count(images)[0]
+
+    def choose_and_count(self, images: Tensor) -> tuple[Linked, int]:
+        """``choose``, and how many pairs of a range and a domain it compared."""
+        count, channels, height, width = images.shape
+        grid = BASELINE.grid((channels, height, width))
+        planes = pad_to(images.detach().flatten(0, 1), grid.height, grid.width)
+        encoder = Encoder(planes, grid, BASELINE.rounding, self.threshold, self._likeness())
+        return encoder.run(count), encoder.pool.comparisons
+
+    def write(self, symbols: Linked, shape: Shape) -> list[bytes]:
+        return write_payloads(symbols, BASELINE.grid(shape), BASELINE.rounding)
+
+    def read(self, payloads: Sequence[bytes], shape: Shape) -> Linked:
+        return read_payloads(payloads, shape[0], BASELINE.grid(shape), BASELINE.rounding)
+
+    def system(self, symbols: Linked, shape: Shape, device: torch.device) -> MapSystem:
+        return BASELINE.system(symbols.choices, shape, device)
+
+    def relax(self, symbols: Linked, system: MapSystem, images: Tensor) -> tuple[MapSystem, None]:
+        return BASELINE.relax(symbols.choices, system, images)
+
+    @abstractmethod
+    def _likeness(self) -> Likeness: ...
+
+
+@dataclass(frozen=True, eq=False)
+class SpatialCorrelation(_Correlation):
+    """Try 16 domains near those of a range's neighbours, and search all domains only if none will do.
+
+    Args:
+        threshold: The mean squared error, on the 0–255 scale, below which one of the 16 is taken.
+    """
+
+    name: ClassVar[str] = "spatial"
+    tag: ClassVar[int] = 3
+
+    def pack(self) -> bytes:
+        return floats(self.threshold)
+
+    @classmethod
+    def unpack(cls, reader: Reader) -> "SpatialCorrelation":
+        return cls(*reader.floats(1))
+
+    def _likeness(self) -> Likeness:
+        return Likeness(_all_alike, delta=0, window=0)
+
+
+@dataclass(frozen=True, eq=False)
+class TextureCorrelation(_Correlation):
+    """Spatial correlation that looks only at neighbours and domains whose texture is like the range's.
+
+    Args:
+        threshold: The mean squared error, on the 0–255 scale, below which a neighbour's domain is taken.
+        delta: How far a neighbour's texture feature (30 to about 400) may be from the range's.
+        window: How far a domain's may be, the paper's λ. Wider is slower and better.
+    """
+
+    name: ClassVar[str] = "texture"
+    tag: ClassVar[int] = 4
+
+    delta: int = 20
+    window: int = 5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._settle(
+            delta=check_integer("delta", self.delta, 0, _WIDEST),
+            window=check_integer("window", self.window, 0, _WIDEST),
+        )
+
+    def pack(self) -> bytes:
+        return floats(self.threshold) + varints(self.delta, self.window)
+
+    @classmethod
+    def unpack(cls, reader: Reader) -> "TextureCorrelation":
+        return cls(reader.floats(1)[0], reader.varint(), reader.varint())
+
+    def _likeness(self) -> Likeness:
+        return Likeness(texture_feature, self.delta, self.window)
+
+
+def _all_alike(blocks: Tensor) -> Tensor:
+    return torch.zeros(len(blocks), dtype=torch.int64, device=blocks.device)
