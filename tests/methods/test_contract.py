@@ -20,6 +20,8 @@ METHODS = {
     "adaptive-pure": methods.Adaptive(residual=False),
     "jacquin": methods.Jacquin(),
     "quadtree": methods.Quadtree(),
+    "spatial": methods.SpatialCorrelation(),
+    "texture": methods.TextureCorrelation(),
     "jacquin-odd": methods.Jacquin(block=3, step=5, isometries=3),
     "jacquin-linear": methods.Jacquin(block=4, step=4, quantizer=LinearQuantizer(5, 8)),
     "jacquin-rotated": methods.Jacquin(block=4, step=2, quantizer=RotatedQuantizer(5, 7)),

@@ -34,6 +34,8 @@ METHOD_SETTINGS: Settings = {
     "adaptive": ("effort", "residual", "fractal"),
     "jacquin": ("block", "step", "isometries", "quantizer", "search"),
     "quadtree": ("threshold", "c"),
+    "spatial": ("threshold",),
+    "texture": ("threshold", "delta", "window"),
 }
 QUANTIZER_SETTINGS: Settings = {
     "mean-scale": ("scale_bits", "mean_bits", "max_scale", "min_scale"),
