@@ -1,7 +1,14 @@
+import os
+
 import pytest
 import torch
 
 from tests.pictures import photo
+
+
+def pytest_configure(config):
+    """Keep the Julia dictionary between runs, and out of the user's own cache."""
+    os.environ["TORCHFRACTAL_CACHE"] = str(config.rootpath / ".pytest_cache" / "torchfractal")
 
 
 @pytest.fixture(autouse=True)

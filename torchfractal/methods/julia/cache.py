@@ -1,0 +1,48 @@
+"""Keeping the dictionary between runs, in the user's cache folder."""
+
+import hashlib
+import os
+import sys
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from pathlib import Path
+
+from torchfractal.progress import showing
+from torchfractal.storage import write_atomically
+
+
+def cache_folder() -> Path:
+    """``TORCHFRACTAL_CACHE`` if it is set, else the platform's usual place."""
+    if chosen := os.environ.get("TORCHFRACTAL_CACHE"):
+        return Path(chosen).expanduser()
+    variable, usual = {
+        "win32": ("LOCALAPPDATA", "~/AppData/Local"),
+        "darwin": ("XDG_CACHE_HOME", "~/Library/Caches"),
+    }.get(sys.platform, ("XDG_CACHE_HOME", "~/.cache"))
+    return Path(os.environ.get(variable) or usual).expanduser() / "torchfractal"
+
+
+def cached(digest: str, build: Callable[[], bytes]) -> bytes:
+    """The bytes whose SHA-256 is ``digest``: from the cache if it has them whole, else built and stored.
+
+    Processes that start together may each build, but they write the same bytes, each in one rename. So no
+    lock is needed, and a killed process cannot leave one behind.
+    """
+    name = f"julia-{digest[:8]}.bin"
+    # RuntimeError is how pathlib says that the user has no home folder.
+    with suppress(OSError, RuntimeError):
+        data = (cache_folder() / name).read_bytes()
+        if hashlib.sha256(data).hexdigest() == digest:
+            return data
+    # Nobody expects this wait, so a terminal shows it even if no progress was asked for.
+    with showing(True) if sys.stderr and sys.stderr.isatty() else nullcontext():
+        data = build()
+    if (found := hashlib.sha256(data).hexdigest()) != digest:
+        raise RuntimeError(
+            f"the Julia dictionary built here has digest {found[:8]}, not {digest[:8]}, so its files would "
+            "not be portable; reinstall torchfractal and NumPy, or use another method"
+        )
+    with suppress(OSError, RuntimeError):
+        cache_folder().mkdir(parents=True, exist_ok=True)
+        write_atomically(cache_folder() / name, data)
+    return data
