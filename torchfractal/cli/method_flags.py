@@ -36,6 +36,7 @@ METHOD_SETTINGS: Settings = {
     "quadtree": ("threshold", "c"),
     "spatial": ("threshold",),
     "texture": ("threshold", "delta", "window"),
+    "julia": (),
 }
 QUANTIZER_SETTINGS: Settings = {
     "mean-scale": ("scale_bits", "mean_bits", "max_scale", "min_scale"),

@@ -6,13 +6,29 @@ from torchfractal.methods.adaptive import Adaptive
 from torchfractal.methods.base import Method
 from torchfractal.methods.correlation import SpatialCorrelation, TextureCorrelation
 from torchfractal.methods.jacquin import Jacquin
+from torchfractal.methods.julia import JuliaDictionary
 from torchfractal.methods.quadtree import Quadtree
 
-__all__ = ["Adaptive", "Jacquin", "Method", "Quadtree", "SpatialCorrelation", "TextureCorrelation"]
+__all__ = [
+    "Adaptive",
+    "Jacquin",
+    "JuliaDictionary",
+    "Method",
+    "Quadtree",
+    "SpatialCorrelation",
+    "TextureCorrelation",
+]
 
 DEFAULT = Adaptive
 
-_ALL: tuple[type[Method[Any]], ...] = (Adaptive, Jacquin, Quadtree, SpatialCorrelation, TextureCorrelation)
+_ALL: tuple[type[Method[Any]], ...] = (
+    Adaptive,
+    Jacquin,
+    Quadtree,
+    SpatialCorrelation,
+    TextureCorrelation,
+    JuliaDictionary,
+)
 BY_NAME = {method.name: method for method in _ALL}
 BY_TAG = {method.tag: method for method in _ALL}
 
