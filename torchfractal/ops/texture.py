@@ -19,8 +19,8 @@ _ENTROPY_WEIGHT, _PEAK_WEIGHT = 70, 30
 def cooccurrence(blocks: Tensor) -> tuple[Tensor, Tensor]:
     """The mean entropy in bits and the largest entry of four matrices, as int64 ``[...]`` over ``ONE``.
 
-    Blocks ``[..., size, size]`` are rounded to 256 levels. A matrix holds the share of each ordered pair of
-    levels among pixels that touch at 0°, 45°, 90° or 135°.
+    Blocks ``[..., size, size]`` are rounded to 256 levels. A matrix holds the share of each pair of levels
+    among pixels that touch at 0°, 45°, 90° or 135°, counted in both orders (Haralick et al. 1973).
     """
     levels = blocks.round().clamp(0, 255).int()
     entropies, peaks = [], []
@@ -30,11 +30,13 @@ def cooccurrence(blocks: Tensor) -> tuple[Tensor, Tensor]:
         (levels[..., 1:, :], levels[..., :-1, :]),
         (levels[..., 1:, 1:], levels[..., :-1, :-1]),
     ):
-        codes = (first * 256 + second).flatten(-2).sort().values
+        codes = ((first - second).abs() * 256 + torch.minimum(first, second)).flatten(-2).sort().values
         repeats, pairs = _repeats(codes), codes.shape[-1]
         steps = torch.tensor(_entropy_steps(pairs), dtype=torch.int64, device=blocks.device)
-        entropies.append(steps[repeats].sum(-1))
-        peaks.append((repeats.amax(-1) + 1) * ONE // pairs)
+        # Codes ignore order. Two unequal levels split their share over two entries, which adds one bit.
+        split = codes >= 256
+        entropies.append(steps[repeats].sum(-1) + split.sum(-1) * ONE // pairs)
+        peaks.append(torch.where(split, repeats + 1, 2 * repeats + 2).amax(-1) * ONE // (2 * pairs))
     return torch.stack(entropies).sum(0) // 4, torch.stack(peaks).amax(0)
 
 

@@ -97,7 +97,7 @@ class TextureCorrelation(_Correlation):
 
     Args:
         threshold: The mean squared error, on the 0–255 scale, below which a neighbour's domain is taken.
-        delta: How far a neighbour's texture feature (30 to about 400) may be from the range's.
+        delta: How far a neighbour's texture feature (30 to 470) may be from the range's.
         window: How far a domain's may be, the paper's λ. Wider is slower and better.
     """
 
