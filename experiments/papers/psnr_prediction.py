@@ -1,6 +1,6 @@
 """Wang and Bi 2016, on predicting PSNR: Tables 1 to 4, Figures 5, 6 and 10, and our sampling estimator."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from statistics import fmean
 from typing import Any, NamedTuple
@@ -13,14 +13,12 @@ from experiments.study import Study, grey, round_trip
 from experiments.timing import best_times
 from torchfractal import encode
 from torchfractal.methods import Adaptive, Jacquin, Method
+from torchfractal.methods.jacquin import SEARCHES
 from torchfractal.prediction import Prediction, meets_psnr, observe, predict_psnr
 from torchfractal.prediction.coefficients import predictor_for
 from torchfractal.prediction.predict import ESTIMATORS
 
 IMAGES = ("lena", "barbara", "boat", "peppers", "baboon")
-
-# The coders of the tables by block size. A search added here needs its rows in ``PAPER``.
-SEARCHES: dict[str, Callable[[int], Method[Any]]] = {"Jacquin": lambda block: Jacquin(block, 2 * block)}
 
 
 class Published(NamedTuple):
@@ -30,18 +28,55 @@ class Published(NamedTuple):
     searched: Sequence[float]  # by LLPACE, in percent
 
 
+# By search and block size. The paper calls the searches Jacquin's, Lai's, He's and Wang's.
 PAPER = {
-    ("Jacquin", 4): Published(
+    ("exact", 4): Published(
         (36.67, 29.47, 33.41, 35.95, 26.52),
         (36.43, 29.86, 33.31, 35.79, 26.77),
         (36.53, 29.73, 33.27, 35.75, 26.67),
         (69.73, 49.03, 72.15, 73.32, 69.56),
     ),
-    ("Jacquin", 8): Published(
+    ("exact", 8): Published(
         (30.03, 24.80, 26.97, 29.64, 21.64),
         (29.88, 25.12, 26.74, 29.67, 21.67),
         (29.95, 25.07, 26.78, 29.82, 21.70),
         (52.20, 49.81, 57.72, 57.59, 62.96),
+    ),
+    ("kick-out", 4): Published(
+        (35.77, 28.45, 31.79, 34.51, 25.06),
+        (35.62, 28.60, 31.86, 34.38, 25.30),
+        (35.73, 28.50, 31.86, 34.38, 25.24),
+        (66.23, 45.70, 66.64, 67.98, 64.90),
+    ),
+    ("kick-out", 8): Published(
+        (29.49, 24.50, 26.00, 29.47, 21.53),
+        (29.42, 24.49, 25.99, 29.46, 21.39),
+        (29.60, 24.54, 26.17, 29.66, 21.44),
+        (50.76, 48.44, 55.27, 56.76, 62.09),
+    ),
+    ("one-norm", 4): Published(
+        (35.81, 28.28, 32.50, 35.04, 25.33),
+        (35.60, 28.45, 32.43, 34.76, 25.79),
+        (35.91, 28.37, 32.49, 34.94, 25.73),
+        (66.92, 45.37, 69.15, 70.21, 66.52),
+    ),
+    ("one-norm", 8): Published(
+        (29.53, 24.36, 26.39, 29.49, 21.49),
+        (29.45, 24.44, 26.32, 29.38, 21.45),
+        (29.83, 24.61, 26.59, 29.63, 21.51),
+        (51.69, 48.66, 56.93, 56.62, 62.33),
+    ),
+    ("correlation", 4): Published(
+        (36.16, 28.69, 32.69, 35.16, 25.54),
+        (35.87, 28.84, 32.58, 34.98, 26.02),
+        (36.04, 28.72, 32.59, 35.03, 25.94),
+        (67.83, 46.29, 69.65, 70.57, 67.21),
+    ),
+    ("correlation", 8): Published(
+        (29.47, 24.46, 26.39, 29.24, 21.49),
+        (29.36, 24.62, 26.24, 29.34, 21.47),
+        (29.75, 24.75, 26.51, 29.59, 21.53),
+        (51.54, 49.02, 56.59, 56.45, 62.35),
     ),
 }
 
@@ -53,8 +88,8 @@ class Trial(NamedTuple):
     by: dict[str, Prediction]
 
     @classmethod
-    def of(cls, image: Tensor, method: Method[Any]) -> "Trial":
-        predictions = {name: predict_psnr(image, method, name) for name in ESTIMATORS}
+    def of(cls, image: Tensor, method: Method[Any], estimators: Sequence[str] = ESTIMATORS) -> "Trial":
+        predictions = {name: predict_psnr(image, method, name) for name in estimators}
         return cls(round_trip(image, method).psnr, predictions)
 
     def deviation(self, estimator: str) -> float:
@@ -68,9 +103,9 @@ class Trial(NamedTuple):
 def run(study: Study) -> None:
     study.say("# Predicting PSNR (Wang and Bi 2016)\n\nAll predictions use the shipped coefficients.")
     classic_tables(study)
-    sipi = [grey(path) for path in study.paths("sipi")]
+    sipi = [grey(path) for path in study.paths("sipi")[:: 3 if study.quick else 1]]
     held_out(study, sipi)
-    adaptive(study, sipi)
+    adaptive(study, sipi[:1] if study.quick else sipi)
     study.figure("figure-5", regression_figure(sipi))
     study.figure("figure-6", llpace_figure(study))
     study.figure("figure-10", early_stop_figure(study.classic("lena")))
@@ -78,14 +113,19 @@ def run(study: Study) -> None:
 
 
 def classic_tables(study: Study) -> None:
+    names = IMAGES[:1] if study.quick else IMAGES
+
     def beside(ours: Sequence[float], theirs: Sequence[float]) -> list[str]:
+        theirs = theirs[: len(names)]
         pairs = [*zip(ours, theirs, strict=True), (fmean(ours), fmean(theirs))]
         return [f"{our:.2f} ({their:.2f})" for our, their in pairs]
 
     trials = {
-        (search, block): [Trial.of(study.classic(name), coder(block)) for name in IMAGES]
-        for search, coder in SEARCHES.items()
-        for block in (4, 8)
+        (search, block): [
+            Trial.of(study.classic(name), Jacquin(block, 2 * block, search=search), ("full", "llpace"))
+            for name in names
+        ]
+        for search, block in PAPER
     }
     for number, (estimator, block) in enumerate([("full", 4), ("full", 8), ("llpace", 4), ("llpace", 8)], 1):
         rows = []
@@ -102,7 +142,7 @@ def classic_tables(study: Study) -> None:
                 lines["Searched (%)"] = beside([100 * t.by[estimator].fraction for t in ours], paper.searched)
             rows += [[search, label, *cells] for label, cells in lines.items()]
         title = f"Table {number}: {estimator}, {block}×{block}, with the paper's values in brackets"
-        study.table(title, ["Search", "", *map(str.title, IMAGES), "Mean"], rows)
+        study.table(title, ["Search", "", *map(str.title, names), "Mean"], rows)
 
 
 def held_out(study: Study, images: Sequence[Tensor]) -> None:
@@ -131,7 +171,7 @@ def adaptive(study: Study, images: Sequence[Tensor]) -> None:
         decoded = observe(image, Adaptive(), quality)[1]
         trials.append(Trial(decoded, {"full": predict_psnr(image, quality=quality)}))
     study.say(
-        "Adaptive, on the centres of the same images at qualities 20 to 90: mean deviation "
+        f"Adaptive, on the centres of {len(images)} of them at qualities from 20 up: mean deviation "
         f"{fmean(t.deviation('full') for t in trials):.2f} dB, "
         f"{fmean(t.covered('full') for t in trials):.0%} covered by the interval."
     )

@@ -1,6 +1,6 @@
 """Ranges of one size and a pool of domains on a regular grid: the geometry of the classic coders."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -81,8 +81,18 @@ class Grid:
         """``[P, R, block, block]`` from planes on the canvas."""
         return range_blocks(planes, self.block).flatten(1, 2)
 
-    def match(self, planes: Tensor, ranges: Tensor, isometries: int, quantizer: Quantizer) -> Matches:
-        """Search each plane's whole pool for its ``ranges`` ``[P, R, block, block]``, a slab at a time."""
+    def match(
+        self,
+        planes: Tensor,
+        ranges: Tensor,
+        isometries: int,
+        quantizer: Quantizer,
+        searcher: Callable[[Tensor, Tensor, int, Quantizer], Matches] | None = None,
+    ) -> Matches:
+        """Search each plane's whole pool for its ``ranges`` ``[P, R, block, block]``, a slab at a time.
+
+        A ``searcher`` takes the place of the exact ``search``.
+        """
         rows, columns = self.domain_shape
         slab_rows = max(1, _SLAB // (columns * self.block**2))
         together = max(1, slab_rows // rows)
@@ -92,7 +102,7 @@ class Grid:
             for number, slab in enumerate(
                 domain_blocks(some_planes, self.block, self.step).split(slab_rows, 1)
             ):
-                matches = search(some_ranges, slab.flatten(1, 2), isometries, quantizer)
+                matches = (searcher or search)(some_ranges, slab.flatten(1, 2), isometries, quantizer)
                 matches = matches._replace(domain=matches.domain + number * slab_rows * columns)
                 best = matches if best is None else best.or_better(matches)
             found.append(best or ())

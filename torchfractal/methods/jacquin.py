@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import torch
@@ -16,12 +17,17 @@ from torchfractal.methods.relaxation import relax_maps
 from torchfractal.methods.system import MapSystem
 from torchfractal.ops.blocks import domain_blocks, pad_to
 from torchfractal.ops.collage import CollageOperator
+from torchfractal.ops.contest import Matches
+from torchfractal.ops.fast_search import fast_search
 from torchfractal.ops.fit import Moments, quantized_fit
 from torchfractal.quantizers import MeanScaleQuantizer, Quantizer, read_quantizer
 
 # Passes after which photographs stop changing, from any start. A centred map sets its block's mean at once;
 # a plain one has to converge to it.
 _CENTRED_PASSES, _PLAIN_PASSES = 16, 40
+
+# A file names its search by its place here.
+SEARCHES = ("exact", "kick-out", "one-norm", "correlation")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +39,8 @@ class Jacquin(Method[Choices]):
         step: The distance between neighbouring domains. Halving it makes the search four times longer.
         isometries: How many of the square's 8 symmetries to try.
         quantizer: A quantizer from ``torchfractal.nn``; by default ``MeanScaleQuantizer()``.
+        search: ``"exact"``, or a faster one that tries a part of a large pool: ``"kick-out"``,
+            ``"one-norm"`` or ``"correlation"``.
     """
 
     name: ClassVar[str] = "jacquin"
@@ -42,12 +50,14 @@ class Jacquin(Method[Choices]):
     step: int = 16
     isometries: int = 8
     quantizer: Quantizer | None = None
+    search: str = "exact"
 
     def __post_init__(self) -> None:
         self._settle(
             block=check_integer("block", self.block, 1, 256),
             step=check_integer("step", self.step, 1, 65535),
             isometries=check_integer("isometries", self.isometries, 1, 8),
+            search=_check_search(self.search),
         )
         if not (self.quantizer is None or isinstance(self.quantizer, Quantizer)):
             raise TypeError(
@@ -69,7 +79,7 @@ class Jacquin(Method[Choices]):
         count, channels, height, width = images.shape
         grid, quantizer = self.grid((channels, height, width)), self.rounding
         planes = pad_to(images.flatten(0, 1), grid.height, grid.width)
-        matches = grid.match(planes, grid.ranges(planes), self.isometries, quantizer)
+        matches = self._match(grid, planes, grid.ranges(planes))
         return Choices(*(field.view(count, -1) for field in Choices.of(matches, quantizer)))
 
     def block_search(self, planes: Tensor) -> BlockSearch:
@@ -83,7 +93,7 @@ class Jacquin(Method[Choices]):
             for channel, plane in enumerate(planes.split(1)):
                 places = (numbers // grid.range_count == channel).nonzero()[:, 0]
                 if len(where := numbers[places] % grid.range_count):
-                    matches = grid.match(plane, ranges[channel, where][None], self.isometries, quantizer)
+                    matches = self._match(grid, plane, ranges[channel, where][None])
                     maps = grid.maps(Choices.of(matches, quantizer), quantizer, where)
                     # Draw the collage, since the match's own error counts padding and ignores clamping.
                     miss = CollageOperator(torch.zeros_like(plane), (maps,))(plane).clamp(0, 255) - plane
@@ -92,7 +102,7 @@ class Jacquin(Method[Choices]):
                     found[places] = grid.ranges(miss)[0, where].square().sum((1, 2))
             return found
 
-        return BlockSearch(self._ceilings(planes, ranges).flatten(), errors)
+        return BlockSearch(self._flat_matches(grid, planes, ranges).error.flatten(), errors)
 
     def write(self, symbols: Choices, shape: Shape) -> list[bytes]:
         sizes = self._sizes(shape)
@@ -120,22 +130,48 @@ class Jacquin(Method[Choices]):
         return relax_maps(system, images, self.rounding), None
 
     def pack(self) -> bytes:
-        return varints(self.block, self.step, self.isometries - 1) + self.rounding.to_bytes()
+        options = 8 * SEARCHES.index(self.search) + self.isometries - 1
+        return varints(self.block, self.step, options) + self.rounding.to_bytes()
 
     @classmethod
     def unpack(cls, reader: Reader) -> "Jacquin":
-        return cls(reader.varint(), reader.varint(), reader.varint() + 1, read_quantizer(reader))
+        block, step, (search, isometries) = reader.varint(), reader.varint(), divmod(reader.varint(), 8)
+        name = SEARCHES[check_integer("search", search, 0, len(SEARCHES) - 1)]
+        return cls(block, step, isometries + 1, read_quantizer(reader), name)
 
-    def _ceilings(self, planes: Tensor, ranges: Tensor) -> Tensor:
-        """Each range's error ``[C, R]`` with one nearly flat domain, which the best domain cannot exceed.
+    def _match(self, grid: Grid, planes: Tensor, ranges: Tensor) -> Matches:
+        if self.search == "exact":
+            return grid.match(planes, ranges, self.isometries, self.rounding)
+        searcher = partial(fast_search, kind=self.search)
+        found = grid.match(planes, ranges, self.isometries, self.rounding, searcher)
+        return found.or_better(self._flat_matches(grid, planes, ranges))
 
-        This is about the range's variance, the bound of Wang and Bi, but it holds under any quantizer.
+    def _flat_matches(self, grid: Grid, planes: Tensor, ranges: Tensor) -> Matches:
+        """Each range ``[P, R]`` with one nearly flat domain. Every search tries it, so none does worse.
+
+        Its error is about the range's variance, the bound of Wang and Bi, but holds under any quantizer.
         """
-        apart = self.step * math.ceil(2 * self.block / self.step)
-        domains = domain_blocks(planes, self.block, apart).flatten(3).flatten(1, 2)
-        flattest = Moments.of(domains).energy.argmin(1)[:, None, None]
-        blocks, domain = Moments.of(ranges.flatten(2)), Moments.of(domains.take_along_dim(flattest, 1))
-        return quantized_fit((blocks.pixels * domain.pixels).sum(2), blocks, domain, self.rounding).error
+        skip = math.ceil(2 * self.block / self.step)
+        sparse = domain_blocks(planes, self.block, skip * self.step)
+        domains, columns = sparse.flatten(3).flatten(1, 2), sparse.shape[2]
+        flattest = Moments.of(domains).energy.argmin(1, keepdim=True)
+        blocks = Moments.of(ranges.flatten(2))
+        domain = Moments.of(domains.take_along_dim(flattest[..., None], 1))
+        fit = quantized_fit((blocks.pixels * domain.pixels).sum(2), blocks, domain, self.rounding)
+        number = skip * (flattest // columns * grid.domain_shape[1] + flattest % columns)
+        number = number.expand_as(fit.error)
+        return Matches(number, torch.zeros_like(number), *fit)
 
     def _sizes(self, shape: Shape) -> tuple[int, ...]:
         return self.grid(shape).domain_count, self.isometries, *self.rounding.sizes
+
+
+def _check_search(search: object) -> str:
+    """The search's name as ``SEARCHES`` spells it, whatever joins its words."""
+    choices = ", ".join(map(repr, SEARCHES))
+    if not isinstance(search, str):
+        raise TypeError(f"search must be one of {choices}, got {search!r}")
+    for name in SEARCHES:
+        if search.replace("_", "-") in (name, name.replace("-", "")):
+            return name
+    raise ValueError(f"unknown search {search!r}; choose from {choices}")
