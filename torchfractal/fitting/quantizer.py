@@ -38,7 +38,7 @@ _ALIGN_STEPS, _ALIGN_RATE = 80, 0.1  # enough to turn an unrotated lattice all t
 _BATCH = 2  # images to an update; a crop already averages 1024 ranges
 # How far a probe moves each parameter. Moving the centre mostly shifts levels on and off the flat areas of
 # single images, which says little about other images.
-_PROBES = {"centre": 0.02, "log_extent": 0.12, "tilt": 0.12}
+_PROBES = {"centre": 0.03, "log_extent": 0.12, "tilt": 0.12}
 _STEEPEST = 0.1  # in the logarithm of the error, about 0.4 dB: one unstable crop must not set the direction
 _RATE, _RATE_HALVED_AFTER = 0.4, 25  # in probes, and updates
 _BETAS = (0.7, 0.95)  # short memories, since the matches change under the optimiser
@@ -147,7 +147,9 @@ def _align(quantizer: Quantizer, clouds: Sequence[Cloud]) -> None:
     clouds = [cloud._replace(mean=(cloud.mean + cloud.mean.mean()) / 2) for cloud in clouds]
     together = Cloud(*map(torch.cat, zip(*clouds, strict=True)))
     sizes = [len(cloud.scale) for cloud in clouds]
-    optimiser = torch.optim.Adam(quantizer.parameters(), betas=_BETAS)
+    # Fixed matches would drag the centre to suit themselves, so it is left to the second stage.
+    shaping = [parameter for name, parameter in quantizer.named_parameters() if name != "centre"]
+    optimiser = torch.optim.Adam(shaping, betas=_BETAS)
     for step in range(_ALIGN_STEPS):
         errors = together.errors(*quantizer(together.scale, together.offset))
         loss = torch.stack([_log_mean(image) for image in errors.split(sizes)]).sum()
@@ -187,7 +189,7 @@ def _probe(plane: Tensor, method: Jacquin, seed: int) -> list[Tensor]:
     for direction in (1, -1):
         moved = copy.deepcopy(method)
         for (name, parameter), sign in zip(moved.rounding.named_parameters(), signs, strict=True):
-            parameter += direction * _PROBES[name] * sign
+            parameter.add_(sign, alpha=direction * _PROBES[name])
         losses.append(_loss(plane, moved))
     slope = (losses[0] - losses[1]).clamp(-_STEEPEST, _STEEPEST)
     return [slope * sign for sign in signs]
