@@ -10,12 +10,14 @@ from typing import Any
 import torch
 
 from experiments.study import grey
-from torchfractal import read_image
+from torchfractal import methods, read_image
 from torchfractal.images.folders import list_images
 from torchfractal.methods import Adaptive, Jacquin, Method
 from torchfractal.prediction import coefficients, observe, settings_key
 from torchfractal.prediction.predict import INTERVAL_WIDTH
 from torchfractal.predictor import PSNRPredictor
+
+_FAST_SEARCHES = ("kick-out", "one-norm", "correlation")
 
 # Each coder, and the side of the crops that it is fitted on. The slow ones get smaller crops.
 CODERS: list[tuple[Method[Any], int]] = [
@@ -25,6 +27,11 @@ CODERS: list[tuple[Method[Any], int]] = [
     (Jacquin(8, 2), 256),
     (Adaptive(), 192),
     (Adaptive(residual=False), 192),
+    (methods.Quadtree(), 384),
+    (methods.SpatialCorrelation(), 192),
+    (methods.TextureCorrelation(), 192),
+    (methods.JuliaDictionary(), 192),
+    *((Jacquin(block, 2 * block, search=search), 384) for search in _FAST_SEARCHES for block in (4, 8)),
 ]
 
 _COLOUR_EVERY = 6  # of the images keeps its colour; the others are reduced to luma

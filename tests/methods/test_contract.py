@@ -23,6 +23,7 @@ METHODS = {
     "spatial": methods.SpatialCorrelation(),
     "texture": methods.TextureCorrelation(),
     "julia": methods.JuliaDictionary(),
+    "jacquin-fast": methods.Jacquin(block=4, step=1, search="one-norm"),
     "jacquin-odd": methods.Jacquin(block=3, step=5, isometries=3),
     "jacquin-linear": methods.Jacquin(block=4, step=4, quantizer=LinearQuantizer(5, 8)),
     "jacquin-rotated": methods.Jacquin(block=4, step=2, quantizer=RotatedQuantizer(5, 7)),
