@@ -70,8 +70,8 @@ _METHOD_FLAGS = {
     "search": Flag(str, "how domains are found", "{exact,kick-out,one-norm,correlation}"),
     "threshold": Flag(float, "mean squared error above which a block is split, or searched for afresh"),
     "c": Flag(float, "constant of the gray-level transform: the largest scale"),
-    "delta": Flag(float, "largest difference in texture at which a neighbour's domains are tried"),
-    "window": Flag(float, "largest difference in texture at which a domain is searched"),
+    "delta": Flag(int, "largest difference in texture at which a neighbour's domains are tried"),
+    "window": Flag(int, "largest difference in texture at which a domain is searched"),
     "quantizer": Flag(
         _name_or_model,
         "how each map's scale and offset are stored",
