@@ -20,9 +20,7 @@ from torchfractal.progress import track
 class Effort(NamedTuple):
     """How hard the encoder tries."""
 
-    drafts: (
-        int  # times the image is coded to learn what its domains will look like; with 0, the original serves
-    )
+    drafts: int  # codings made to see what the domains will look like; with 0, the original serves
     sizes: tuple[int, ...]  # of the blocks that are searched
     candidates: int  # domains compared with each block
     shortlist: int  # of those, how many are priced in full
@@ -89,9 +87,8 @@ class Encoder:
         else:
             detailed = levels[0].split.view(len(steps), -1).any(1) & (step > _UNFILTERED_STEP)
             strength = FULL_STRENGTH * detailed[:, None].expand(-1, 2)
-        return Tree(
-            steps, self.centre, self.angles, strength, torch.cat([part.roots for part in parts]), levels
-        )
+        roots = torch.cat([part.roots for part in parts])
+        return Tree(steps, self.centre, self.angles, strength, roots, levels)
 
     def _planes(self, colour: Colour) -> Tensor:
         planes = colour.to_planes(self.images)
@@ -105,15 +102,15 @@ class Encoder:
     def _code(self, number: int, planes: Tensor, step: int) -> Coded:
         source = Partitioner(planes, self.shape[1:], block_sizes(self.shape, self.mode.residual), self.mode)
         if not self.mode.fractal:
-            return realise(source, source.plan({}), planes, self.effort.thorough, 0)
+            return realise(source, source.plan({}), planes, self.effort.thorough, loops=0)
         search = self._searches.get(number)
         if search is not None and abs(search.step - step) <= _REUSE:
-            ratio = step_size(torch.tensor([search.step, step], device="cpu")).tolist()
-            return self._with_maps(source, search.reference * (ratio[0] / ratio[1]), dict(search.shortlists))
+            then, now = step_size(torch.tensor([search.step, step], device="cpu")).tolist()
+            return self._with_maps(source, search.reference * (then / now), search.shortlists)
 
-        reference = (
-            realise(source, source.plan({}), planes, False, 0).planes if self.effort.drafts else planes
-        )
+        reference = planes
+        if self.effort.drafts:
+            reference = realise(source, source.plan({}), planes, refine=False, loops=0).planes
         for _ in range(self.effort.drafts - 1):
             reference = self._with_maps(source, reference, {}).planes
         self._searches[number] = search = _Search(step, reference, {})
@@ -128,7 +125,7 @@ class Encoder:
             offers[size] = source.with_maps(domains, size, shortlists[size])
         for _ in range(effort.reviews):
             plans = source.plan(offers)
-            reference = realise(source, plans, reference, False, effort.loops - 1).planes
+            reference = realise(source, plans, reference, refine=False, loops=effort.loops - 1).planes
             domains = LocalDomains(reference)
             offers = {
                 p.size: source.with_maps(domains, p.size, p.shortlist()) for p in plans if p.size in offers

@@ -1,0 +1,44 @@
+"""Imports point down the floors of ``docs/architecture.md``, and never in a circle."""
+
+import ast
+import graphlib
+import re
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in ROOT.glob("torchfractal/**/*.py")
+    if path.parent.name != "torchfractal" or not path.stem.startswith("__")
+}
+FLOORS = {
+    place: int(floor)
+    for floor, places in re.findall(r"^\| (\d) \| (.*?) \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M)
+    for place in re.findall(r"`(\w+)/?`", places)
+}
+
+
+def imports(path):
+    found = set()
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+            found |= {name if name in MODULES else node.module for name in names}
+    return found & MODULES.keys()
+
+
+GRAPH = {name: imports(path) for name, path in MODULES.items()}
+
+
+def floor(module):
+    return FLOORS[module.split(".")[1]]
+
+
+def test_imports_point_down():
+    assert [(a, b) for a, used in GRAPH.items() for b in used if floor(b) > floor(a)] == []
+
+
+def test_no_circles():
+    assert set(graphlib.TopologicalSorter(GRAPH).static_order()) == set(MODULES)
