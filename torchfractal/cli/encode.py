@@ -1,27 +1,34 @@
 """``torchfractal encode``."""
 
 import argparse
+from importlib import import_module
 from pathlib import Path
 
 import torchfractal
 from torchfractal.cli.messages import dimensions
 from torchfractal.cli.method_flags import add_method_flags, chosen_method
-from torchfractal.cli.options import add_work_options
+from torchfractal.cli.options import add_jobs, add_work_options
 from torchfractal.cli.paths import check_input, check_output, choose_output
 from torchfractal.cli.target_flags import add_target_flags, chosen_target
+from torchfractal.jobs.coders import Encoder
 
-SUMMARY = "Compress an image into a .frac file."
+SUMMARY = "Compress an image, or a folder of images, into .frac files."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", type=Path, metavar="IN", help="an image that Pillow reads, or a .npy array")
+    parser.add_argument("input", type=Path, metavar="IN", help="an image, a .npy array, or a folder")
     parser.add_argument("-o", "--output", metavar="OUT", help="a file or a folder (default: IN with .frac)")
     add_work_options(parser)
+    add_jobs(parser)
     add_target_flags(parser)
     add_method_flags(parser)
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.input.is_dir():
+        from torchfractal.cli.folders import convert_folder
+
+        return convert_folder(args, lambda device: _encoder(args, device))
     check_input(args.input)
     target = choose_output(args.input, args.output, ".frac")
     check_output(target, args.input, replace=args.force)
@@ -33,3 +40,9 @@ def run(args: argparse.Namespace) -> int:
     if not args.quiet:
         print(f"{target}: {dimensions(code.shape)}, {target.stat().st_size:,} bytes, {code.bpp:.3f} bpp")
     return 0
+
+
+def _encoder(args: argparse.Namespace, device: str | None) -> Encoder:
+    import_module("torchfractal.encoding")  # once, for all workers
+    method = chosen_method(args)
+    return Encoder(method, chosen_target(args, method), device)

@@ -10,7 +10,8 @@ class UsageError(Exception):
 def complain(kind: str, message: str) -> None:
     """Print an error or a warning as one line on standard error."""
     line = " ".join(part.strip() for part in message.splitlines())
-    print(f"torchfractal: {kind}: {line}", file=sys.stderr)
+    # In one write, or the lines of several ranks would mix.
+    print(f"torchfractal: {kind}: {line}\n", end="", file=sys.stderr)
 
 
 def explain(error: Exception) -> str:

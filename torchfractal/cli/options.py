@@ -17,6 +17,13 @@ def add_device(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", help="torch device, such as cuda or cuda:1 (default: cpu)")
 
 
+def add_jobs(parser: argparse.ArgumentParser) -> None:
+    """Add ``--jobs``, for a command that converts folders."""
+    parser.add_argument(
+        "-j", "--jobs", type=_job_count, metavar="N", help="cores to use for a folder (default: all)"
+    )
+
+
 def add_max_pixels(parser: argparse.ArgumentParser) -> None:
     """Add ``--max-pixels``, for a command that reads .frac files."""
     parser.add_argument(
@@ -41,6 +48,12 @@ def positive_number(text: str) -> float:
         if 0 < float(text) < math.inf:
             return float(text)
     raise argparse.ArgumentTypeError(f"expected a positive number, got {text!r}")
+
+
+def _job_count(text: str) -> int:
+    if not text.isdecimal() or int(text) == 0:
+        raise argparse.ArgumentTypeError(f"expected a positive integer, got {text!r}")
+    return int(text)
 
 
 def _pixel_limit(text: str) -> int | None:

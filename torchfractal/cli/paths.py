@@ -27,15 +27,19 @@ def choose_output(source: Path, output: str | None, suffix: str) -> Path:
 
 def check_output_folder(targets: list[Path], source: Path, *, replace: bool) -> None:
     """Like ``check_output``, for files in one folder that is made later if it is missing."""
-    folder = targets[0].parent
+    check_folder(targets[0].parent)
+    if targets[0].parent.exists():
+        for target in targets:
+            check_output(target, source, replace=replace)
+
+
+def check_folder(folder: Path) -> None:
+    """Raise unless ``folder`` can be written in, or made."""
     nearest = next(path for path in (folder, *folder.parents) if path.exists())
     if not nearest.is_dir():
         raise NotADirectoryError(f"{nearest} is not a folder; choose another with -o")
     if not os.access(nearest, os.W_OK):
         raise PermissionError(f"cannot write in {nearest}; choose another folder with -o")
-    if nearest == folder:
-        for target in targets:
-            check_output(target, source, replace=replace)
 
 
 def check_output(target: Path, source: Path, *, replace: bool) -> None:

@@ -12,6 +12,8 @@ from torchfractal.cli.method_flags import add_method_flags, chosen_method
 from torchfractal.cli.options import add_device, positive_number
 from torchfractal.cli.paths import check_input
 from torchfractal.cli.target_flags import add_quality_flag, chosen_target
+from torchfractal.jobs.rendezvous import leave
+from torchfractal.ranks import Rank
 
 SUMMARY = "Predict the PSNR that images would have after coding."
 
@@ -37,9 +39,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    paths = _images(args.input)
+    rank = Rank.from_environment()
+    paths = _images(args.input)[rank.index :: rank.count]
+    device = rank.device(args.device)
     method = chosen_method(args)
-    options = {"predictor": _predictor(args.predictor), "device": args.device, **chosen_target(args, method)}
+    options = {"predictor": _predictor(args.predictor), "device": device, **chosen_target(args, method)}
     failed = False
     for path in paths:
         # Only reading is forgiven: a wrong estimator or device would fail alike for every image.
@@ -53,7 +57,9 @@ def run(args: argparse.Namespace) -> int:
             facts, line = _prediction(torchfractal.predict_psnr(image, method, args.estimator, **options))
         else:
             facts, line = _decision(torchfractal.meets_psnr(image, args.at_least, method, **options), args)
-        print(json.dumps({"file": str(path), **facts}) if args.json else f"{path}: {line}", flush=True)
+        text = json.dumps({"file": str(path), **facts}) if args.json else f"{path}: {line}"
+        print(f"{text}\n", end="", flush=True)  # In one write, or the lines of several ranks would mix.
+    leave(rank, failed=failed)
     return int(failed)
 
 

@@ -1,0 +1,110 @@
+"""What ``encode`` and ``decode`` do with a folder."""
+
+import argparse
+import hashlib
+import json
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from tqdm import tqdm
+
+from torchfractal import __version__
+from torchfractal.cli.messages import complain, explain
+from torchfractal.cli.paths import check_folder
+from torchfractal.jobs.coders import Coder
+from torchfractal.jobs.job import Job
+from torchfractal.jobs.rendezvous import leave
+from torchfractal.jobs.tasks import decoding_tasks, encoding_tasks
+from torchfractal.jobs.workers import available_cores
+from torchfractal.ranks import Rank
+
+_TASKS = {"encode": encoding_tasks, "decode": decoding_tasks}
+
+# Every other flag shapes the outputs, so changing it converts the files again.
+_NOT_SETTINGS = {"input", "output", "force", "quiet", "jobs", "device", "max_pixels"}
+
+# Work that ends sooner than this many seconds shows no bar.
+_BAR_DELAY = 1.0
+
+
+class _Bar(tqdm):  # type: ignore[type-arg]
+    monitor_interval = 0  # No thread may run while workers are forked.
+
+
+def convert_folder(args: argparse.Namespace, make_coder: Callable[[str | None], Coder]) -> int:
+    """Run the job that ``args`` describe. ``make_coder`` takes the device, and may import torch."""
+    if args.output is None:
+        raise IsADirectoryError(f"{args.input} is a folder; name a folder for the outputs with -o")
+    out, rank = Path(args.output), Rank.from_environment()
+    check_folder(out)
+    job = Job(args.command, args.input, out, _TASKS[args.command](args.input, out), _settings(args), rank)
+    if job.pending:
+        device = rank.device(args.device)
+        cores = args.jobs or max(1, available_cores() // rank.local_count)
+        workers = min(cores, len(job.pending)) if _is_cpu(device) else 1
+        with _threads(cores if workers == 1 else 1):
+            counts = _follow(job, make_coder(device), workers, args, rank)
+    else:  # A finished job answers without loading torch.
+        counts = _follow(job, None, 1, args, rank)
+    if not args.quiet:
+        tally = f"{counts['done']:,} done, {len(job.skipped):,} skipped, {counts['failed']:,} failed"
+        print(f"{tally}; see {job.report.path}", flush=True)
+    leave(rank, failed=counts["failed"] > 0)
+    return int(counts["failed"] > 0)
+
+
+def _follow(
+    job: Job, coder: Coder | None, workers: int, args: argparse.Namespace, rank: Rank
+) -> Counter[str]:
+    """Run the job under a progress bar, say what goes wrong, and count the files by status."""
+    counts: Counter[str] = Counter()
+    hidden = args.quiet or rank.local > 0 or not job.pending
+    with (
+        _Bar(
+            total=len(job.pending), unit="file", leave=False, delay=_BAR_DELAY, miniters=1, disable=hidden
+        ) as bar,
+        closing(job.run(coder, workers, explain, force=args.force)) as records,
+    ):
+        for record in records:
+            counts[record.status] += 1
+            source = str(args.input / record.source)
+            notes = [("warning", text) for text in record.warnings]
+            for kind, text in [*notes, ("error", record.error)] if record.error else notes:
+                if bar.n and not hidden and bar.format_dict["elapsed"] >= _BAR_DELAY:
+                    bar.clear()
+                complain(kind, text if source in text else f"{source}: {text}")
+            bar.update()
+    return counts
+
+
+def _settings(args: argparse.Namespace) -> str:
+    """A digest of the version and the flags. A flag that names a file stands for the file's contents."""
+    flags = {
+        name: hashlib.sha256(value.read_bytes()).hexdigest() if isinstance(value, Path) else value
+        for name, value in vars(args).items()
+        if name not in _NOT_SETTINGS and value is not None
+    }
+    return hashlib.sha256(json.dumps([__version__, flags], sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _is_cpu(device: str | None) -> bool:
+    """A device that is not there is one error here, instead of one for each file."""
+    import torch
+
+    from torchfractal.images.inputs import resolve_device
+
+    return resolve_device(device, torch.device("cpu")).type == "cpu"
+
+
+@contextmanager
+def _threads(count: int) -> Iterator[None]:
+    import torch
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

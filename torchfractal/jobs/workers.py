@@ -1,0 +1,98 @@
+"""Single-threaded worker processes that may die, and that never outlive their parent."""
+
+import gc
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from contextlib import suppress
+from multiprocessing.connection import Connection, wait
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def available_cores() -> int:
+    """The cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_workers(
+    work: Callable[[Item], Result], items: Sequence[Item], count: int
+) -> Generator[tuple[Item, Result | None], None, None]:
+    """Start ``items`` in order on ``count`` workers, and yield each with its result as it ends.
+
+    An item whose worker dies is tried once more, after the others. If that worker dies too, the result is
+    None. On Linux the workers are forked, so the caller must not have run torch on several threads.
+    """
+    waiting = deque((item, False) for item in items)
+    busy: dict[Any, tuple[_Worker, Item, bool]] = {}
+
+    def assign(worker: _Worker) -> None:
+        item, retried = waiting.popleft()
+        busy[worker.pipe] = worker, item, retried
+        with suppress(OSError):  # A dead worker shows when its answer is read.
+            worker.pipe.send(item)
+
+    # The collector would otherwise walk all of torch's objects in every worker, and so copy their pages.
+    gc.freeze()
+    try:
+        while waiting or busy:
+            while waiting and len(busy) < count:
+                assign(_Worker(work))
+            for pipe in wait(list(busy)):
+                worker, item, retried = busy.pop(pipe)
+                try:
+                    result = worker.pipe.recv()
+                except (EOFError, OSError):
+                    worker.stop()
+                    if retried:
+                        yield item, None
+                    else:
+                        waiting.append((item, True))
+                    continue
+                if waiting:
+                    assign(worker)
+                else:
+                    worker.stop()
+                yield item, result
+    finally:
+        for worker, _, _ in busy.values():
+            worker.stop()
+
+
+class _Worker:
+    def __init__(self, work: Callable[[Any], Any]) -> None:
+        # A forked worker inherits torch, which takes seconds to import. Elsewhere forking is not safe.
+        context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+        self.pipe, theirs = context.Pipe()
+        self.process = context.Process(target=_serve, args=(work, theirs), daemon=True)
+        self.process.start()
+        theirs.close()
+
+    def stop(self) -> None:
+        self.process.kill()
+        self.process.join()
+        self.pipe.close()
+
+
+def _serve(work: Callable[[Any], Any], pipe: Connection) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+
+    import torch
+
+    torch.set_num_threads(1)
+    with suppress(EOFError, ConnectionError):
+        while True:
+            pipe.send(work(pipe.recv()))
+
+
+def _exit_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
