@@ -7,11 +7,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from torchfractal.errors import FormatError
+from torchfractal.pillow_plugin import register as _register_with_pillow
 
 if TYPE_CHECKING:
+    import torchfractal.datasets as datasets
     import torchfractal.methods as methods
     import torchfractal.nn as nn
     import torchfractal.ops as ops
+    import torchfractal.transforms as transforms
     from torchfractal.code import FractalCode, load
     from torchfractal.decoding import decode, decode_passes
     from torchfractal.encoding import encode
@@ -28,6 +31,7 @@ __all__ = [
     "FormatError",
     "FractalCode",
     "acer",
+    "datasets",
     "decode",
     "decode_passes",
     "encode",
@@ -44,6 +48,7 @@ __all__ = [
     "quantizer_usage",
     "read_image",
     "save_model",
+    "transforms",
     "write_image",
 ]
 
@@ -65,6 +70,8 @@ _HOMES = {
     "load_model": "models",
     "save_model": "models",
 }
+
+_register_with_pillow()
 
 
 def __getattr__(name: str) -> Any:

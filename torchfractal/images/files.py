@@ -78,6 +78,8 @@ def _parse(file: BinaryIO, path: Path) -> Picture:
     if path.suffix.lower() == ".npy":
         return Picture(array_pixels(np.lib.format.read_array(file, allow_pickle=False)))
     with Image.open(file) as image:
+        if image.format == "FRAC":
+            raise ValueError("it is already a .frac file; decode it instead")
         return from_pil(image, str(path))
 
 
@@ -93,6 +95,8 @@ def _format_of(path: Path) -> str:
     suffix = path.suffix.lower()
     if suffix == ".npy":
         return "NPY"
+    if suffix == ".frac":
+        raise ValueError("a .frac file comes from encode; for pixels use .png, .tiff or .npy, for example")
     file_format = Image.registered_extensions().get(suffix, "")
     if file_format not in Image.SAVE:
         raise ValueError("its extension names no writable image format; use .png, .tiff or .npy, for example")

@@ -6,7 +6,8 @@ from pathlib import Path
 from PIL import Image
 
 # Pillow registers these for video, documents and data, which it cannot read as pictures unaided.
-_NOT_PICTURES = {"BUFR", "EPS", "GRIB", "HDF5", "MPEG", "WMF"}
+# FRAC is our own plugin: its files are what coding a folder makes, never what it takes.
+_NOT_PICTURES = {"BUFR", "EPS", "FRAC", "GRIB", "HDF5", "MPEG", "WMF"}
 
 
 def list_images(folder: Path) -> list[Path]:

@@ -1,0 +1,89 @@
+import multiprocessing
+import tarfile
+from functools import partial
+
+import pytest
+import torch
+import webdataset
+from torch.utils.data import ChainDataset, DataLoader
+
+from tests.pictures import photo
+from torchfractal import FormatError, decode, encode
+from torchfractal.datasets import FractalFolder, webdataset_handler
+from torchfractal.transforms import FractalCompression
+
+NAMES = ["cats/a.png.frac", "cats/more/é b.FRAC", "dogs/c.frac"]
+
+
+@pytest.fixture
+def root(tmp_path):
+    root = tmp_path / ".cache" / "data"
+    codes = encode([photo(16, 24, seed=seed) for seed in range(3)])
+    ignored = ["cats/.a.frac", "cats/.old/a.frac", ".trash/a.frac", "dogs/c.png", "report.jsonl"]
+    for name, code in zip(NAMES + ignored, codes * 3, strict=False):
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        code.save(root / name)
+    return root
+
+
+@pytest.fixture
+def shard(root, tmp_path):
+    (tmp_path / "label").write_text("7")
+    with tarfile.open(tmp_path / "shard.tar", "w") as tar:
+        for number, (name, field) in enumerate(zip(NAMES, ["png.frac", "FRAC", "frac"], strict=True)):
+            tar.add(root / name, f"{number}.{field}")
+            tar.add(tmp_path / "label", f"{number}.cls")
+    return webdataset.WebDataset(str(tmp_path / "shard.tar"), shardshuffle=False)
+
+
+def test_a_folder_reads_like_image_folder(root):
+    dataset = FractalFolder(root, torch.Tensor.float, str, scale=0.5)
+    assert dataset.classes == ["cats", "dogs"] and dataset.class_to_idx == {"cats": 0, "dogs": 1}
+    assert [path for path, _ in dataset.samples] == [str(root / name) for name in NAMES]
+    assert dataset.targets == [0, 0, 1]
+    image, target = dataset[2]
+    assert torch.equal(image, decode(root / NAMES[2], 0.5).float()) and target == "1"
+
+
+def test_errors_name_their_cause(root):
+    (root / NAMES[0]).write_bytes((root / NAMES[0]).read_bytes()[:-1])
+    with pytest.raises(FormatError, match=r"a\.png\.frac"):
+        FractalFolder(root)[0]
+    with pytest.raises(ValueError, match="scale"):
+        FractalFolder(root, scale=0)
+    with pytest.raises(FileNotFoundError, match="no class folders"):
+        FractalFolder(root / "dogs")
+    (root / "owls").mkdir()
+    with pytest.raises(FileNotFoundError, match=r"no \.frac files for owls"):
+        FractalFolder(root)
+    assert len(FractalFolder(root, allow_empty=True).classes) == 3
+
+
+def test_the_handler_takes_only_its_own_fields(root, shard):
+    samples = list(shard.decode(webdataset_handler(scale=0.5)))
+    for sample, name, field in zip(samples, NAMES, ["png.frac", "frac", "frac"], strict=True):
+        assert torch.equal(sample[field], decode(root / name, 0.5)) and sample["cls"] == 7
+    assert webdataset_handler()(".notfrac", b"") is None
+
+
+@pytest.mark.parametrize("context", ["fork", "spawn"])
+def test_workers_after_threaded_work_in_the_parent(root, shard, context):
+    if context not in multiprocessing.get_all_start_methods():
+        pytest.skip(f"this platform cannot {context}")
+    folder = FractalFolder(root, FractalCompression(40))
+    # One pipeline holds all three adapters, so that a single worker has to start.
+    both = ChainDataset(
+        [
+            webdataset.DataPipeline(partial(iter, folder)),
+            shard.decode(webdataset_handler()).to_tuple("png.frac;frac", "cls"),
+        ]
+    )
+    threads = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        torch.rand(512, 512).exp().mm(torch.rand(512, 64))
+        expected = [image for image, _ in folder] + decode([root / name for name in NAMES])
+        loader = DataLoader(both, None, num_workers=1, multiprocessing_context=context, timeout=120)
+        assert torch.equal(torch.stack([image for image, _ in loader]), torch.stack(expected))
+    finally:
+        torch.set_num_threads(threads)

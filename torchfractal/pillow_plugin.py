@@ -1,0 +1,92 @@
+"""``.frac`` files for ``Image.open`` and ``Image.save``.
+
+``import torchfractal`` registers this plugin, so the codec is imported only when a file needs it.
+"""
+
+from dataclasses import replace
+from typing import IO, Any
+
+from PIL import Image, ImageFile
+
+from torchfractal.errors import FormatError
+
+_FORMAT = "FRAC"  # also the first bytes of a file
+_MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
+
+
+def register() -> None:
+    """Add the format to Pillow's tables. Pillow still loads its own plugins when it needs them."""
+    Image.register_open(_FORMAT, _FracImageFile, lambda prefix: prefix.startswith(_FORMAT.encode()))
+    Image.register_decoder(_FORMAT, _Decoder)
+    Image.register_save(_FORMAT, _save)
+    Image.register_extension(_FORMAT, ".frac")
+
+
+class _FracImageFile(ImageFile.ImageFile):
+    format = _FORMAT
+    format_description = "torchfractal image"
+
+    def _open(self) -> None:
+        from torchfractal.bitstream import container
+
+        assert self.fp is not None
+        start = self.fp.tell()
+        try:
+            header, _ = container.unpack(self.fp.read())
+        except FormatError as error:
+            raise self.failure(error) from error
+        channels, height, width = header.shape
+        if channels not in _MODES:
+            raise self.failure(f"Pillow holds at most 4 channels, got {channels}; use torchfractal.decode")
+        # As with PNG, Pillow keeps 16 bits for grey only.
+        self._mode = "I;16" if header.window and channels == 1 else _MODES[channels]
+        self._size = width, height
+        if header.icc_profile:
+            self.info["icc_profile"] = header.icc_profile
+        self.tile = [ImageFile._Tile(_FORMAT, (0, 0, width, height), start)]
+
+    def load(self) -> Any:
+        try:
+            return super().load()
+        except FormatError as error:
+            raise self.failure(error) from error
+
+    def failure(self, cause: object) -> OSError:
+        """What Pillow's users catch when a file cannot be read."""
+        return OSError(f"cannot read {self.filename or 'the image'!s}: {cause}")
+
+
+class _Decoder(ImageFile.PyDecoder):
+    _pulls_fd = True
+
+    def decode(self, buffer: Any) -> tuple[int, int]:
+        import torch
+
+        from torchfractal.decoding import decode
+
+        assert self.fd is not None
+        # Pillow warns at its limit and refuses at twice that.
+        limit = Image.MAX_IMAGE_PIXELS and 2 * Image.MAX_IMAGE_PIXELS
+        deep = self.mode == "I;16"
+        pixels = decode(self.fd.read(), dtype=torch.uint16 if deep else torch.uint8, max_pixels=limit)
+        self.set_as_raw(pixels.permute(1, 2, 0).numpy().tobytes(), "I;16N" if deep else self.mode)
+        return -1, 0  # finished, without error
+
+
+def _save(image: Image.Image, file: IO[bytes], filename: str | bytes) -> None:
+    from torchfractal import methods
+    from torchfractal.encoding import encode
+    from torchfractal.images.pillow import from_pil
+
+    options = image.encoderinfo
+    method = methods.resolve(options.get("method"))
+    if options.get("effort") is not None:
+        if not isinstance(method, methods.Adaptive):
+            raise ValueError(f"effort applies to the adaptive method only; leave it out for {method.name}")
+        method = replace(method, effort=options["effort"])
+    picture = from_pil(image)
+    # The image's own profile is already dealt with: a CMYK one has been applied, and must not come back.
+    if "icc_profile" in options and options["icc_profile"] != image.info.get("icc_profile"):
+        picture = picture._replace(icc_profile=options["icc_profile"] or None)
+    quality, bpp, psnr = (options.get(name) for name in ("quality", "bpp", "psnr"))
+    file.write(encode(picture, method, quality=quality, bpp=bpp, psnr=psnr).to_bytes())
