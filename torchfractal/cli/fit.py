@@ -13,6 +13,7 @@ from torchfractal.cli.method_flags import add_method_flags, chosen_method
 from torchfractal.cli.options import add_work_options
 from torchfractal.cli.paths import check_output
 from torchfractal.cli.target_flags import add_quality_flag, chosen_target
+from torchfractal.ranks import Rank
 
 if TYPE_CHECKING:
     from torchfractal.fitting.predictor import PredictorFit
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 SUMMARY = "Fit a PSNR predictor or a quantizer to a folder of images."
 
 _DEFAULT_BITS = 3
+_PLOT = ".plot.png"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,27 +40,65 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    if args.input.is_file():
-        raise NotADirectoryError(f"{args.input} is one file; fitting needs a folder of images")
-    if not args.input.is_dir():
-        raise FileNotFoundError(f"{args.input} does not exist")
-    check_output(args.output, args.input, replace=args.force)
-    plot = args.output.with_suffix(".plot.png")
-    check_output(plot, args.input, replace=args.force)
+    rank = Rank.from_environment()
+    args.device = rank.device(args.device)
+    if rank.count == 1:
+        _check_outputs(args)
+        _fit(args, _images(args.input))
+        return 0
 
+    from torchfractal.cli.fit_group import joined
+    from torchfractal.fitting.sharing import from_first_rank, on_every_rank
+
+    try:
+        with joined(args.device):
+            from_first_rank(lambda: _check_outputs(args))
+            _fit(args, on_every_rank(lambda: _images(args.input)))
+    except (UsageError, ValueError, OSError):
+        # Bad input stops every rank, and rank 0 says why.
+        if rank.index == 0:
+            raise
+        return 1
+    return 0
+
+
+def _check_outputs(args: argparse.Namespace) -> None:
+    _check_folder(args.input)
+    for output in (args.output, args.output.with_suffix(_PLOT)):
+        check_output(output, args.input, replace=args.force)
+
+
+def _check_folder(folder: Path) -> None:
+    if folder.is_file():
+        raise NotADirectoryError(f"{folder} is one file; fitting needs a folder of images")
+    if not folder.is_dir():
+        raise FileNotFoundError(f"{folder} does not exist")
+
+
+def _images(folder: Path) -> list[Path]:
     from torchfractal.images.folders import list_images
 
     # The plots of earlier fits are not among the images.
-    images = [path for path in list_images(args.input) if not path.name.endswith(".plot.png")]
+    images = [path for path in list_images(folder) if not path.name.endswith(_PLOT)]
     if not images:
-        raise FileNotFoundError(f"there are no images in {args.input}")
+        raise FileNotFoundError(f"there are no images in {folder}")
+    return images
+
+
+def _fit(args: argparse.Namespace, images: list[Path]) -> None:
+    from torchfractal.fitting.sharing import from_first_rank
+
     options = {"holdout": args.holdout, "seed": args.seed, "device": args.device, "progress": not args.quiet}
     fit, score = (_fit_predictor if args.model == "predictor" else _fit_quantizer)(images, args, options)
+    from_first_rank(lambda: _write(fit, score, args))
+
+
+def _write(fit: PredictorFit | QuantizerFit, score: str, args: argparse.Namespace) -> None:
+    plot = args.output.with_suffix(_PLOT)
     torchfractal.save_model(fit.model, args.output)
     fit.plot(plot)
     if not args.quiet:
         print(f"{args.output}: {score}\nWrote {args.output}, {plot}")
-    return 0
 
 
 def _fit_predictor(

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchfractal import methods
 from torchfractal.encoding import check_target
+from torchfractal.fitting.sharing import gather, place, synchronise
 from torchfractal.fitting.sources import ImageSource
 from torchfractal.images.picture import Picture
 from torchfractal.prediction import observe, settings_key
@@ -82,6 +83,8 @@ def fit_predictor(
 ) -> PredictorFit:
     """Code each image once, fit a ``PSNRPredictor`` by least squares, and score it on held-out images.
 
+    In a ``torch.distributed`` group, every rank must make the same call, and each codes a share.
+
     Args:
         source: A folder, a list of images or paths, a ``Dataset`` or a ``DataLoader``.
         method: The coder to predict for, or its name; by default ``Adaptive()``.
@@ -93,7 +96,7 @@ def fit_predictor(
     """
     coder = methods.resolve(method)
     check_target(coder, Target.of(quality, None, None))
-    images = ImageSource(source, seed=seed, holdout=holdout)
+    images = ImageSource.on_all_ranks(source, seed=seed, holdout=holdout)
 
     def quality_of(key: int) -> float | None:
         if quality is not None or not isinstance(coder, methods.Adaptive):
@@ -109,22 +112,22 @@ def fit_predictor(
                 measured[key] = observe(picture, coder, quality_of(key), device)
         return measured
 
-    training_count, held_out_count = images.counts()
-    with showing(progress):
-        training = _combine(
-            measure(images.training(), "Training images", training_count), "training", fewest=3
-        )
-        held_out = _combine(
-            measure(images.held_out(), "Held-out images", held_out_count), "held-out", fewest=1
-        )
+    share = place()
+    training_count, held_out_count = images.counts(share)
+    with showing(progress and share[0] == 0):
+        shares = gather(lambda: measure(images.training(share=share), "Training images", training_count))
+        training = _combine(shares, "training", fewest=3)
+        shares = gather(lambda: measure(images.held_out(share), "Held-out images", held_out_count))
+        held_out = _combine(shares, "held-out", fewest=1)
     model = PSNRPredictor().fit(*training)
+    synchronise(model)
     model.fitted_for = settings_key(coder, quality)
     return PredictorFit(model, training, held_out)
 
 
-def _combine(measured: dict[int, tuple[float, float]], side: str, fewest: int) -> Points:
+def _combine(shares: list[dict[int, tuple[float, float]]], side: str, fewest: int) -> Points:
     """The one place where images' results meet. Sorting by key makes their order of arrival irrelevant."""
-    pairs = [pair for _, pair in sorted(measured.items())]
+    pairs = [pair for _, pair in sorted(item for share in shares for item in share.items())]
     usable = [(acer, psnr) for acer, psnr in pairs if acer > 0 and math.isfinite(psnr)]
     if len(usable) == len(pairs) < fewest:
         raise ValueError(

@@ -22,6 +22,7 @@ from torchfractal.decoding import decode
 from torchfractal.encoding import encode
 from torchfractal.errors import check_integer
 from torchfractal.fitting.cloud import Cloud, draw_cloud
+from torchfractal.fitting.sharing import divide, from_first_rank, gather, on_every_rank, place, synchronise
 from torchfractal.fitting.sources import ImageSource
 from torchfractal.fitting.usage import QuantizerUsage, level_counts
 from torchfractal.images.inputs import resolve_device
@@ -85,6 +86,8 @@ def fit_quantizer(
 ) -> QuantizerFit:
     """Fit a copy of ``method.quantizer`` for the highest mean PSNR, and score it on held-out images.
 
+    In a ``torch.distributed`` group, every rank must make the same call, and each does a share.
+
     Args:
         source: A folder, a list of images or paths, a ``Dataset`` or a ``DataLoader``.
         method: The coder to fit for, with a ``LinearQuantizer`` or a ``RotatedQuantizer`` to start from.
@@ -96,16 +99,19 @@ def fit_quantizer(
     """
     _check_method(method)
     check_integer("epochs", epochs, 1, 1_000_000)
-    where = resolve_device(device, torch.device("cpu"))
-    images = ImageSource(source, seed=seed, holdout=holdout)
-    with showing(progress), full_precision(where), torch.inference_mode(False), torch.enable_grad():
+    where = on_every_rank(lambda: resolve_device(device, torch.device("cpu")))
+    images = ImageSource.on_all_ranks(source, seed=seed, holdout=holdout)
+    shown = progress and place()[0] == 0
+    with showing(shown), full_precision(where), torch.inference_mode(False), torch.enable_grad():
         given, aligned = _for_crops(method, where), _for_crops(method, where)
-        survey = [crop for _, crop in islice(_crops(images, 0, method.block, where), _SURVEYED)]
-        clouds = [Cloud.of(crop, given) for crop in track(survey, "surveying")]
+        survey = [crop for _, crop in _take(_crops(images, 0, method.block, where), _SURVEYED, where)]
+        surveyed = divide(lambda crop: tuple(Cloud.of(crop, given)), survey, "surveying")
+        clouds = [Cloud(*(part.to(where) for part in parts)) for parts in surveyed]
         _align(aligned.rounding, clouds)
         # A quantizer that was fitted before may well be the better start.
-        fitted = min(given, aligned, key=lambda start: sum(float(_loss(c, start)) for c in survey))
+        fitted = min(given, aligned, key=lambda start: sum(divide(lambda c: float(_loss(c, start)), survey)))
         _refine(fitted, images, epochs, where)
+        synchronise(fitted.rounding)
         before, _ = _score(method, images, where)
         after, counts = _score(replace(method, quantizer=fitted.rounding), images, where)
     cloud = Cloud(*(torch.cat(parts).cpu() for parts in zip(*clouds, strict=True)))
@@ -140,6 +146,11 @@ def _crops(images: ImageSource, epoch: int, block: int, device: torch.device) ->
         )
 
 
+def _take(crops: Iterator[tuple[int, Tensor]], count: int, device: torch.device) -> list[tuple[int, Tensor]]:
+    """The next crops. Rank 0 reads them for all, since each rank's loader may shuffle in its own way."""
+    return [(seed, crop.to(device)) for seed, crop in from_first_rank(lambda: list(islice(crops, count)))]
+
+
 def _align(quantizer: Quantizer, clouds: Sequence[Cloud]) -> None:
     """Lay the lattice over the clouds, by descent on their collage errors through the rounding."""
     # The search will swap these domains for others. Charging a slip in scale at each one's own brightness
@@ -166,8 +177,8 @@ def _refine(method: Jacquin, images: ImageSource, epochs: int, device: torch.dev
     updates = 0
     for epoch in range(epochs):
         crops = iter(track(_crops(images, epoch, method.block, device), f"epoch {epoch + 1} of {epochs}"))
-        while batch := list(islice(crops, _BATCH)):
-            gradients = [_probe(crop, method, seed) for seed, crop in batch]
+        while batch := _take(crops, _BATCH, device):
+            gradients = _probe(batch, method)
             for (_, parameter), *parts in zip(named, *gradients, strict=True):
                 parameter.grad = torch.stack(parts).sum(0)
             for group in optimiser.param_groups:
@@ -178,21 +189,29 @@ def _refine(method: Jacquin, images: ImageSource, epochs: int, device: torch.dev
 
 
 @torch.no_grad()
-def _probe(plane: Tensor, method: Jacquin, seed: int) -> list[Tensor]:
-    """One crop's gradients, up to a factor, from a random step in each direction."""
-    generator = torch.Generator().manual_seed(seed)
-    signs = [
-        (torch.randint(2, p.shape, generator=generator, device="cpu") * 2 - 1).to(p)
-        for p in method.rounding.parameters()
-    ]
-    losses = []
-    for direction in (1, -1):
+def _probe(batch: Sequence[tuple[int, Tensor]], method: Jacquin) -> list[list[Tensor]]:
+    """Each crop's gradients, up to a factor, from a random step in each direction."""
+
+    def loss_after(step: tuple[Tensor, list[Tensor], int]) -> Tensor:
+        plane, signs, direction = step
         moved = copy.deepcopy(method)
         for (name, parameter), sign in zip(moved.rounding.named_parameters(), signs, strict=True):
             parameter.add_(sign, alpha=direction * _PROBES[name])
-        losses.append(_loss(plane, moved))
-    slope = (losses[0] - losses[1]).clamp(-_STEEPEST, _STEEPEST)
-    return [slope * sign for sign in signs]
+        return _loss(plane, moved)
+
+    probes = [(plane, _signs(method.rounding, seed)) for seed, plane in batch]
+    losses = torch.stack(divide(loss_after, [(*probe, way) for probe in probes for way in (1, -1)]))
+    slopes = (losses[::2] - losses[1::2]).clamp(-_STEEPEST, _STEEPEST).to(batch[0][1].device)
+    return [[slope * sign for sign in signs] for slope, (_, signs) in zip(slopes, probes, strict=True)]
+
+
+def _signs(quantizer: Quantizer, seed: int) -> list[Tensor]:
+    """A random −1 or 1 for each value of each parameter."""
+    generator = torch.Generator().manual_seed(seed)
+    return [
+        (torch.randint(2, p.shape, generator=generator, device="cpu") * 2 - 1).to(p)
+        for p in quantizer.parameters()
+    ]
 
 
 @torch.no_grad()
@@ -212,9 +231,15 @@ def _log_mean(errors: Tensor) -> Tensor:
 def _score(method: Jacquin, images: ImageSource, device: torch.device) -> tuple[float, Tensor]:
     """The mean PSNR of the held-out images from real files, and how many ranges took each level."""
     scales, offsets = method.rounding.sizes
-    scores, counts = [], torch.zeros(scales * offsets, dtype=torch.int64, device="cpu")
-    for _, (pixels, _) in track(images.held_out(), "scoring"):
-        code = encode(pixels, method, device=device)
-        scores.append(min(psnr(pixels, decode(code)), _LOSSLESS))
-        counts += level_counts(code, len(counts))
-    return fmean(scores), counts
+
+    def score_share() -> tuple[list[float], Tensor]:
+        scores, counts = [], torch.zeros(scales * offsets, dtype=torch.int64, device="cpu")
+        for _, (pixels, _) in track(images.held_out(place()), "scoring"):
+            code = encode(pixels, method, device=device)
+            scores.append(min(psnr(pixels, decode(code)), _LOSSLESS))
+            counts += level_counts(code, len(counts))
+        return scores, counts
+
+    scores, counts = zip(*gather(score_share), strict=True)
+    # fmean's sum is exact, so the order of the shares cannot show.
+    return fmean(score for share in scores for score in share), torch.stack(counts).sum(0)

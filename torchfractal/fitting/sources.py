@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 from PIL import Image
 from torch import Tensor
-from torch.utils.data import DataLoader, IterableDataset, default_collate
+from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, default_collate
 
 from torchfractal.errors import check_integer, check_number
+from torchfractal.fitting.sharing import gather, on_every_rank, place
 from torchfractal.images.folders import list_images
 from torchfractal.images.inputs import as_picture
 from torchfractal.images.picture import Picture
@@ -28,6 +29,9 @@ _FEWEST = _FEWEST_TRAINING + 1
 _SHORT_STREAM = 256
 
 _IMAGE_FIELDS = ("image", "img", "images", "pixel_values")
+
+Share = tuple[int, int]  # a rank, and the number of ranks
+_WHOLE = (0, 1)
 
 
 class ImageSource:
@@ -54,42 +58,54 @@ class ImageSource:
         # An image is held out when its draw is below the cutoff.
         self._cutoff = self._split_indices(holdout) if self._indexed else self._split_stream(holdout)
 
-    def training(self, epoch: int = 0) -> Iterator[tuple[int, Picture]]:
+    @classmethod
+    def on_all_ranks(cls, source: Any, *, seed: int, holdout: float) -> "ImageSource":
+        """Open ``source``, and raise on every rank unless all of them split it alike."""
+        on_every_rank(lambda: _check_sampler(source))
+        images = on_every_rank(lambda: cls(source, seed=seed, holdout=holdout))
+        if len(set(gather(lambda: (images.seed, float(images._cutoff), images.counts())))) > 1:
+            raise ValueError("the ranks split the images differently; give each all images and the same seed")
+        return images
+
+    def training(self, epoch: int = 0, share: Share = _WHOLE) -> Iterator[tuple[int, Picture]]:
         """The training images. A source with indices is shuffled anew for each ``epoch``."""
-        return self._side(held=False, order=f"epoch {epoch}")
+        return self._side(held=False, order=f"epoch {epoch}", share=share)
 
-    def held_out(self) -> Iterator[tuple[int, Picture]]:
+    def held_out(self, share: Share = _WHOLE) -> Iterator[tuple[int, Picture]]:
         """The images that are kept for scoring."""
-        return self._side(held=True, order="held out")
+        return self._side(held=True, order="held out", share=share)
 
-    def counts(self) -> tuple[int, int] | tuple[None, None]:
+    def counts(self, share: Share = _WHOLE) -> tuple[int, int] | tuple[None, None]:
         """How many training and held-out images to expect, unreadable ones included; None for a stream."""
         if not self._indexed:
             return None, None
+        rank, ranks = share
         held = sum(self.draw(index, "split") < self._cutoff for index in range(len(self._items)))
-        return len(self._items) - held, held
+        return len(range(rank, len(self._items) - held, ranks)), len(range(rank, held, ranks))
 
     def draw(self, key: int, purpose: str) -> float:
         """A number in [0, 1) that depends only on the seed, the image's key and what it is for."""
         return (_hash(f"{self.seed} {key} {purpose}".encode()) >> 10) / 2**53
 
-    def _side(self, *, held: bool, order: str) -> Iterator[tuple[int, Picture]]:
+    def _side(self, *, held: bool, order: str, share: Share) -> Iterator[tuple[int, Picture]]:
         def belongs(key: int) -> bool:
             return (self.draw(key, "split") < self._cutoff) == held
 
+        rank, ranks = share
         if self._indexed:
             indices = filter(belongs, range(len(self._items)))
-            images = self._read(sorted(indices, key=lambda index: self.draw(index, order)))
+            images = self._read(sorted(indices, key=lambda index: self.draw(index, order))[rank::ranks])
         else:
-            images = (image for image in self._stream() if belongs(image[0]))
-        first = next(images, None)
-        if first is None:
+            # By key, since each rank's loader may shuffle in its own way.
+            images = (image for image in self._stream() if belongs(image[0]) and image[0] % ranks == rank)
+        if (first := next(images, None)) is not None:
+            yield first
+            yield from images
+        elif share == _WHOLE:
             raise ValueError(
                 f"{self._name} gave no {'held-out' if held else 'training'} images; "
                 "it must give the same images every time it is read"
             )
-        yield first
-        yield from images
 
     def _split_indices(self, holdout: float) -> float:
         order = sorted(range(len(self._items)), key=lambda index: self.draw(index, "split"))
@@ -178,6 +194,15 @@ def _items_of(source: Any) -> Any:
             f"expected a folder, a list of images, a Dataset or a DataLoader, got {type(source).__name__}"
         )
     return source
+
+
+def _check_sampler(source: Any) -> None:
+    if isinstance(source, DataLoader) and place()[1] > 1:
+        samplers = source.sampler, getattr(source.batch_sampler, "sampler", None)
+        if any(isinstance(sampler, DistributedSampler) for sampler in samplers):
+            raise ValueError(
+                "fitting shares out the images itself; pass loader.dataset, with no DistributedSampler"
+            )
 
 
 def _has_indices(items: Any) -> bool:
