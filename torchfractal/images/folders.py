@@ -1,6 +1,7 @@
 """Finding the images in a folder. Nothing here imports torch."""
 
 import os
+from collections.abc import Set
 from pathlib import Path
 
 from PIL import Image
@@ -11,13 +12,19 @@ _NOT_PICTURES = {"BUFR", "EPS", "FRAC", "GRIB", "HDF5", "MPEG", "WMF"}
 
 
 def list_images(folder: Path) -> list[Path]:
-    """The image files at any depth under ``folder``, sorted, chosen by extension in either case.
+    """The files under ``folder`` that have the extension of an image."""
+    formats = Image.registered_extensions()
+    readable = Image.OPEN.keys() - _NOT_PICTURES
+    return list_files(
+        folder, {".npy", ".mpo", *(suffix for suffix, name in formats.items() if name in readable)}
+    )
+
+
+def list_files(folder: Path, suffixes: Set[str]) -> list[Path]:
+    """The files at any depth under ``folder``, sorted, that have one of these extensions in either case.
 
     Hidden files and folders are skipped, and links to folders are not followed.
     """
-    formats = Image.registered_extensions()
-    readable = Image.OPEN.keys() - _NOT_PICTURES
-    suffixes = {".npy", ".mpo"} | {suffix for suffix, name in formats.items() if name in readable}
     found: list[Path] = []
     for parent, folders, files in os.walk(folder, onerror=_fail):
         folders[:] = [name for name in folders if not name.startswith(".")]

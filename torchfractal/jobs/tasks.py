@@ -1,11 +1,10 @@
 """The files that a job reads, and the names that it gives to its outputs."""
 
-import os
 from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
-from torchfractal.images.folders import list_images
+from torchfractal.images.folders import list_files, list_images
 
 
 class Task(NamedTuple):
@@ -24,7 +23,7 @@ def encoding_tasks(folder: Path, out: Path) -> list[Task]:
 
 def decoding_tasks(folder: Path, out: Path) -> list[Task]:
     """A task for each .frac file. Files whose outputs could collide keep ``.frac`` in their names."""
-    if not (sources := _sources(_list_codes(folder), folder, out)):
+    if not (sources := _sources(list_files(folder, {".frac"}), folder, out)):
         raise FileNotFoundError(f"there are no .frac files in {folder}")
     names = {source: _image_names(source[: -len(".frac")]) for source in sources}
     while True:
@@ -41,17 +40,6 @@ def _image_names(stem: str) -> tuple[str, ...]:
     if stem.lower().endswith(".npy"):
         return (stem,)
     return stem if stem.lower().endswith(".png") else f"{stem}.png", f"{stem}.npy"
-
-
-def _list_codes(folder: Path) -> list[Path]:
-    def fail(error: OSError) -> None:
-        raise error
-
-    found: list[Path] = []
-    for parent, folders, files in os.walk(folder, onerror=fail):
-        folders[:] = [name for name in folders if not name.startswith(".")]
-        found += [Path(parent, name) for name in files if name[0] != "." and name.lower().endswith(".frac")]
-    return sorted(found)
 
 
 def _sources(paths: list[Path], folder: Path, out: Path) -> list[str]:

@@ -33,11 +33,11 @@ EFFORTS = {
     1: Effort(0, (16, 8), 5, 1, 0, 1, False),
     2: Effort(0, MAP_SIZES, 12, 1, 0, 2, True),
     3: Effort(1, MAP_SIZES, 12, 1, 0, 2, True),
-    4: Effort(1, MAP_SIZES, 24, 1, 1, 2, True),
-    5: Effort(1, MAP_SIZES, 48, 2, 1, 2, True),
-    6: Effort(1, MAP_SIZES, 64, 3, 1, 3, True),
-    7: Effort(2, MAP_SIZES, 96, 4, 1, 3, True),
-    8: Effort(2, MAP_SIZES, 128, 5, 2, 4, True),
+    4: Effort(1, MAP_SIZES, 32, 1, 1, 2, True),
+    5: Effort(1, MAP_SIZES, 72, 3, 1, 2, True),
+    6: Effort(1, MAP_SIZES, 96, 4, 1, 3, True),
+    7: Effort(2, MAP_SIZES, 128, 4, 1, 3, True),
+    8: Effort(2, MAP_SIZES, 128, 6, 2, 4, True),
     9: Effort(3, MAP_SIZES, 128, 8, 2, 5, True),
 }
 

@@ -54,13 +54,21 @@ def to_cells(planes: Tensor) -> Tensor:
 def network(cells: Tensor, classes: Tensor, weights: Mapping[str, Tensor]) -> Tensor:
     """The correction of ``cells`` ``[N, 6, h, w]``, whose luma has ``classes`` ``[N, h, w]``."""
     features = F.pad(cells, (1, 1, 1, 1), mode="replicate").contiguous(memory_format=torch.channels_last)
-    features = F.conv2d(features, weights["kernel0"])
+    features = _convolve(features, weights["kernel0"], None, padding=0)
     features += F.embedding(classes.int(), weights["classes"]).permute(0, 3, 1, 2)
     features = features.clamp_(0, _CEILING)
     for layer in range(1, LAYERS):
-        features = F.conv2d(features, weights[f"kernel{layer}"], weights[f"bias{layer}"], padding=1)
+        features = _convolve(features, weights[f"kernel{layer}"], weights[f"bias{layer}"], padding=1)
         features = features.relu_() if layer < LAYERS - 1 else features
     return features
+
+
+def _convolve(features: Tensor, kernel: Tensor, bias: Tensor | None, padding: int) -> Tensor:
+    """``conv2d``, which left to itself rounds one small image differently from the same image in a batch."""
+    mkldnn = torch.backends.mkldnn
+    if features.is_cpu and features.dtype == torch.float32 and mkldnn.is_available() and mkldnn.enabled:
+        return torch.mkldnn_convolution(features, kernel, bias, (padding, padding), (1, 1), (1, 1), 1)
+    return F.conv2d(features, kernel, bias, padding=padding)
 
 
 def without_level(kernel: Tensor) -> Tensor:
