@@ -13,7 +13,9 @@ MODULES = {
 }
 FLOORS = {
     place: int(floor)
-    for floor, places in re.findall(r"^\| (\d) \| (.*?) \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M)
+    for floor, places in re.findall(
+        r"^\| (\d) \| (.*?) \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M
+    )
     for place in re.findall(r"`(\w+)/?`", places)
 }
 

@@ -104,10 +104,10 @@ class Batch:
             )
         ]
 
-    def pixels(self, symbols: Any) -> list[Tensor]:
+    def pixels(self, symbols: Any, dtype: torch.dtype | None = None) -> list[Tensor]:
         """What ``decode`` would make of ``files(symbols)``, without the bytes in between."""
         system = self.method.system(symbols, self.shape, self.images.device)
-        return from_levels(Renderer(system, self.shape).render(), self.windows, None)
+        return from_levels(Renderer(system, self.shape).render(), self.windows, dtype)
 
 
 def _encode_alike(

@@ -16,10 +16,8 @@ from torchfractal.encoding import Batch, check_target, choose
 from torchfractal.errors import check_integer
 from torchfractal.heap import expect_large_blocks
 from torchfractal.images.inputs import as_pictures
-from torchfractal.images.levels import from_levels
 from torchfractal.images.picture import Picture
 from torchfractal.images.pillow import from_pil, to_pil
-from torchfractal.methods.renderer import Renderer
 from torchfractal.ops.precision import full_precision
 from torchfractal.targets import Target
 
@@ -91,8 +89,7 @@ def _compress(images: Tensor, method: methods.Method[Any], target: Target) -> Te
 
     def round_trip(alike: list[Picture]) -> list[Tensor]:
         batch = Batch(alike, method, images.device)
-        system = method.system(choose(batch.images, method, target), batch.shape, images.device)
-        return from_levels(Renderer(system, batch.shape).render(), batch.windows, images.dtype)
+        return batch.pixels(choose(batch.images, method, target), images.dtype)
 
     expect_large_blocks()
     with full_precision(images.device):
