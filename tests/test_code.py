@@ -28,6 +28,14 @@ def test_errors_name_the_file_or_the_fix(tmp_path):
         load(tmp_path / "a.frac")
     with pytest.raises(TypeError, match="load"):
         FractalCode.from_bytes("a.frac")
+    with pytest.raises(TypeError, match="from_bytes"):
+        load(b"FRAC")
+
+
+@pytest.mark.parametrize("limit", [float("nan"), -1, "none"])
+def test_a_meaningless_limit_is_refused(rgb, limit):
+    with pytest.raises((TypeError, ValueError), match="max_pixels must be"):
+        FractalCode.from_bytes(encode(rgb, "jacquin").to_bytes(), max_pixels=limit)
 
 
 @pytest.mark.parametrize(

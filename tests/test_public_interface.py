@@ -5,6 +5,8 @@
 
 import dataclasses
 import inspect
+import subprocess
+import sys
 from pathlib import Path
 
 import torchfractal
@@ -56,15 +58,15 @@ def results():
 
 
 def interface():
-    return [
-        *describe("torchfractal", torchfractal),
-        *describe("torchfractal.prediction", prediction),
-        *results(),
-    ]
+    return [*describe("torchfractal", torchfractal), *results()]
 
 
 def test_the_interface_is_the_pinned_one():
     assert sorted(interface()) == sorted(PINNED.read_text("utf-8").splitlines())
+
+
+def test_prediction_needs_no_import_of_its_own():
+    subprocess.run([sys.executable, "-c", "import torchfractal; torchfractal.prediction.observe"], check=True)
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     import torchfractal.methods as methods
     import torchfractal.nn as nn
     import torchfractal.ops as ops
+    import torchfractal.prediction as prediction
     import torchfractal.transforms as transforms
     from torchfractal.code import FractalCode, load
     from torchfractal.decoding import decode, decode_passes
@@ -44,6 +45,7 @@ __all__ = [
     "nn",
     "ops",
     "predict_psnr",
+    "prediction",
     "psnr",
     "quantizer_usage",
     "read_image",

@@ -12,7 +12,7 @@ from torchfractal import methods
 from torchfractal.bitstream import container
 from torchfractal.bitstream.container import MAX_PIXELS
 from torchfractal.bitstream.fields import Reader
-from torchfractal.errors import FormatError
+from torchfractal.errors import FormatError, check_number
 from torchfractal.storage import write_atomically
 
 
@@ -41,7 +41,7 @@ class FractalCode:
                 f"expected the bytes of a .frac file, got {type(data).__name__}; for a path use load()"
             )
         code = cls(bytes(data))
-        code._check_size(max_pixels)
+        code._check_size(check_max_pixels(max_pixels))
         code._symbols = code.method.read([code._payload], code.shape)
         return code
 
@@ -110,8 +110,15 @@ class FractalCode:
 
 def load(path: str | os.PathLike[str], *, max_pixels: int | None = MAX_PIXELS) -> FractalCode:
     """Read and check a ``.frac`` file. Anything wrong with it, or too large, is a ``FormatError``."""
+    if isinstance(path, bytes | bytearray | memoryview):
+        raise TypeError("expected a path, got bytes; for a file's contents use FractalCode.from_bytes()")
     with naming(path):
         return FractalCode.from_bytes(Path(path).read_bytes(), max_pixels=max_pixels)
+
+
+def check_max_pixels(max_pixels: object) -> int | None:
+    """Return the limit as an int, or None for no limit."""
+    return None if max_pixels is None else int(check_number("max_pixels", max_pixels, 1))
 
 
 @contextmanager

@@ -9,8 +9,7 @@ from typing import Any
 from torch import Tensor
 from torchvision.datasets import DatasetFolder
 
-from torchfractal.decoding import decode
-from torchfractal.errors import check_number
+from torchfractal.decoding import check_scale, decode
 
 __all__ = ["FractalFolder", "webdataset_handler"]
 
@@ -41,7 +40,7 @@ class FractalFolder(DatasetFolder):  # type: ignore[misc]
         root = Path(root).expanduser()
         super().__init__(
             root,
-            partial(decode, scale=_checked_scale(scale)),
+            partial(decode, scale=check_scale(scale)),  # checked here, not later in a worker
             transform=transform,
             target_transform=target_transform,
             is_valid_file=partial(_is_sample, root),
@@ -69,7 +68,7 @@ def webdataset_handler(scale: float = 1) -> Callable[[str, bytes], Tensor | None
 
     They are ``[C, H, W]``, decoded at ``scale``. Other fields are left to the next handler.
     """
-    return partial(_decode_field, _checked_scale(scale))
+    return partial(_decode_field, check_scale(scale))
 
 
 def _decode_field(scale: float, key: str, data: bytes) -> Tensor | None:
@@ -79,8 +78,3 @@ def _decode_field(scale: float, key: str, data: bytes) -> Tensor | None:
 def _is_sample(root: Path, path: str) -> bool:
     parts = Path(path).relative_to(root).parts
     return path.lower().endswith(".frac") and not any(part.startswith(".") for part in parts)
-
-
-def _checked_scale(scale: float) -> float:
-    """Fail where the dataset is built, not later in a worker."""
-    return check_number("scale", scale, 0.001, 1000)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchfractal.batching import in_batches
 from torchfractal.bitstream.container import MAX_PIXELS, check_size
-from torchfractal.code import FractalCode, naming
+from torchfractal.code import FractalCode, check_max_pixels, naming
 from torchfractal.errors import FormatError, check_integer, check_number
 from torchfractal.heap import expect_large_blocks
 from torchfractal.images.inputs import ImageLike, as_picture, resolve_device
@@ -125,6 +125,11 @@ def decode_passes(
     return images()
 
 
+def check_scale(scale: object) -> float:
+    """Return ``scale`` as a float, or raise unless an image can be decoded at it."""
+    return check_number("scale", scale, 0.001, 1000)
+
+
 # A method's own start may be close to its picture; one from the caller gets at least this many passes.
 _PASSES_FROM_ANYWHERE = 16
 
@@ -156,12 +161,12 @@ class _Request:
         if not (dtype is None or known):
             raise TypeError(f"dtype must be torch.uint8, torch.uint16 or a torch float type, got {dtype!r}")
         return cls(
-            Fraction(check_number("scale", scale, 0.001, 1000)).limit_denominator(4096),
+            Fraction(check_scale(scale)).limit_denominator(4096),
             device,
             dtype,
             None if start is None else _start_image(start),
             None if passes is None else check_integer("passes", passes, 1, 10_000),
-            None if max_pixels is None else int(check_number("max_pixels", max_pixels, 1)),
+            check_max_pixels(max_pixels),
         )
 
     def open(self, source: Source) -> FractalCode:

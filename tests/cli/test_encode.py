@@ -53,3 +53,11 @@ def test_bad_arguments(refused, arguments, words):
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")
 def test_cuda_without_a_gpu(refused):
     assert "cuda" in refused("encode photo.png --device cuda").lower()
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_misleading_extension_gives_a_warning(run):
+    status, _, errors = run("encode photo.png -o small.jpg")
+    assert status == 0
+    assert "small.jpg is a .frac file" in errors
+    assert run("encode photo.png -o small.bin --quiet") == (0, "", "")

@@ -19,3 +19,8 @@ def test_text_and_json_describe_the_file(run):
 
 def test_a_foreign_file_is_refused(refused):
     refused("info photo.png --json")
+
+
+def test_a_method_without_settings_says_so(run):
+    run("encode photo.png --method julia")
+    assert run("info photo.frac").out.endswith("settings: none\n")

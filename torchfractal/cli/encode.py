@@ -1,8 +1,11 @@
 """``torchfractal encode``."""
 
 import argparse
+import warnings
 from importlib import import_module
 from pathlib import Path
+
+from PIL import Image
 
 import torchfractal
 from torchfractal.cli.messages import dimensions
@@ -37,6 +40,8 @@ def run(args: argparse.Namespace) -> int:
         args.input, method, **chosen_target(args, method), device=args.device, progress=not args.quiet
     )
     code.save(target)
+    if Image.registered_extensions().get(target.suffix.lower(), "FRAC") != "FRAC":
+        warnings.warn(f"{target} is a .frac file despite its name; for an image, decode it", stacklevel=1)
     if not args.quiet:
         print(f"{target}: {dimensions(code.shape)}, {target.stat().st_size:,} bytes, {code.bpp:.3f} bpp")
     return 0

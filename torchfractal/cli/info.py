@@ -42,7 +42,9 @@ def run(args: argparse.Namespace) -> int:
 
 def _outline(facts: dict[str, Any], indent: str = "") -> Iterator[str]:
     for name, value in facts.items():
-        if isinstance(value, dict):
+        if value == {}:
+            yield f"{indent}{name}: none"
+        elif isinstance(value, dict):
             yield f"{indent}{name}:"
             yield from _outline(value, indent + "  ")
         else:
