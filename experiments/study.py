@@ -70,6 +70,10 @@ class Study:
         lines = ["| " + " | ".join(row) + " |" for row in [list(header), ["---"] * len(header), *cells]]
         self.say("\n".join([f"## {title}", "", *lines]))
 
+    def verdict(self, target: str, holds: bool, evidence: str) -> None:
+        """``say`` whether one of our targets for the paper is met."""
+        self.say(f"Target: {target}. **{'Holds' if holds else 'Does not hold'}**: {evidence}.")
+
     def figure(self, name: str, figure: Figure) -> None:
         self.say(f"![{name}]({name}.png)")
         figure.savefig(self.out / f"{name}.png", dpi=110)

@@ -72,11 +72,9 @@ def check_target(method: methods.Method[Any], target: Target) -> None:
 
 def choose(images: Tensor, method: methods.Method[Any], target: Target) -> Any:
     """The symbols of ``[N, C, H, W]`` on the 0–255 scale, at the target's quality if the method has one."""
-    return (
-        method.encoder(images).at(target.step)
-        if isinstance(method, methods.Adaptive)
-        else method.choose(images)
-    )
+    if isinstance(method, methods.Adaptive):
+        return method.encoder(images).at(target.step)
+    return method.choose(images)
 
 
 class Batch:

@@ -103,9 +103,8 @@ class _Search:
             for turn in range(2, 2 * _NEIGHBOURS + 2):
                 if self._close(2.4 * self.tolerance):
                     break
-                self._try(
-                    min(max(low + (-1) ** turn * (turn // 2) * _NEIGHBOUR_SPACING, self.finest), COARSEST)
-                )
+                neighbour = low + (-1) ** turn * (turn // 2) * _NEIGHBOUR_SPACING
+                self._try(min(max(neighbour, self.finest), COARSEST))
         # The closest inside the target, or failing that the closest outside; of equals, the smallest.
         return min(self.trials, key=lambda trial: (trial.margin < 0, abs(trial.margin), len(trial.data)))
 

@@ -74,9 +74,8 @@ def _fit_prior(element: Element, tokens: Array, features: list[Array]) -> Prior:
     counts = (
         np.bincount(entries, minlength=contexts * element.token_count).reshape(contexts, -1).astype(float)
     )
-    counts += (
-        2 * (counts.sum(0) + 1) / (counts.sum() + element.token_count)
-    )  # for contexts that were hardly seen
+    # For contexts that were hardly seen.
+    counts += 2 * (counts.sum(0) + 1) / (counts.sum() + element.token_count)
     counts *= _WEIGHTS[element.name] * COUNT_UNIT / counts.sum(1, keepdims=True)
     return Prior(scores, counts.round().astype(np.int32))
 

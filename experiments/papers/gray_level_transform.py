@@ -72,7 +72,7 @@ def run(study: Study) -> None:
         ),
         (f"{WANTED_GAIN} dB more than c = 1", gain >= WANTED_GAIN, f"{gain:+.2f} dB"),
     ):
-        study.say(f"Target: {target}. **{'Holds' if holds else 'Does not hold'}**: {evidence}.")
+        study.verdict(target, holds, evidence)
 
 
 def measure(image: Tensor, threshold: float, c: float) -> tuple[bytes, Point]:

@@ -54,10 +54,6 @@ def measure(image: Tensor, step: int, quantizer: Quantizer) -> Cell:
     return Cell(outcome.psnr, usage.levels, usage.entropy)
 
 
-def verdict(study: Study, target: str, holds: bool, evidence: str) -> None:
-    study.say(f"Target: {target}. **{'Holds' if holds else 'Does not hold'}**: {evidence}.")
-
-
 def annealing_table(study: Study, step: int) -> None:
     lena = study.classic("lena")
     rounds, trials = (2, 200) if study.quick else (4, 3000)
@@ -119,11 +115,11 @@ def case_tables(study: Study, step: int) -> None:
         f"{name}, case {case}, {BITS[at]}: {x:+.2f} dB" for (case, name, at), x in leads.items() if x <= 0
     ]
     evidence = "; ".join([f"{len(leads) - len(losses)} of {len(leads)}", *losses])
-    verdict(study, "rotated beats linear wherever the paper's does", not losses, evidence)
+    study.verdict("rotated beats linear wherever the paper's does", not losses, evidence)
     column = BITS.index((3, 3))
     gain, entropy = lead(ours, 1, "Lena", column), ours[1, "Lena", "rotated"][column].entropy
     target = "on Lena at 3+3 bits, case 1, by 0.8 dB, with an entropy above 5 bits"
-    verdict(study, target, gain >= 0.8 and entropy > 5, f"{gain:+.2f} dB, {entropy:.2f} bits")
+    study.verdict(target, gain >= 0.8 and entropy > 5, f"{gain:+.2f} dB, {entropy:.2f} bits")
 
 
 def clouds(study: Study, step: int) -> None:
@@ -162,7 +158,7 @@ def fitting(study: Study, bits: int) -> None:
     fit.plot(study.out / f"fitted-{bits}.png")
     found, papers = fit.model.angle.item(), fixed.angle.item()
     target = f"descent finds the rotation, within {FOUND_WITHIN:.0%} of the paper's {papers:.4f} rad"
-    verdict(study, target, abs(found / papers - 1) <= FOUND_WITHIN, f"{found:.4f} rad")
+    study.verdict(target, abs(found / papers - 1) <= FOUND_WITHIN, f"{found:.4f} rad")
     for name, gain in gains.items():
         target = f"the fitted quantizer gains {WANTED_GAINS[bits]} dB on {name}"
-        verdict(study, target, gain >= WANTED_GAINS[bits], f"{gain:+.2f} dB")
+        study.verdict(target, gain >= WANTED_GAINS[bits], f"{gain:+.2f} dB")

@@ -183,7 +183,7 @@ def targets(study: Study, image: Tensor, results: dict[str, Result]) -> None:
             f"{ours.payload} bytes for {bits} bits",
         ),
     ):
-        study.say(f"Target on lena256: {target}. **{'Holds' if holds else 'Does not hold'}**: {evidence}.")
+        study.verdict(f"on lena256, {target}", holds, evidence)
     study.say(
         f"Texture correlation takes {ours.seconds / baseline.seconds:.1f}× the exhaustive search's wall time."
     )

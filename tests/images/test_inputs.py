@@ -4,7 +4,8 @@ import torch
 from PIL import Image
 from torchvision import tv_tensors
 
-from torchfractal.images.inputs import as_picture, as_pictures, resolve_device, to_unit
+from torchfractal.images.inputs import as_picture, as_pictures, resolve_device
+from torchfractal.images.picture import to_unit
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -59,9 +59,9 @@ class Model:
         if (due := self._seen >= self._due).any():
             self._rebuild(due)
         contexts = self.prior.contexts(features)
-        return (
-            contexts + 1 if streams is None else contexts + 1 + streams.astype(np.int64) * self.context_count
-        )
+        if streams is None:
+            return contexts + 1
+        return contexts + 1 + streams.astype(np.int64) * self.context_count
 
     def observe(self, entries: Integers, streams: Array | None) -> None:
         """Count a round's symbols."""

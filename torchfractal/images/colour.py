@@ -42,11 +42,9 @@ def _mix(matrix: Tensor, gain: Tensor, shift: Tensor, planes: Tensor) -> Tensor:
     columns = (matrix[..., None] * gain)[..., None]
     mixed = (columns[:, :, 0] * planes[:, :1]).add_(shift[:, :3])
     mixed.addcmul_(columns[:, :, 1], planes[:, 1:2]).addcmul_(columns[:, :, 2], planes[:, 2:3])
-    return (
-        mixed
-        if planes.shape[1] == 3
-        else torch.cat([mixed, torch.addcmul(shift[:, 3:], gain, planes[:, 3:])], 1)
-    )
+    if planes.shape[1] == 3:
+        return mixed
+    return torch.cat([mixed, torch.addcmul(shift[:, 3:], gain, planes[:, 3:])], 1)
 
 
 def turned_basis(angles: Tensor) -> Tensor:

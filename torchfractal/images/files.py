@@ -15,8 +15,6 @@ from torchfractal.images.picture import Picture, array_pixels, tensor_pixels
 from torchfractal.images.pillow import from_pil, to_pil
 from torchfractal.storage import write_atomically
 
-__all__ = ["Picture", "from_pil", "read_image", "read_picture", "to_pil", "write_image"]
-
 # What each format keeps. Given more, several of Pillow's writers clip or drop it without a word.
 _KEEPS_ALPHA = {"PNG", "TIFF", "WEBP", "AVIF", "JPEG2000", "TGA", "QOI"}
 _KEEPS_16_BITS = {"PNG", "TIFF", "PPM", "JPEG2000"}

@@ -11,17 +11,8 @@ from PIL import Image
 from torch import Tensor
 
 from torchfractal.images.files import read_picture
-from torchfractal.images.picture import (
-    Picture,
-    array_pixels,
-    channels_first,
-    checked_pixels,
-    tensor_pixels,
-    to_unit,
-)
+from torchfractal.images.picture import Picture, array_pixels, channels_first, checked_pixels, tensor_pixels
 from torchfractal.images.pillow import from_pil
-
-__all__ = ["ImageLike", "as_picture", "as_pictures", "resolve_device", "to_unit"]
 
 ImageLike: TypeAlias = Tensor | Image.Image | NDArray[Any] | str | os.PathLike[str]
 

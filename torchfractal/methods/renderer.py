@@ -56,11 +56,9 @@ class Renderer:
         height, width = scaled_size(self.shape, self.scale)
         covered = (round(side * self.zoom / self.scale) for side in (height, width))
         planes = resize(pad_to(planes, *covered), height, width)
-        return (
-            planes.unflatten(0, (-1, self.shape[0]))
-            if system.colour is None
-            else system.colour.to_channels(planes)
-        )
+        if system.colour is None:
+            return planes.unflatten(0, (-1, self.shape[0]))
+        return system.colour.to_channels(planes)
 
     def render(self, start: Tensor | None = None, count: int | None = None) -> Tensor:
         """The images after the last pass."""

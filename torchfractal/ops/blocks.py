@@ -82,6 +82,5 @@ def _block_rows(planes: Tensor, size: int, blocks: Tensor) -> Tensor:
     # Moving whole rows of blocks is three times as fast as indexing their pixels.
     _, height, width = planes.shape
     plane, row, column = blocks.T[:, :, None]
-    return (
-        (plane * height + row * size + torch.arange(size, device=blocks.device)) * (width // size) + column
-    ).flatten()
+    lines = plane * height + row * size + torch.arange(size, device=blocks.device)
+    return (lines * (width // size) + column).flatten()

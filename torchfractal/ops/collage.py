@@ -82,9 +82,8 @@ class CollageOperator:
             take_pixels(base, at) + group.offset[:, None]
             for group, at in zip(maps, self.targets, strict=True)
         ]
-        address = (
-            torch.int32 if base.numel() < 1 << 31 else torch.int64
-        )  # half the bytes to read in each pass
+        # Narrow addresses are half the bytes to read in each pass.
+        address = torch.int32 if base.numel() < 1 << 31 else torch.int64
         self.sources = [
             group.window_pixels(*shape, address) if soft else group.domain_pixels(*shape).to(address)
             for group in maps

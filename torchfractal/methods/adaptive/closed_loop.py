@@ -107,11 +107,9 @@ class _Residuals:
     def code(self, planes: Tensor, last: bool = False) -> None:
         """Quantize what these leaves of ``planes`` still lack, and add it to them."""
         wanted, present = (take_blocks(some, self.size, self.blocks) for some in (self.source.planes, planes))
-        lacking = (
-            wanted.sub_(present)
-            if self._drawn is None
-            else wanted.sub_(present).lerp_(self._drawn, _STICKINESS)
-        )
+        lacking = wanted.sub_(present)
+        if self._drawn is not None:
+            lacking.lerp_(self._drawn, _STICKINESS)
         bits = self.source.mode.bits("reach", self.size, planes.device)
         self.reach, coefficients = residual.quantize(lacking, bits, self.refine)
         self.coefficients = coefficients[self.reach > 0].int()

@@ -162,11 +162,8 @@ class Partitioner:
         return ((corners >= 0) & (corners <= corners.new_tensor(self.visible) - 2 * size)).all(2)
 
     def _targets(self, size: int, blocks: Tensor) -> Tensor:
-        return (
-            take_blocks(self.planes, size, blocks)
-            .flatten(1)
-            .sub_(self.means[size][blocks.unbind(1)][:, None])
-        )
+        means = self.means[size][blocks.unbind(1)]
+        return take_blocks(self.planes, size, blocks).flatten(1).sub_(means[:, None])
 
     def _plain_offer(self, size: int) -> Offer:
         """Each block as its mean, enlarged as if all its neighbours were leaves too, and a residual."""

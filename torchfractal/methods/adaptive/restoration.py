@@ -30,10 +30,8 @@ def leaf_classes(levels: Sequence[Level]) -> Tensor:
     """``[P, H / 2, W / 2]``: the class of each 2×2 cell."""
     classes, present = torch.zeros_like(levels[0].reach), torch.ones_like(levels[0].split)
     for level in levels:
-        reach = level.reach
-        kind = (
-            (level.size.bit_length() - 1) * 4 + (reach + 3).div(4, rounding_mode="floor").clamp_(max=3)
-        ) * 2
+        band = (level.reach + 3).div(4, rounding_mode="floor").clamp_(max=3)
+        kind = ((level.size.bit_length() - 1) * 4 + band) * 2
         leaf = (kind + (level.gain != 0)) * 4 + 3 + 4 * level.split * (level.size == 2)
         classes = torch.where(present, leaf.to(torch.uint8), classes)
         if level.size == 2:
