@@ -35,7 +35,7 @@ class Cell(NamedTuple):
 
 def run(study: Study) -> None:
     step = 8 if study.quick else 2
-    annealing_table(study, 16 if study.quick else step)
+    annealing_table(study, 16 if study.quick else 8)  # at the paper's step of 2 it would take a quarter hour
     case_tables(study, step)
     clouds(study, step)
     for bits in WANTED_GAINS:
