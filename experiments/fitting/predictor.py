@@ -27,7 +27,7 @@ CODERS: list[tuple[Method[Any], int]] = [
     (Jacquin(8, 2), 256),
     (Adaptive(), 192),
     (Adaptive(residual=False), 192),
-    (methods.Quadtree(), 384),
+    (methods.Quadtree(), 192),
     (methods.SpatialCorrelation(), 192),
     (methods.TextureCorrelation(), 192),
     (methods.JuliaDictionary(), 192),
