@@ -131,19 +131,21 @@ class Partitioner:
         gain_bits, domain_bits = self._bits("gain", size), self._bits("domain", size)
         cost, gains, chosen = (field.clone() for field in self.plain[size])
         cost += self.bit * gain_bits[0] * self._visible(size)
-        blocks, where = shortlist.blocks, shortlist.blocks.unbind(1)
-        targets, handicap = self._targets(size, blocks), _DRIFT_BITS + size**2 * _BITS_PER_PIXEL
+        blocks, targets = shortlist.blocks, self._targets(size, shortlist.blocks)
         for domain in shortlist.domains.unbind(1):
             pixels = domains.chosen(size, blocks, domain)
             correlation = (targets * pixels).sum(1) / torch.linalg.vector_norm(pixels, dim=1).clamp_(min=1e-6)
             gain = (correlation * (_GAIN_SHRINK / GAIN_STEP)).round_()
             _, factor = local_maps(size, blocks, domain, gain).contrast(pixels)
             bits = gain_bits[gain.abs().long().clamp_(max=len(gain_bits) - 1)]
-            bits += domain_bits[domain + POOL * (gain < 0)] + handicap
-            mapped = self._price((targets - factor[:, None] * pixels).view(-1, size, size)) + self.bit * bits
+            bits += domain_bits[domain + POOL * (gain < 0)] + (_DRIFT_BITS + size**2 * _BITS_PER_PIXEL)
             inside = self._inside(size, blocks, pool(size, blocks.device)[domain, None])[:, 0]
-            better = (mapped < cost[where]) & (gain != 0) & inside
-            for grid, values in ((cost, mapped), (gains, gain), (chosen, domain)):
+            # Only a term that removes more energy than its bits are worth is priced.
+            (some,) = (inside & (gain != 0) & (correlation.square() > self.bit * bits)).nonzero(as_tuple=True)
+            left = targets[some].addcmul_(factor[some, None], pixels[some], value=-1).view(-1, size, size)
+            mapped, where = self._price(left) + self.bit * bits[some], blocks[some].unbind(1)
+            better = mapped < cost[where]
+            for grid, values in ((cost, mapped), (gains, gain[some]), (chosen, domain[some])):
                 grid[where] = torch.where(better, values.to(grid.dtype), grid[where])
         return Offer(cost, gains, chosen)
 

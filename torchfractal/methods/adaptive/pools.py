@@ -20,6 +20,7 @@ from torchfractal.ops.soft import soft_means
 GAIN_STEP = 1.75
 
 _MARGIN = 56  # no domain lies further than this outside its range
+_FULLY_COMPARED = 8  # the largest blocks whose every pixel the search reads
 _CHUNK = 1 << 20  # domain pixels gathered at a time
 
 
@@ -64,7 +65,13 @@ class LocalDomains:
 
         Also whether its gain would be negative. Both are ``[M, candidates]``.
         """
-        patterns, step = self._patterns(size)[:candidates], max(1, _CHUNK // (candidates * size * size))
+        patterns = self._patterns(size)[:candidates]
+        # Domains are smooth, so a quarter of a large block's pixels ranks them well enough.
+        stride = 2 if size > _FULLY_COMPARED else 1
+        patterns, targets = (
+            some.view(-1, size, size)[:, ::stride, ::stride].flatten(1) for some in (patterns, targets)
+        )
+        step = max(1, _CHUNK // patterns.numel())
         correlations, norms = [], []
         for corners, wanted in zip(self._corners(size, blocks).split(step), targets.split(step), strict=True):
             domains = take_pixels(self.contracted, corners[:, None, None] + patterns)
@@ -75,7 +82,7 @@ class LocalDomains:
         products = torch.cat(correlations)
         correlation = products.abs().div_(norm)
         amplitude = torch.minimum(correlation, MAX_GAIN * norm)
-        return amplitude * (2 * correlation - amplitude), products < 0
+        return stride**2 * amplitude * (2 * correlation - amplitude), products < 0
 
     def _corners(self, size: int, blocks: Tensor) -> Tensor:
         _, height, width = self.contracted.shape
