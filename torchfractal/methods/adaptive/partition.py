@@ -24,6 +24,7 @@ _GAIN_SHRINK, _DRIFT_BITS = 0.97, 0.5
 _BITS_PER_PIXEL = 1 / 160
 
 _STRIP = 1 << 20  # pixels priced at a time
+_SEARCHED = 1 << 13  # blocks searched at a time
 
 
 class Plan(NamedTuple):
@@ -112,6 +113,10 @@ class Partitioner:
     def search(self, domains: LocalDomains, size: int, candidates: int, keep: int) -> Shortlist:
         """For each block, the ``keep`` most promising of the first ``candidates`` domains of its pool."""
         blocks = (self.plain[size].cost > _WORTH_SEARCHING).nonzero()
+        found = [self._rank(domains, size, some, candidates, keep) for some in blocks.split(_SEARCHED)]
+        return Shortlist(blocks, torch.cat(found))
+
+    def _rank(self, domains: LocalDomains, size: int, blocks: Tensor, candidates: int, keep: int) -> Tensor:
         targets = self._targets(size, blocks)
         savings, negative = domains.savings(size, blocks, targets, candidates)
         left = (targets.square().sum(1, keepdim=True) - savings).clamp_(min=0)
@@ -124,7 +129,7 @@ class Partitioner:
         for _ in range(keep):  # not ``topk``, whose ties fall differently on each device
             best.append(left.argmin(1, keepdim=True))
             left.scatter_(1, best[-1], torch.inf)
-        return Shortlist(blocks, torch.cat(best, 1))
+        return torch.cat(best, 1)
 
     def with_maps(self, domains: LocalDomains, size: int, shortlist: Shortlist) -> Offer:
         """The offer of one size, where blocks may also use a domain from the shortlist."""
