@@ -38,11 +38,7 @@ class Renderer:
 
     def passes(self, start: Tensor | None = None, count: int | None = None) -> Iterator[Tensor]:
         """The planes after each pass, from the images ``start`` ``[N, C, h, w]`` of any size."""
-        system = self.system
-        if start is not None:
-            start = system.planes_of(start)
-            start = pad_to(resize(start, *scaled_size(self.shape, self.zoom)), *system.base.shape[-2:])
-        return system.iterate(start, count)
+        return self.system.iterate(self._on_canvas(start), count)
 
     def images(self, planes: Tensor, *, last: bool) -> Tensor:
         """Planes as images ``[N, C, h, w]`` on the 0–255 scale, unclamped. The last pass is filtered."""
@@ -62,7 +58,10 @@ class Renderer:
 
     def render(self, start: Tensor | None = None, count: int | None = None) -> Tensor:
         """The images after the last pass."""
-        planes = self.system.base
-        for planes in self.passes(start, count):  # noqa: B007
-            pass
-        return self.images(planes, last=True)
+        return self.images(self.system.attractor(self._on_canvas(start), count), last=True)
+
+    def _on_canvas(self, images: Tensor | None) -> Tensor | None:
+        if images is None:
+            return None
+        planes = resize(self.system.planes_of(images), *scaled_size(self.shape, self.zoom))
+        return pad_to(planes, *self.system.base.shape[-2:])

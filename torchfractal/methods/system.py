@@ -40,10 +40,10 @@ class MapSystem:
         """Images ``[N, C, h, w]`` on the 0–255 scale as planes ``[P, h, w]``."""
         return images.flatten(0, 1) if self.colour is None else self.colour.to_planes(images)
 
-    def attractor(self) -> Tensor:
+    def attractor(self, start: Tensor | None = None, passes: int | None = None) -> Tensor:
         """The planes after the last pass."""
         planes = self.base
-        for planes in self.iterate():  # noqa: B007
+        for planes in self.iterate(start, passes):  # noqa: B007
             pass
         return planes
 
