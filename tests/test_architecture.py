@@ -1,4 +1,4 @@
-"""Imports point down the floors of ``docs/architecture.md``, and never in a circle."""
+"""Imports point down the layers of ``docs/architecture.md``, and never in a circle."""
 
 import ast
 import graphlib
@@ -11,9 +11,9 @@ MODULES = {
     for path in ROOT.glob("torchfractal/**/*.py")
     if path.parent.name != "torchfractal" or not path.stem.startswith("__")
 }
-FLOORS = {
-    place: int(floor)
-    for floor, places in re.findall(
+LAYERS = {
+    place: int(layer)
+    for layer, places in re.findall(
         r"^\| (\d) \| (.*?) \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M
     )
     for place in re.findall(r"`(\w+)/?`", places)
@@ -34,13 +34,19 @@ def imports(path):
 GRAPH = {name: imports(path) for name, path in MODULES.items()}
 
 
-def floor(module):
-    return FLOORS[module.split(".")[1]]
+def layer(module):
+    return LAYERS[module.split(".")[1]]
 
 
 def test_imports_point_down():
-    assert [(a, b) for a, used in GRAPH.items() for b in used if floor(b) > floor(a)] == []
+    assert [(a, b) for a, used in GRAPH.items() for b in used if layer(b) > layer(a)] == []
 
 
 def test_no_circles():
     assert set(graphlib.TopologicalSorter(GRAPH).static_order()) == set(MODULES)
+
+
+def test_the_format_does_not_depend_on_the_encoder():
+    frozen = [name for name in GRAPH if ".adaptive.format" in name]
+    assert frozen
+    assert [(a, b) for a in frozen for b in GRAPH[a] if ".adaptive" in b and b not in frozen] == []

@@ -6,8 +6,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 from tests.accelerator import accelerator
 from torchfractal import decode, decode_passes, encode, ops
+from torchfractal.models.quantizers import MeanScaleQuantizer, RotatedQuantizer
 from torchfractal.ops.precision import full_precision
-from torchfractal.quantizers import MeanScaleQuantizer, RotatedQuantizer
 
 backends = torch.backends
 SWITCHES = [backends.mkldnn.matmul, backends.mkldnn.conv, backends.cuda.matmul, backends.cudnn.conv]

@@ -6,7 +6,8 @@ Names are imported on first use, so that the command line can answer ``--help`` 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torchfractal.errors import FormatError
+from torchfractal._support.errors import FormatError
+from torchfractal._support.moved import keep_old_paths as _keep_old_paths
 from torchfractal.pillow_plugin import register as _register_with_pillow
 
 if TYPE_CHECKING:
@@ -16,14 +17,14 @@ if TYPE_CHECKING:
     import torchfractal.ops as ops
     import torchfractal.prediction as prediction
     import torchfractal.transforms as transforms
-    from torchfractal.code import FractalCode, load
-    from torchfractal.decoding import decode, decode_passes
-    from torchfractal.encoding import encode
+    from torchfractal.codec.code import FractalCode, load
+    from torchfractal.codec.decoding import decode, decode_passes
+    from torchfractal.codec.encoding import encode
     from torchfractal.fitting import fit_predictor, fit_quantizer
     from torchfractal.fitting.usage import quantizer_usage
     from torchfractal.images.files import read_image, write_image
     from torchfractal.images.metrics import psnr
-    from torchfractal.models import load_model, save_model
+    from torchfractal.models.files import load_model, save_model
     from torchfractal.prediction import acer, meets_psnr, predict_psnr
 
 __version__ = "1.0.0"
@@ -55,11 +56,11 @@ __all__ = [
 ]
 
 _HOMES = {
-    "FractalCode": "code",
-    "load": "code",
-    "decode": "decoding",
-    "decode_passes": "decoding",
-    "encode": "encoding",
+    "FractalCode": "codec.code",
+    "load": "codec.code",
+    "decode": "codec.decoding",
+    "decode_passes": "codec.decoding",
+    "encode": "codec.encoding",
     "psnr": "images.metrics",
     "read_image": "images.files",
     "write_image": "images.files",
@@ -73,6 +74,7 @@ _HOMES = {
     "save_model": "models",
 }
 
+_keep_old_paths()
 _register_with_pillow()
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 from torchvision.datasets import DatasetFolder
 
-from torchfractal.decoding import check_scale, decode
+from torchfractal.codec.decoding import check_scale, decode
 
 __all__ = ["FractalFolder", "webdataset_handler"]
 

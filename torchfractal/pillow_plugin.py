@@ -8,10 +8,12 @@ from typing import IO, Any
 
 from PIL import Image, ImageFile
 
-from torchfractal.errors import FormatError
+from torchfractal._settings import owners_of
+from torchfractal._support.errors import FormatError
 
 _FORMAT = "FRAC"  # also the first bytes of a file
 _MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
+_SETTINGS = ("effort",)  # of methods, which ``save`` takes as options of its own
 
 
 def register() -> None:
@@ -62,7 +64,7 @@ class _Decoder(ImageFile.PyDecoder):
     def decode(self, buffer: Any) -> tuple[int, int]:
         import torch
 
-        from torchfractal.decoding import decode
+        from torchfractal.codec.decoding import decode
 
         assert self.fd is not None
         # Pillow warns at its limit and refuses at twice that.
@@ -75,15 +77,19 @@ class _Decoder(ImageFile.PyDecoder):
 
 def _save(image: Image.Image, file: IO[bytes], filename: str | bytes) -> None:
     from torchfractal import methods
-    from torchfractal.encoding import encode
+    from torchfractal.codec.encoding import encode
     from torchfractal.images.pillow import from_pil
 
     options = image.encoderinfo
     method = methods.resolve(options.get("method"))
-    if options.get("effort") is not None:
-        if not isinstance(method, methods.Adaptive):
-            raise ValueError(f"effort applies to the adaptive method only; leave it out for {method.name}")
-        method = replace(method, effort=options["effort"])
+    for name in _SETTINGS:
+        if options.get(name) is not None:
+            if name not in method.settings():
+                owners = " or ".join(owners_of(name))
+                raise ValueError(
+                    f"{name} applies to the {owners} method only; leave it out for {method.name}"
+                )
+            method = replace(method, **{name: options[name]})
     picture = from_pil(image)
     # The image's own profile is already dealt with: a CMYK one has been applied, and must not come back.
     if "icc_profile" in options and options["icc_profile"] != image.info.get("icc_profile"):

@@ -11,15 +11,15 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from torchfractal import methods
-from torchfractal.batching import in_batches
-from torchfractal.encoding import Batch, check_target, choose
-from torchfractal.errors import check_integer
-from torchfractal.heap import expect_large_blocks
+from torchfractal._support.errors import check_integer
+from torchfractal._support.heap import expect_large_blocks
+from torchfractal.codec.batch import Batch
+from torchfractal.codec.batching import in_batches
 from torchfractal.images.inputs import as_pictures
 from torchfractal.images.picture import Picture
 from torchfractal.images.pillow import from_pil, to_pil
+from torchfractal.methods.target import Target
 from torchfractal.ops.precision import full_precision
-from torchfractal.targets import Target
 
 __all__ = ["FractalCompression"]
 
@@ -47,8 +47,8 @@ class FractalCompression(v2.Transform):  # type: ignore[misc]
         self.method = methods.Adaptive(effort=1) if method is None else methods.resolve(method)
         span = _quality_span(quality)
         if span != _DEFAULT_QUALITY:
-            check_target(self.method, Target(span[0], None, None))
-        self.quality = span if isinstance(self.method, methods.Adaptive) else None
+            self.method.target(span[0])
+        self.quality = span if self.method.takes_target else None
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
         if self.quality is None:
@@ -57,7 +57,7 @@ class FractalCompression(v2.Transform):  # type: ignore[misc]
         return {"quality": int(torch.randint(low, high + 1, (), dtype=torch.int64, device="cpu"))}
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
-        target = Target.of(params["quality"], None, None)
+        target = self.method.target(params["quality"])
         if isinstance(inpt, Image.Image):
             return _compress_pil(inpt, self.method, target)
         if isinstance(inpt, tv_tensors.Image | tv_tensors.Video):
@@ -89,7 +89,7 @@ def _compress(images: Tensor, method: methods.Method[Any], target: Target) -> Te
 
     def round_trip(alike: list[Picture]) -> list[Tensor]:
         batch = Batch(alike, method, images.device)
-        return batch.pixels(choose(batch.images, method, target), images.dtype)
+        return batch.pixels(batch.choose(target), images.dtype)
 
     expect_large_blocks()
     with full_precision(images.device):

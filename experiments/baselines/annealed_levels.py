@@ -13,8 +13,8 @@ from torch import Tensor
 
 import torchfractal
 from torchfractal.fitting.cloud import Cloud
+from torchfractal.maps.system import MapSystem
 from torchfractal.methods import Jacquin
-from torchfractal.methods.system import MapSystem
 from torchfractal.ops import BlockMaps, domain_blocks, search
 from torchfractal.ops.blocks import grid_corners, pad_to
 

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfractal.maps.renderer import Renderer
 from torchfractal.methods import Jacquin
 from torchfractal.methods.grid import Choices
 from torchfractal.methods.julia import JuliaDictionary
 from torchfractal.methods.julia.dictionary import Dictionary
 from torchfractal.methods.julia.queues import BLOCK, PIXELS, QUEUES, Queues
-from torchfractal.methods.renderer import Renderer
 from torchfractal.ops import join_blocks, range_blocks
 
 CODEWORDS = 256
@@ -19,11 +19,11 @@ _LLOYD_ROUNDS = 8  # after each split
 _NUDGE = 0.5  # grey levels between a codeword and each of its halves
 
 
-def random_dictionary(offers: int) -> Dictionary:
-    """Uniform noise, queued like the Julia blocks. Each offer has four blocks a queue; eight fill most."""
+def random_dictionary(insertions: int) -> Dictionary:
+    """Uniform noise, queued like the Julia blocks. An insertion has four blocks a queue; eight fill most."""
     generator, queues = np.random.default_rng(0), Queues()
-    for _ in range(offers):
-        queues.offer(generator.integers(0, 256, (4 * QUEUES, PIXELS), np.uint8))
+    for _ in range(insertions):
+        queues.insert(generator.integers(0, 256, (4 * QUEUES, PIXELS), np.uint8))
     return Dictionary(queues.blocks)
 
 

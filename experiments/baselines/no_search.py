@@ -6,9 +6,9 @@ from torch import Tensor
 from torchfractal.bitstream.fields import BitReader, Reader, pack_bits, varints
 from torchfractal.methods import Jacquin
 from torchfractal.methods.grid import Choices, Grid
+from torchfractal.models.quantizers import MeanScaleQuantizer
 from torchfractal.ops.blocks import domain_blocks, grid_corners, pad_to
 from torchfractal.ops.fit import least_squares
-from torchfractal.quantizers import MeanScaleQuantizer
 
 _CPU = torch.device("cpu")
 

@@ -28,7 +28,7 @@ def crops(images: Sequence[Tensor], count: int, side: int) -> Tensor:
 
 
 def measure(images: Tensor, method: Adaptive, repeats: int) -> None:
-    files = [code.to_bytes() for code in encode(images, method)]
+    files = [code.to_bytes() for code in encode(list(images), method)]
     equal = sum(
         encode(image, method).to_bytes() == file and torch.equal(decode(file), decoded)
         for image, file, decoded in zip(images, files, decode(files), strict=True)
@@ -37,7 +37,7 @@ def measure(images: Tensor, method: Adaptive, repeats: int) -> None:
         f"{images.shape[1]} channel(s), effort {method.effort}: {equal} of {len(images)} equal coding alone"
     )
     jobs = {
-        "encode batch": lambda: [code.to_bytes() for code in encode(images, method)],
+        "encode batch": lambda: [code.to_bytes() for code in encode(list(images), method)],
         "encode loop": lambda: [encode(image, method).to_bytes() for image in images],
         "decode batch": lambda: decode(files),
         "decode loop": lambda: [decode(file) for file in files],

@@ -10,7 +10,8 @@ from torch import Tensor
 
 import torchfractal
 from experiments.study import grey
-from torchfractal.methods.jacquin import SEARCHES, Jacquin
+from torchfractal._settings import SEARCHES
+from torchfractal.methods import Jacquin
 
 IMAGES = ("lena", "barbara", "boat", "peppers", "baboon")
 ALLOWED_LOSS = 1.3  # in dB

@@ -9,12 +9,12 @@ import PIL
 from torch import Tensor
 
 from torchfractal import read_image
+from torchfractal._support.storage import write_atomically
 from torchfractal.comparison.curves import Curve, Point
 from torchfractal.comparison.peers import PEERS, Peer
 from torchfractal.comparison.sweeps import peer_curve
 from torchfractal.images.folders import list_images
 from torchfractal.images.pillow import from_pil, to_pil
-from torchfractal.storage import write_atomically
 
 _CACHE = Path("results", "peers")
 

@@ -66,7 +66,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     def describe(files: list[bytes], decibels: float) -> str:
         return f"; {8 * sum(map(len, files)) / images[:, 0].numel():.2f} bpp, {decibels:.2f} dB"
 
-    files = [code.to_bytes() for code in encode(images)]
+    files = [code.to_bytes() for code in encode(list(images))]
     ours = psnr(images, decode(files))
     with TemporaryDirectory() as scratch:
         root = store(files, Path(scratch, "frac"), "frac")

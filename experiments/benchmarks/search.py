@@ -10,7 +10,7 @@ from torch import Tensor
 import torchfractal
 from experiments.timing import best_times, peak_megabytes
 from torchfractal.methods import Jacquin
-from torchfractal.quantizers import LinearQuantizer, RotatedQuantizer
+from torchfractal.models.quantizers import LinearQuantizer, RotatedQuantizer
 
 # Decoded PSNR of Jacquin's coder in Tables 1 and 2 of Wang and Bi (2016), with step = 2 × block.
 PUBLISHED = {

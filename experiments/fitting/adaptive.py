@@ -1,10 +1,11 @@
 """Fit the adaptive coder's tables: ``python -m experiments.fitting.adaptive TRAIN rates priors filter``.
 
-The priors and the filter are part of the file format. Refitting them makes a new format, which needs a new
-version number; the rates only guide the encoder, and can be refitted freely.
+The rates only guide the encoder, so they are replaced in the package. The priors and the filter are part of
+the file format: they go to the ``--output`` folder, from which a new version of the format can take them.
 """
 
 import argparse
+import io
 import random
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -17,21 +18,23 @@ from tqdm import tqdm
 
 from experiments.fitting.priors import fit_priors, fit_rates
 from experiments.fitting.restoration import Example, train_filter
+from torchfractal._support.storage import write_atomically
 from torchfractal.bitstream.model import Array
 from torchfractal.images.folders import list_images
 from torchfractal.images.pillow import from_pil
 from torchfractal.methods import Adaptive
-from torchfractal.methods.adaptive import restoration, tables
-from torchfractal.methods.adaptive.steps import quality_step
-from torchfractal.methods.adaptive.tree import Tree
+from torchfractal.methods.adaptive.encoder import rates
+from torchfractal.methods.adaptive.encoder.quality import quality_step
+from torchfractal.methods.adaptive.format import restoration, tables
+from torchfractal.methods.adaptive.format.tree import Tree
 
-# Each mode, and how many coded versions of every image it is fitted to.
+# Each set of tools, and how many coded versions of every image it is fitted to.
 _MODES = {Adaptive(): 3, Adaptive(fractal=False): 2, Adaptive(residual=False): 1}
 
 
 def coded_images(paths: Sequence[Path], method: Adaptive, versions: int) -> Iterator[tuple[Tensor, Tree]]:
     """Images in colour and grey, turned, shifted and resized at random, each coded at a random quality."""
-    for path in tqdm([*paths] * versions, method.mode.name, mininterval=20):
+    for path in tqdm([*paths] * versions, method.tools.name, mininterval=20):
         image = (
             Image.open(path)
             .convert(random.choice(["L", "RGB"]))
@@ -62,19 +65,37 @@ def filter_example(images: Tensor, tree: Tree, method: Adaptive) -> Example:
     return Example(cells, restoration.leaf_classes(tree.levels)[0], error, weight)
 
 
-def save(name: str, arrays: dict[str, Array]) -> None:
-    np.savez_compressed(tables.DATA / f"{name}.npz", allow_pickle=False, **arrays)
-    tables.shipped.cache_clear()
+def destination(name: str, output: Path) -> Path:
+    """Where a table is written, which is never over one of a released format."""
+    path = rates.PATH if name == "rates" else output / f"{name}.npz"
+    if any(folder.resolve() in path.resolve().parents for folder in tables.RELEASED):
+        raise ValueError(f"{output} holds the tables of a released format; choose another --output")
+    return path
 
 
-def main() -> None:
+def save(path: Path, arrays: dict[str, Array]) -> None:
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, allow_pickle=False, **arrays)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, buffer.getvalue())
+    rates.shipped.cache_clear()
+
+
+def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("train", type=Path, help="a folder of photographs, at least 128 pixels a side")
     parser.add_argument(
         "tables", nargs="+", choices=["rates", "priors", "filter"], help="what to fit, in turn"
     )
     parser.add_argument("--steps", type=int, default=24_000, help="of the filter's training")
-    args = parser.parse_args()
+    parser.add_argument(
+        "--output", type=Path, default=Path("results", "tables"), help="for priors and filter"
+    )
+    args = parser.parse_args(argv)
+    try:
+        destinations = {name: destination(name, args.output) for name in args.tables}
+    except ValueError as error:
+        parser.error(str(error))
     paths = list_images(args.train)
     for seed, name in enumerate(args.tables):
         random.seed(seed)
@@ -87,8 +108,8 @@ def main() -> None:
                 examples += [filter_example(images, tree, method) for images, tree in coded]
             else:
                 trees = [tree for _, tree in coded_images(paths, method, versions if name == "priors" else 1)]
-                arrays |= (fit_priors if name == "priors" else fit_rates)(trees, method.mode)
-        save(name, train_filter(examples, args.steps) if name == "filter" else arrays)
+                arrays |= (fit_priors if name == "priors" else fit_rates)(trees, method.tools)
+        save(destinations[name], train_filter(examples, args.steps) if name == "filter" else arrays)
 
 
 if __name__ == "__main__":

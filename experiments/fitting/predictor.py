@@ -13,9 +13,9 @@ from experiments.study import grey
 from torchfractal import methods, read_image
 from torchfractal.images.folders import list_images
 from torchfractal.methods import Adaptive, Jacquin, Method
+from torchfractal.models.predictor import PSNRPredictor
 from torchfractal.prediction import coefficients, observe, settings_key
 from torchfractal.prediction.predict import INTERVAL_WIDTH
-from torchfractal.predictor import PSNRPredictor
 
 _FAST_SEARCHES = ("kick-out", "one-norm", "correlation")
 
@@ -25,12 +25,8 @@ CODERS: list[tuple[Method[Any], int]] = [
     (Jacquin(4, 8), 512),
     (Jacquin(16, 32), 512),
     (Jacquin(8, 2), 256),
-    (Adaptive(), 192),
     (Adaptive(residual=False), 192),
-    (methods.Quadtree(), 192),
-    (methods.SpatialCorrelation(), 192),
-    (methods.TextureCorrelation(), 192),
-    (methods.JuliaDictionary(), 192),
+    *((method(), 192) for method in methods.BY_NAME.values() if method is not Jacquin),
     *((Jacquin(block, 2 * block, search=search), 384) for search in _FAST_SEARCHES for block in (4, 8)),
 ]
 
@@ -44,7 +40,7 @@ def observations(paths: Sequence[Path], method: Method[Any], side: int) -> list[
     for number, path in enumerate(paths, 1):
         image = grey(path) if number % _COLOUR_EVERY else read_image(path)
         top, left = (max(0, length - side) // 2 for length in image.shape[1:])
-        quality = generator.randint(5, 95) if isinstance(method, Adaptive) else None
+        quality = generator.randint(5, 95) if method.takes_target else None
         points.append(observe(image[:, top : top + side, left : left + side], method, quality))
     return points
 

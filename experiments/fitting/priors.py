@@ -9,9 +9,9 @@ import torch
 from torchfractal.bitstream.entropy import EXTRA_BITS, Element
 from torchfractal.bitstream.fields import Integers
 from torchfractal.bitstream.model import COUNT_UNIT, SCORE_BITS, Array, Prior
-from torchfractal.methods.adaptive import payload, syntax, wavefront
-from torchfractal.methods.adaptive.tables import Mode
-from torchfractal.methods.adaptive.tree import Tree, quarters
+from torchfractal.methods.adaptive.format import payload, syntax, wavefront
+from torchfractal.methods.adaptive.format.tables import Tools
+from torchfractal.methods.adaptive.format.tree import Tree, quarters
 
 ELEMENTS = (
     syntax.SPLIT,
@@ -44,18 +44,18 @@ class Recorder:
         return tokens
 
 
-def fit_priors(trees: Sequence[Tree], mode: Mode) -> dict[str, Array]:
-    """The arrays of ``priors.npz`` for one mode."""
+def fit_priors(trees: Sequence[Tree], tools: Tools) -> dict[str, Array]:
+    """The arrays of ``priors.npz`` for one set of tools."""
     recorder = Recorder()
     for tree in trees:
-        payload.describe(tree, mode, recorder)
+        payload.describe(tree, tools, recorder)
     arrays: dict[str, Array] = {}
     for element in ELEMENTS:
         if element.name in recorder.rounds:
             tokens, *features = np.concatenate(recorder.rounds.pop(element.name), 1).astype(np.intp)
             prior = _fit_prior(element, tokens, features)
-            arrays |= {f"{mode.name}/{element.name}/score{i}": table for i, table in enumerate(prior.scores)}
-            arrays[f"{mode.name}/{element.name}/counts"] = prior.counts
+            arrays |= {f"{tools.name}/{element.name}/score{i}": table for i, table in enumerate(prior.scores)}
+            arrays[f"{tools.name}/{element.name}/counts"] = prior.counts
     return arrays
 
 
@@ -96,8 +96,8 @@ def _regress(element: Element, tokens: Array, features: list[Array]) -> list[Arr
     return tables
 
 
-def fit_rates(trees: Sequence[Tree], mode: Mode) -> dict[str, Array]:
-    """The arrays of ``rates.npz`` for one mode: by block size, the bits of each token without contexts."""
+def fit_rates(trees: Sequence[Tree], tools: Tools) -> dict[str, Array]:
+    """The arrays of ``rates.npz`` for one set of tools: by block size, the mean bits of each token."""
     elements = (syntax.SPLIT, syntax.REACH, syntax.GAIN, syntax.DOMAIN)
     counts = {element: np.full((7, element.token_count), 1.0) for element in elements}
     for tree in trees:
@@ -113,4 +113,4 @@ def fit_rates(trees: Sequence[Tree], mode: Mode) -> dict[str, Array]:
     bits = {element: -np.log2(table / table.sum(1, keepdims=True)) for element, table in counts.items()}
     raw = EXTRA_BITS + (np.arange(len(EXTRA_BITS)) > 0)
     bits[syntax.GAIN] = (bits[syntax.GAIN] + raw)[:, syntax.GAIN.tokens(np.arange(1, 65) // 2)]
-    return {f"{mode.name}/{element.name}": table.astype(np.float32) for element, table in bits.items()}
+    return {f"{tools.name}/{element.name}": table.astype(np.float32) for element, table in bits.items()}

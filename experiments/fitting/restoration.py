@@ -9,7 +9,7 @@ from torch import Tensor
 from tqdm import trange
 
 from torchfractal.bitstream.model import Array
-from torchfractal.methods.adaptive.restoration import CLASSES, LAYERS, WIDTH, network, without_level
+from torchfractal.methods.adaptive.format.restoration import CLASSES, LAYERS, WIDTH, network, without_level
 
 _PATCH, _BATCH = 40, 12  # in half-resolution cells
 _MUON_RATE, _ADAM_RATE, _MOMENTUM = 0.012, 0.004, 0.92

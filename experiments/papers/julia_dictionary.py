@@ -26,7 +26,7 @@ DOMAINS_ACROSS = 64  # in the traditional coder's pool, whatever the image's siz
 
 def run(study: Study) -> None:
     dictionary = julia_dictionary()
-    noise = codebooks.random_dictionary(offers=1 if study.quick else 8)
+    noise = codebooks.random_dictionary(insertions=1 if study.quick else 8)
     study.say(
         f"The Julia dictionary holds {dictionary.blocks.any(2).sum():,} blocks (paper: 655,341) and the "
         f"random one {noise.blocks.any(2).sum():,}. Cells are dB, with the paper's in brackets. The paper's "

@@ -1,7 +1,6 @@
 """Wang and Bi 2016, on predicting PSNR: Tables 1 to 4, Figures 5, 6 and 10, and our sampling estimator."""
 
 from collections.abc import Sequence
-from functools import partial
 from statistics import fmean
 from typing import Any, NamedTuple
 
@@ -12,8 +11,8 @@ from torch import Tensor
 from experiments.study import Study, grey, round_trip
 from experiments.timing import best_times
 from torchfractal import encode
+from torchfractal._settings import SEARCHES
 from torchfractal.methods import Adaptive, Jacquin, Method
-from torchfractal.methods.jacquin import SEARCHES
 from torchfractal.prediction import Prediction, meets_psnr, observe, predict_psnr
 from torchfractal.prediction.coefficients import predictor_for
 from torchfractal.prediction.predict import ESTIMATORS
@@ -179,7 +178,7 @@ def adaptive(study: Study, images: Sequence[Tensor]) -> None:
 
 def speed(study: Study) -> None:
     image, method = study.classic("lena256" if study.quick else "lena"), Jacquin(8, 2)
-    jobs = {"encode": partial(encode, image, method), "sample": partial(predict_psnr, image, method)}
+    jobs = {"encode": lambda: encode(image, method), "sample": lambda: predict_psnr(image, method)}
     times = best_times(jobs, repeats=1 if study.quick else 2)
     study.say(
         f"Lena at 8×8, step 2: encoding takes {times['encode']:.2f} s and sampling {times['sample']:.2f} s, "

@@ -14,8 +14,8 @@ from torchfractal.fitting.cloud import Cloud, draw_cloud
 from torchfractal.fitting.quantizer import fit_quantizer
 from torchfractal.fitting.usage import level_counts, quantizer_usage
 from torchfractal.methods import Jacquin
+from torchfractal.models.quantizers import LinearQuantizer, Quantizer, RotatedQuantizer
 from torchfractal.ops import contract
-from torchfractal.quantizers import LinearQuantizer, Quantizer, RotatedQuantizer
 
 KINDS = ("linear", "rotated")
 CLASSIC = ("lena", "barbara", "boat", "peppers", "baboon", "airplane")

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from torchfractal._support.errors import FormatError
 from torchfractal.bitstream import rans
-from torchfractal.errors import FormatError
 
 # Entry 0 is the idle lanes' row; the other four are the alphabet of row 1.
 FREQUENCIES = np.array([rans.TOTAL, 1, 383, 4000, 12000])

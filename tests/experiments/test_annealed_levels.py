@@ -7,7 +7,7 @@ from experiments.study import round_trip
 from tests.pictures import photo
 from torchfractal.fitting.cloud import Cloud
 from torchfractal.methods import Jacquin
-from torchfractal.quantizers import LinearQuantizer
+from torchfractal.models.quantizers import LinearQuantizer
 
 
 def test_annealing_lowers_the_collage_error():

@@ -10,8 +10,8 @@ from torchfractal.fitting.cloud import Cloud
 from torchfractal.fitting.quantizer import fit_quantizer
 from torchfractal.fitting.sources import ImageSource
 from torchfractal.methods import Adaptive, Jacquin
+from torchfractal.models.quantizers import LinearQuantizer, RotatedQuantizer
 from torchfractal.ops import domain_blocks, range_blocks, search
-from torchfractal.quantizers import LinearQuantizer, RotatedQuantizer
 
 PHOTOS = [photo(48, 48, channels=1, seed=seed) for seed in range(10)]
 

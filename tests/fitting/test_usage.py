@@ -8,7 +8,7 @@ from tests.pictures import photo
 from torchfractal import encode
 from torchfractal.fitting.usage import QuantizerUsage, quantizer_usage
 from torchfractal.methods import Jacquin
-from torchfractal.quantizers import MeanScaleQuantizer, RotatedQuantizer
+from torchfractal.models.quantizers import MeanScaleQuantizer, RotatedQuantizer
 
 
 @pytest.mark.parametrize("quantizer", [MeanScaleQuantizer(16, 16), RotatedQuantizer(2, 3)])

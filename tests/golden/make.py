@@ -7,6 +7,7 @@ import torch
 from PIL import ImageCms
 
 import torchfractal
+from tests.golden.objects import fitted_quantizer
 from tests.pictures import photo
 from torchfractal import methods, nn
 from torchfractal.images.picture import Picture
@@ -14,20 +15,13 @@ from torchfractal.images.picture import Picture
 FOLDER = Path(__file__).parent / "v1"
 
 
-def fitted_quantizer(kind):
-    quantizer = kind(4, 5)
-    with torch.no_grad():
-        for parameter in quantizer.parameters():
-            parameter += 0.0625
-    return quantizer
-
-
 def codes():
     grey, rgb = photo(40, 52, channels=1, seed=1), photo(36, 44, seed=2)
     deep = (photo(33, 21, channels=1, seed=3).int() * 13 + 500).to(torch.uint16)
     profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
     encode = torchfractal.encode
-    return {
+    defaults = {name: encode(rgb, name) for name in methods.BY_NAME}
+    return defaults | {
         "adaptive": encode(photo(136, 152, seed=4), quality=60),
         "adaptive-coarse": encode(photo(192, 192, channels=1, seed=5), quality=12),
         "adaptive-fine": encode(rgb, methods.Adaptive(effort=1), quality=100),
@@ -36,17 +30,14 @@ def codes():
         "adaptive-alpha-profile": encode(Picture(photo(20, 24, channels=4, seed=7), profile)),
         "adaptive-16-bit": encode(deep),
         "adaptive-one-pixel": encode(rgb[:, :1, :1]),
-        "jacquin": encode(rgb, methods.Jacquin()),
         "jacquin-16-bit": encode(deep, methods.Jacquin(block=3, step=5, isometries=3)),
         "jacquin-linear": encode(grey, methods.Jacquin(4, 4, quantizer=fitted_quantizer(nn.LinearQuantizer))),
         "jacquin-rotated": encode(
             grey, methods.Jacquin(4, 2, quantizer=fitted_quantizer(nn.RotatedQuantizer))
         ),
         "jacquin-one-norm": encode(grey, methods.Jacquin(block=4, step=1, search="one-norm")),
-        "quadtree": encode(rgb, methods.Quadtree()),
         "spatial": encode(grey, methods.SpatialCorrelation(threshold=400)),
         "texture": encode(rgb, methods.TextureCorrelation(threshold=400, delta=60)),
-        "julia": encode(rgb, methods.JuliaDictionary()),
     }
 
 

@@ -9,7 +9,8 @@ import torch
 import torchfractal
 from tests.golden.make import FOLDER
 from torchfractal import methods
-from torchfractal.methods.adaptive.tables import DATA
+from torchfractal.codec.code import contents
+from torchfractal.methods.adaptive.format.tables import RELEASED
 
 FILES = sorted(FOLDER.glob("*.frac"))
 
@@ -28,7 +29,7 @@ def test_decodes_to_the_same_pixels(path):
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
 def test_symbols_are_written_as_they_were(path):
     code = torchfractal.load(path)
-    (payload,) = code.method.write(code.method.read([code._payload], code.shape), code.shape)
+    (payload,) = code.method.write(contents(code).symbols(), code.shape)
     assert code.version == 1
     assert code.to_bytes()[:-4].endswith(code.method.pack() + payload)
 
@@ -43,7 +44,7 @@ def test_the_profile_is_still_there():
 
 @pytest.mark.parametrize(("name", "digest"), [("priors", "73b3f237aa4a919f"), ("filter", "04a6de6c0fb15f3c")])
 def test_the_tables_of_the_format_are_frozen(name, digest):
-    assert hashlib.sha256((DATA / f"{name}.npz").read_bytes()).hexdigest()[:16] == digest
+    assert hashlib.sha256((RELEASED[0] / f"{name}.npz").read_bytes()).hexdigest()[:16] == digest
 
 
 def test_the_predictor_predicts_the_same():

@@ -1,4 +1,4 @@
-"""What every coder must do. A new coder joins by adding a line to ``METHODS``."""
+"""What every coder must do. Each is tested with its defaults, and some with other settings too."""
 
 import dataclasses
 import json
@@ -11,18 +11,13 @@ import torch.nn.functional as F
 from tests.accelerator import accelerator
 from tests.damage import mutants, sealed
 from tests.pictures import photo
-from torchfractal import FormatError, FractalCode, decode, decode_passes, encode, methods, psnr
-from torchfractal.quantizers import LinearQuantizer, RotatedQuantizer
+from torchfractal import FormatError, FractalCode, _settings, decode, decode_passes, encode, methods, psnr
+from torchfractal.models.quantizers import LinearQuantizer, RotatedQuantizer
 
 METHODS = {
-    "adaptive": methods.Adaptive(),
+    **{name: method() for name, method in methods.BY_NAME.items()},
     "adaptive-fast": methods.Adaptive(effort=1),
     "adaptive-pure": methods.Adaptive(residual=False),
-    "jacquin": methods.Jacquin(),
-    "quadtree": methods.Quadtree(),
-    "spatial": methods.SpatialCorrelation(),
-    "texture": methods.TextureCorrelation(),
-    "julia": methods.JuliaDictionary(),
     "jacquin-fast": methods.Jacquin(block=4, step=1, search="one-norm"),
     "jacquin-odd": methods.Jacquin(block=3, step=5, isometries=3),
     "jacquin-linear": methods.Jacquin(block=4, step=4, quantizer=LinearQuantizer(5, 8)),
@@ -45,8 +40,9 @@ def distance(a, b):
     return (a.int() - b.int()).abs().max().item()
 
 
-def test_every_method_is_listed():
-    assert {method.name for method in METHODS.values()} == set(methods.BY_NAME)
+def test_every_method_has_its_own_settings_and_tag():
+    assert set(methods.BY_NAME) == set(_settings.BY_NAME)
+    assert len(methods.BY_TAG) == len(methods.BY_NAME)
 
 
 def test_bytes_round_trip(method, rgb):

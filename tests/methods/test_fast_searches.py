@@ -7,21 +7,22 @@ from tests.pictures import photo
 from torchfractal import decode, encode, psnr, write_image
 from torchfractal.bitstream.fields import Reader
 from torchfractal.methods import Jacquin, grid
-from torchfractal.ops import apply_isometry, domain_blocks, fast_search, isometries
-from torchfractal.quantizers import LinearQuantizer, MeanScaleQuantizer, RotatedQuantizer
+from torchfractal.models.quantizers import LinearQuantizer, MeanScaleQuantizer, RotatedQuantizer
+from torchfractal.ops import apply_isometry, domain_blocks, isometries
+from torchfractal.ops.matching import approximate
 
-each_search = pytest.mark.parametrize("search", list(fast_search.FEATURES))
+each_search = pytest.mark.parametrize("search", list(approximate.FEATURES))
 
 
 @each_search
 def test_a_part_of_the_pool_gives_nearly_the_exact_quality(search, monkeypatch):
-    image, exact, pairs = photo(64, 64, 1), fast_search.search, []
+    image, exact, pairs = photo(64, 64, 1), approximate.search, []
 
     def counting(ranges, domains, *rest):
         pairs.append(len(ranges) * len(domains))
         return exact(ranges, domains, *rest)
 
-    monkeypatch.setattr(fast_search, "search", counting)
+    monkeypatch.setattr(approximate, "search", counting)
     fast, best = (psnr(image, decode(encode(image, Jacquin(4, 1, search=s)))) for s in (search, "exact"))
     assert best - 1.3 < fast < best
     assert 0 < sum(pairs) < 0.2 * 16**2 * 57**2
@@ -80,7 +81,7 @@ def test_another_device_writes_the_same_bytes(search):
     assert data == encode(image, method).to_bytes()
 
 
-@pytest.mark.parametrize("feature", [fast_search.one_norm, fast_search.correlation])
+@pytest.mark.parametrize("feature", [approximate.one_norm, approximate.correlation])
 def test_features_ignore_what_a_map_can_change(feature):
     block = photo(5, 5, 1)[0].float()
     torch.testing.assert_close(feature(isometries(7 - 0.5 * block)), feature(block[None]).expand(8))

@@ -8,7 +8,7 @@ from tests.ops.obvious import transformed
 from tests.pictures import photo
 from torchfractal import decode, encode, psnr
 from torchfractal.methods import Jacquin, grid
-from torchfractal.quantizers import LinearQuantizer, MeanScaleQuantizer, RotatedQuantizer
+from torchfractal.models.quantizers import LinearQuantizer, MeanScaleQuantizer, RotatedQuantizer
 
 
 def levels_by_the_specification(kind, values, sizes, i, j):

@@ -6,8 +6,8 @@ import torch
 from tests.pictures import photo
 from torchfractal import FormatError, decode, encode, psnr
 from torchfractal.methods.quadtree import Quadtree
+from torchfractal.models.quantizers import MeanScaleQuantizer
 from torchfractal.ops import domain_blocks, range_blocks, search
-from torchfractal.quantizers import MeanScaleQuantizer
 
 
 def size(image, method):

@@ -8,10 +8,10 @@ from tests.accelerator import accelerator
 from tests.pictures import photo
 from torchfractal import decode, encode, psnr
 from torchfractal.methods import BY_NAME, Adaptive, Jacquin, grid
+from torchfractal.models.predictor import PSNRPredictor
+from torchfractal.models.quantizers import LinearQuantizer, MeanScaleQuantizer, RotatedQuantizer
 from torchfractal.prediction import acer, meets_psnr, observe, predict_psnr, settings_key
 from torchfractal.prediction.predict import ESTIMATORS
-from torchfractal.predictor import PSNRPredictor
-from torchfractal.quantizers import LinearQuantizer, MeanScaleQuantizer, RotatedQuantizer
 
 LARGE = photo(157, 203)
 

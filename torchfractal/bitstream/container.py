@@ -3,8 +3,8 @@
 import zlib
 from typing import NamedTuple
 
+from torchfractal._support.errors import FormatError
 from torchfractal.bitstream.fields import Reader, varints
-from torchfractal.errors import FormatError
 
 MAGIC = b"FRAC"
 VERSION = 1

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from torchfractal.errors import FormatError
+from torchfractal._support.errors import FormatError
 
 Integers: TypeAlias = NDArray[np.int64]
 

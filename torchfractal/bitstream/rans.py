@@ -12,8 +12,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from torchfractal._support.errors import FormatError
 from torchfractal.bitstream.fields import Integers, Reader, from_bits, to_bits, varints
-from torchfractal.errors import FormatError
 
 Bits: TypeAlias = NDArray[np.uint8]
 

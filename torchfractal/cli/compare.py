@@ -5,7 +5,7 @@ from pathlib import Path
 from statistics import fmean
 
 from torchfractal.cli.messages import complain, explain
-from torchfractal.cli.method_flags import add_adaptive_flags, chosen_adaptive
+from torchfractal.cli.method_flags import add_default_flags, chosen_method
 from torchfractal.cli.options import add_work_options, positive_number
 from torchfractal.cli.paths import check_input, check_output_folder
 
@@ -32,25 +32,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="file size for the crops and the partition, in bits per pixel (default: %(default)s)",
     )
     add_work_options(parser)
-    add_adaptive_flags(parser)
+    add_default_flags(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     targets = [args.output / name for name in _FILES]
     sources = _sources(args.input, targets)
     check_output_folder(targets, args.input, replace=args.force)
-    method = chosen_adaptive(args)
+    method = chosen_method(args)
 
     import torch
 
+    from torchfractal._support.progress import showing, track
+    from torchfractal._support.storage import write_atomically
     from torchfractal.comparison.curves import bd_rates
     from torchfractal.comparison.figures import draw_curves
     from torchfractal.comparison.peers import AVIF, AVIF_CAVEAT
     from torchfractal.comparison.report import compare, illustrate, to_json
     from torchfractal.images.files import read_image
     from torchfractal.images.inputs import resolve_device
-    from torchfractal.progress import showing, track
-    from torchfractal.storage import write_atomically
 
     device = resolve_device(args.device, torch.device("cpu"))
     comparisons, failed = {}, {}

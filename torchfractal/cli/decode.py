@@ -4,10 +4,10 @@ import argparse
 from pathlib import Path
 
 import torchfractal
+from torchfractal.cli.jobs.coders import Decoder
 from torchfractal.cli.messages import dimensions
 from torchfractal.cli.options import add_jobs, add_max_pixels, add_work_options, max_pixels
 from torchfractal.cli.paths import check_input, check_output, choose_output
-from torchfractal.jobs.coders import Decoder
 
 SUMMARY = "Turn a .frac file, or a folder of them, back into images."
 

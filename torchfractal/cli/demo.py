@@ -52,12 +52,12 @@ def run(args: argparse.Namespace) -> int:
     check_output_folder(targets, source, replace=args.force or args.output is None)
     method = chosen_method(args)
     target = chosen_target(args, method)
-    if args.image is None and method.name == "adaptive":
+    if args.image is None and method.takes_target:
         target = target or {"quality": _SAMPLE_QUALITY}
 
+    from torchfractal._support.storage import write_atomically
     from torchfractal.cli.demo_figure import draw_decoding
     from torchfractal.images.files import read_picture
-    from torchfractal.storage import write_atomically
 
     picture = read_picture(source)
     original = picture.pixels

@@ -7,10 +7,9 @@ from matplotlib.gridspec import SubplotSpec
 from torch import Tensor
 
 import torchfractal
-from torchfractal.code import FractalCode
+from torchfractal.codec.code import FractalCode, contents
 from torchfractal.comparison.panels import show, to_png
 from torchfractal.comparison.partition_figure import show_partition
-from torchfractal.methods import Adaptive
 
 # With the start they fill one row, and later passes change too little to see.
 _PASSES = 4
@@ -27,7 +26,7 @@ def draw_decoding(original: Tensor, code: FractalCode, decoded: Tensor, size: st
     """Return the figure as a PNG file. The images are ``[C, H, W]`` on the CPU, with 1 to 4 channels."""
     channels, height, width = code.shape
     row_height = _WIDTH * min(max(height / width, _FLATTEST), _TALLEST)
-    partitioned = isinstance(code.method, Adaptive)
+    partitioned = contents(code).leaves() is not None
     columns = 3 if partitioned else 2
     rows = (row_height / columns, row_height / (_PASSES + 1))
     figure = Figure(figsize=(_WIDTH, sum(rows) + _CAPTIONS_HEIGHT), dpi=_DPI, layout="constrained")

@@ -8,12 +8,12 @@ from pathlib import Path
 from PIL import Image
 
 import torchfractal
+from torchfractal.cli.jobs.coders import Encoder
 from torchfractal.cli.messages import dimensions
 from torchfractal.cli.method_flags import add_method_flags, chosen_method
 from torchfractal.cli.options import add_jobs, add_work_options
 from torchfractal.cli.paths import check_input, check_output, choose_output
 from torchfractal.cli.target_flags import add_target_flags, chosen_target
-from torchfractal.jobs.coders import Encoder
 
 SUMMARY = "Compress an image, or a folder of images, into .frac files."
 
@@ -48,6 +48,6 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _encoder(args: argparse.Namespace, device: str | None) -> Encoder:
-    import_module("torchfractal.encoding")  # once, for all workers
+    import_module("torchfractal.codec.encoding")  # once, for all workers
     method = chosen_method(args)
     return Encoder(method, chosen_target(args, method), device)

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torchfractal
+from torchfractal._support.ranks import Rank
 from torchfractal.cli.messages import UsageError
 from torchfractal.cli.method_flags import add_method_flags, chosen_method
 from torchfractal.cli.options import add_work_options
 from torchfractal.cli.paths import check_output
 from torchfractal.cli.target_flags import add_quality_flag, chosen_target
-from torchfractal.ranks import Rank
 
 if TYPE_CHECKING:
     from torchfractal.fitting.predictor import PredictorFit

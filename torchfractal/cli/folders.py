@@ -11,14 +11,14 @@ from pathlib import Path
 from tqdm import tqdm
 
 from torchfractal import __version__
+from torchfractal._support.ranks import Rank
+from torchfractal.cli.jobs.coders import Coder
+from torchfractal.cli.jobs.job import Job
+from torchfractal.cli.jobs.rendezvous import leave
+from torchfractal.cli.jobs.tasks import decoding_tasks, encoding_tasks
+from torchfractal.cli.jobs.workers import available_cores
 from torchfractal.cli.messages import complain, explain
 from torchfractal.cli.paths import check_folder
-from torchfractal.jobs.coders import Coder
-from torchfractal.jobs.job import Job
-from torchfractal.jobs.rendezvous import leave
-from torchfractal.jobs.tasks import decoding_tasks, encoding_tasks
-from torchfractal.jobs.workers import available_cores
-from torchfractal.ranks import Rank
 
 _TASKS = {"encode": encoding_tasks, "decode": decoding_tasks}
 

@@ -1,7 +1,7 @@
 """The flags that choose a method and its settings.
 
-The tables repeat the library's names so that ``--help`` needs no torch; a test keeps the two in step.
-Defaults and ranges stay in the library: a flag that is not given is not passed on.
+A method's flags come from the fields of its settings. Quantizers are torch modules, so a table repeats their
+arguments, and a test keeps it in step. A flag that is not given is not passed on.
 """
 
 from __future__ import annotations
@@ -9,14 +9,16 @@ from __future__ import annotations
 import argparse
 import inspect
 from collections.abc import Callable, Iterable
+from dataclasses import Field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torchfractal
+from torchfractal._settings import BY_NAME
 from torchfractal.cli.messages import UsageError
 
 if TYPE_CHECKING:
-    from torchfractal.methods import Adaptive, Method
+    from torchfractal.methods import Method
 
 
 class Flag(NamedTuple):
@@ -28,17 +30,10 @@ class Flag(NamedTuple):
 
 
 # For each method or quantizer, its constructor's arguments.
-Settings = dict[str, tuple[str, ...]]
+Arguments = dict[str, tuple[str, ...]]
 
-METHOD_SETTINGS: Settings = {
-    "adaptive": ("effort", "residual", "fractal"),
-    "jacquin": ("block", "step", "isometries", "quantizer", "search"),
-    "quadtree": ("threshold", "c"),
-    "spatial": ("threshold",),
-    "texture": ("threshold", "delta", "window"),
-    "julia": (),
-}
-QUANTIZER_SETTINGS: Settings = {
+METHOD_SETTINGS: Arguments = {name: tuple(own.name for own in fields(kind)) for name, kind in BY_NAME.items()}
+QUANTIZER_SETTINGS: Arguments = {
     "mean-scale": ("scale_bits", "mean_bits", "max_scale", "min_scale"),
     "linear": ("scale_bits", "offset_bits", "max_scale", "max_offset"),
     "rotated": ("scale_bits", "offset_bits", "max_scale", "max_offset", "angle"),
@@ -60,24 +55,18 @@ def _name_or_model(text: str) -> str | Path:
     raise argparse.ArgumentTypeError(f"expected {names} or a fitted model's file, got {text!r}")
 
 
-_METHOD_FLAGS = {
-    "effort": Flag(int, "1 (fastest) to 9 (smallest files)"),
-    "residual": Flag(None, "code no DCT residual: a pure fractal coder"),
-    "fractal": Flag(None, "code no fractal terms"),
-    "block": Flag(int, "side of a range block, in pixels"),
-    "step": Flag(int, "distance between domain blocks; smaller is slower and more faithful"),
-    "isometries": Flag(int, "how many turns and flips of a domain to try"),
-    "search": Flag(str, "how domains are found", "{exact,kick-out,one-norm,correlation}"),
-    "threshold": Flag(float, "mean squared error above which a block is split, or searched for afresh"),
-    "c": Flag(float, "constant of the gray-level transform: the largest scale"),
-    "delta": Flag(int, "largest difference in texture at which a neighbour's domains are tried"),
-    "window": Flag(int, "largest difference in texture at which a domain is searched"),
-    "quantizer": Flag(
-        _name_or_model,
-        "how each map's scale and offset are stored",
-        f"{{{','.join(QUANTIZER_SETTINGS)},MODEL.json}}",
-    ),
-}
+def _flag_of(setting: Field[Any]) -> Flag:
+    text, allowed = setting.metadata["help"], setting.metadata["allowed"]
+    return {
+        "bool": Flag(None, text),
+        "int": Flag(int, text),
+        "float": Flag(float, text),
+        "str": Flag(str, text, f"{{{','.join(map(str, allowed))}}}"),
+        "Quantizer | None": Flag(_name_or_model, text, f"{{{','.join(QUANTIZER_SETTINGS)},MODEL.json}}"),
+    }[str(setting.type)]
+
+
+_METHOD_FLAGS = {own.name: _flag_of(own) for kind in BY_NAME.values() for own in fields(kind)}
 _QUANTIZER_FLAGS = {
     "scale_bits": Flag(int, "bits for a scale"),
     "mean_bits": Flag(int, "bits for a block's mean"),
@@ -98,9 +87,9 @@ def add_method_flags(
         choices=names,
         help=f"the coder (default: the one that has the settings given, or {names[0]})",
     )
-    offered = {name: METHOD_SETTINGS[name] for name in names}
+    chosen = {name: METHOD_SETTINGS[name] for name in names}
     for title, flags, table in (
-        ("method settings", _METHOD_FLAGS, offered),
+        ("method settings", _METHOD_FLAGS, chosen),
         ("quantizer settings", _QUANTIZER_FLAGS, QUANTIZER_SETTINGS),
     ):
         group = parser.add_argument_group(title)
@@ -109,18 +98,11 @@ def add_method_flags(
                 _add_flag(group, name, flag, f"{flag.help} ({', '.join(owners)})")
 
 
-def add_adaptive_flags(parser: argparse.ArgumentParser) -> None:
-    """Add the settings of the adaptive coder alone, for a command that takes no other."""
-    for name in METHOD_SETTINGS["adaptive"]:
+def add_default_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the settings of the default coder alone, for a command that takes no other."""
+    for name in next(iter(METHOD_SETTINGS.values())):
         _add_flag(parser, name, _METHOD_FLAGS[name], _METHOD_FLAGS[name].help)
-
-
-def chosen_adaptive(args: argparse.Namespace) -> Adaptive:
-    """Build the coder that the flags of ``add_adaptive_flags`` describe."""
-    try:
-        return torchfractal.methods.Adaptive(**_given(args, METHOD_SETTINGS["adaptive"]))
-    except ValueError as error:
-        raise UsageError(str(error)) from error
+    parser.set_defaults(method=next(iter(METHOD_SETTINGS)), quantizer=None)
 
 
 def chosen_method(args: argparse.Namespace) -> Method[Any]:
@@ -185,14 +167,14 @@ def _quantizer(name: str, settings: dict[str, Any]) -> object:
     return build(**settings)
 
 
-def _check_owner(flag: str, setting: str, kind: str, chosen: str, table: Settings) -> None:
+def _check_owner(flag: str, setting: str, kind: str, chosen: str, table: Arguments) -> None:
     """Refuse ``flag`` unless the chosen method or quantizer has the ``setting`` that it shapes."""
     if setting not in table[chosen]:
         owners = " or ".join(_owners(setting, table))
         raise UsageError(f"{_spelling(flag)} belongs to --{kind} {owners}, not to {chosen}")
 
 
-def _owners(setting: str, table: Settings) -> list[str]:
+def _owners(setting: str, table: Arguments) -> list[str]:
     return [name for name, settings in table.items() if setting in settings]
 
 

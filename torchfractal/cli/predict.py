@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import torchfractal
+from torchfractal._support.ranks import Rank
+from torchfractal.cli.jobs.rendezvous import leave
 from torchfractal.cli.messages import complain, explain
 from torchfractal.cli.method_flags import add_method_flags, chosen_method
 from torchfractal.cli.options import add_device, positive_number
 from torchfractal.cli.paths import check_input
 from torchfractal.cli.target_flags import add_quality_flag, chosen_target
-from torchfractal.jobs.rendezvous import leave
-from torchfractal.ranks import Rank
 
 SUMMARY = "Predict the PSNR that images would have after coding."
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING, Any
 
+from torchfractal._settings import TARGETED
 from torchfractal.cli.messages import UsageError
 from torchfractal.cli.options import positive_number
 
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 
 def add_target_flags(parser: argparse.ArgumentParser) -> None:
     """Add ``--quality``, ``--bpp`` and ``--psnr``."""
-    group = parser.add_argument_group("target (at most one; adaptive)").add_mutually_exclusive_group()
+    group = parser.add_argument_group(f"target (at most one; {TARGETED})").add_mutually_exclusive_group()
     add_quality_flag(group, "default: 75")
     group.add_argument("--bpp", type=positive_number, metavar="N", help="at most N bits per pixel")
     group.add_argument("--psnr", type=positive_number, metavar="N", help="at least N dB")
@@ -28,8 +29,8 @@ def add_quality_flag(parser: argparse._ActionsContainer, note: str) -> None:
 def chosen_target(args: argparse.Namespace, method: Method[Any]) -> dict[str, Any]:
     """The keyword argument of ``encode`` that the flags give, if any."""
     target = {name: value for name in ("quality", "bpp", "psnr") if (value := vars(args).get(name))}
-    if target and method.name != "adaptive":
-        raise UsageError(f"--{next(iter(target))} belongs to --method adaptive, not to {method.name}")
+    if target and not method.takes_target:
+        raise UsageError(f"--{next(iter(target))} belongs to --method {TARGETED}, not to {method.name}")
     return target
 
 

@@ -7,10 +7,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from torch import Tensor
 
-from torchfractal.code import FractalCode
+from torchfractal.codec.code import FractalCode, contents
 from torchfractal.comparison.panels import show, to_png
 from torchfractal.images.picture import to_unit
-from torchfractal.inspection import partition
 
 # Indexed by 2 × fractal + residual. Warm colours mark the fractal terms.
 _KINDS = (
@@ -36,12 +35,14 @@ def draw_partition(code: FractalCode, decoded: Tensor) -> bytes:
 
 def show_partition(axes: Axes, code: FractalCode, decoded: Tensor) -> list[Patch]:
     """Draw the leaves over a pale copy of ``decoded`` ``[C, H, W]``, and return the legend's entries."""
+    if (partition := contents(code).leaves()) is None:
+        raise ValueError(f"the partition of a {code.method.name} code cannot be shown")
     size = np.array(code.shape[:0:-1])  # x, y, like every pair below
     extent = np.minimum(size, _LONGEST_SIDE)
     origin = (size - extent) // 2
     areas = np.zeros(len(_KINDS))
     colours = np.array([colour for _, colour in _KINDS])
-    for leaves in partition(code):
+    for leaves in partition:
         luma = leaves.corners[:, 0] == 0
         corners = leaves.corners[luma].cpu().numpy()[:, :0:-1]
         kinds = (2 * leaves.fractal[luma] + leaves.residual[luma]).cpu().numpy()

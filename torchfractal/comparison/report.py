@@ -3,19 +3,19 @@
 import json
 from collections.abc import Mapping
 from statistics import fmean
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import PIL
 from torch import Tensor
 
 import torchfractal
+from torchfractal._support.progress import track
 from torchfractal.comparison.curves import OURS, Curves, bd_rates
 from torchfractal.comparison.figures import draw_crops
 from torchfractal.comparison.partition_figure import draw_partition
 from torchfractal.comparison.peers import AVIF_CAVEAT, PEERS
 from torchfractal.comparison.sweeps import our_curve, our_sample_near, peer_curve, peer_sample_near
-from torchfractal.methods import Adaptive
-from torchfractal.progress import track
+from torchfractal.methods import Method
 
 
 class Comparison(NamedTuple):
@@ -25,7 +25,7 @@ class Comparison(NamedTuple):
     skipped: dict[str, str]
 
 
-def compare(image: Tensor, method: Adaptive) -> Comparison:
+def compare(image: Tensor, method: Method[Any]) -> Comparison:
     """Trace our curve, on the device of ``image`` ``[C, H, W]``, and those of the peers."""
     curves, skipped = {OURS: our_curve(image, method)}, {}
     for peer in track(PEERS, "Other codecs"):
@@ -36,7 +36,9 @@ def compare(image: Tensor, method: Adaptive) -> Comparison:
     return Comparison(curves, skipped)
 
 
-def illustrate(name: str, image: Tensor, method: Adaptive, curves: Curves, bpp: float) -> tuple[bytes, bytes]:
+def illustrate(
+    name: str, image: Tensor, method: Method[Any], curves: Curves, bpp: float
+) -> tuple[bytes, bytes]:
     """PNG files of the crops and of the partition near ``bpp``, for the codecs that have ``curves``."""
     ours, original = our_sample_near(image, method, bpp), image.cpu()
     peers = [peer for peer in PEERS if peer.name in curves]
@@ -45,7 +47,7 @@ def illustrate(name: str, image: Tensor, method: Adaptive, curves: Curves, bpp: 
     return draw_crops(name, original, {OURS: ours, **samples}), draw_partition(code, ours.decoded)
 
 
-def to_json(comparisons: Mapping[str, Comparison], failed: Mapping[str, str], method: Adaptive) -> bytes:
+def to_json(comparisons: Mapping[str, Comparison], failed: Mapping[str, str], method: Method[Any]) -> bytes:
     def mean_rates(*images: Comparison) -> dict[str, float]:
         return {peer: fmean(rates) for peer, rates in bd_rates(image.curves for image in images).items()}
 

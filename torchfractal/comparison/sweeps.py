@@ -4,7 +4,7 @@ import math
 from contextlib import suppress
 from functools import cache
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ import torchfractal
 from torchfractal.comparison.curves import Curve, Point, frontier
 from torchfractal.comparison.peers import Peer
 from torchfractal.images.pillow import from_pil, to_pil
-from torchfractal.methods import Adaptive
+from torchfractal.methods import Method
 
 # Our curves span at least these rates, wherever the image allows it.
 LOWEST_BPP, HIGHEST_BPP = 0.125, 2.0
@@ -36,14 +36,14 @@ class Sample(NamedTuple):
 
 
 def our_sample(
-    image: Tensor, method: Adaptive, *, quality: int | None = None, bpp: float | None = None
+    image: Tensor, method: Method[Any], *, quality: int | None = None, bpp: float | None = None
 ) -> Sample:
     """Code ``image`` on its own device."""
     data = torchfractal.encode(image, method, quality=quality, bpp=bpp).to_bytes()
     return _sample(image, data, torchfractal.decode(data, device=image.device).cpu())
 
 
-def our_sample_near(image: Tensor, method: Adaptive, bpp: float) -> Sample:
+def our_sample_near(image: Tensor, method: Method[Any], bpp: float) -> Sample:
     """Code ``image`` at ``bpp``, or at the nearer end of the quality scale if that is out of reach."""
     try:
         return our_sample(image, method, bpp=bpp)
@@ -52,7 +52,7 @@ def our_sample_near(image: Tensor, method: Adaptive, bpp: float) -> Sample:
         return min(ends, key=lambda sample: abs(sample.point.bpp - bpp))
 
 
-def our_curve(image: Tensor, method: Adaptive) -> Curve:
+def our_curve(image: Tensor, method: Method[Any]) -> Curve:
     """Walk down and up the quality scale until the rates span ``LOWEST_BPP`` to ``HIGHEST_BPP``."""
 
     @cache

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torchfractal.methods import Jacquin
+from torchfractal.models.quantizers import Quantizer
 from torchfractal.ops import domain_blocks, search
 from torchfractal.ops.blocks import pad_to
 from torchfractal.ops.fit import Rounding, least_squares
 from torchfractal.ops.isometries import apply_isometry
-from torchfractal.quantizers import Quantizer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

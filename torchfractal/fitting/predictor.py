@@ -11,15 +11,14 @@ import torch
 from torch import Tensor
 
 from torchfractal import methods
-from torchfractal.encoding import check_target
+from torchfractal._support.progress import showing, track
+from torchfractal._support.storage import write_atomically
 from torchfractal.fitting.sharing import gather, place, synchronise
 from torchfractal.fitting.sources import ImageSource
+from torchfractal.images.inputs import Device
 from torchfractal.images.picture import Picture
+from torchfractal.models.predictor import PSNRPredictor
 from torchfractal.prediction import observe, settings_key
-from torchfractal.predictor import PSNRPredictor
-from torchfractal.progress import showing, track
-from torchfractal.storage import write_atomically
-from torchfractal.targets import Target
 
 # A prediction within this many dB counts as accurate.
 _TOLERANCE = 0.5
@@ -78,7 +77,7 @@ def fit_predictor(
     quality: float | None = None,
     holdout: float = 0.2,
     seed: int = 0,
-    device: torch.device | str | int | None = None,
+    device: Device = None,
     progress: bool = False,
 ) -> PredictorFit:
     """Code each image once, fit a ``PSNRPredictor`` by least squares, and score it on held-out images.
@@ -95,11 +94,11 @@ def fit_predictor(
         progress: Show a bar on standard error.
     """
     coder = methods.resolve(method)
-    check_target(coder, Target.of(quality, None, None))
+    coder.target(quality)
     images = ImageSource.on_all_ranks(source, seed=seed, holdout=holdout)
 
     def quality_of(key: int) -> float | None:
-        if quality is not None or not isinstance(coder, methods.Adaptive):
+        if quality is not None or not coder.takes_target:
             return quality
         return _LOWEST_QUALITY + (_HIGHEST_QUALITY - _LOWEST_QUALITY) * images.draw(key, "quality")
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 from torch import Tensor
 
-from torchfractal.predictor import PSNRPredictor
+from torchfractal.models.predictor import PSNRPredictor
 
 
 def draw_fit(

@@ -18,20 +18,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfractal.decoding import decode
-from torchfractal.encoding import encode
-from torchfractal.errors import check_integer
+from torchfractal._support.errors import check_integer
+from torchfractal._support.progress import showing, track
+from torchfractal.codec.decoding import decode
+from torchfractal.codec.encoding import encode
 from torchfractal.fitting.cloud import Cloud, draw_cloud
 from torchfractal.fitting.sharing import divide, from_first_rank, gather, on_every_rank, place, synchronise
 from torchfractal.fitting.sources import ImageSource
 from torchfractal.fitting.usage import QuantizerUsage, level_counts
-from torchfractal.images.inputs import resolve_device
+from torchfractal.images.inputs import Device, resolve_device
 from torchfractal.images.levels import to_levels, window_of
 from torchfractal.images.metrics import psnr
 from torchfractal.methods import Jacquin
+from torchfractal.models.quantizers import Quantizer
 from torchfractal.ops.precision import full_precision
-from torchfractal.progress import showing, track
-from torchfractal.quantizers import Quantizer
 
 _CROP_BLOCKS = 32  # a crop's side, in ranges: enough for a varied pool, at a cost that ignores the image size
 _SURVEYED = 24  # images whose clouds are kept for the first stage
@@ -81,7 +81,7 @@ def fit_quantizer(
     epochs: int = 4,
     holdout: float = 0.2,
     seed: int = 0,
-    device: torch.device | str | int | None = None,
+    device: Device = None,
     progress: bool = False,
 ) -> QuantizerFit:
     """Fit a copy of ``method.quantizer`` for the highest mean PSNR, and score it on held-out images.
@@ -171,7 +171,7 @@ def _align(quantizer: Quantizer, clouds: Sequence[Cloud]) -> None:
 
 
 def _refine(method: Jacquin, images: ImageSource, epochs: int, device: torch.device) -> None:
-    """Descend on the decoded error, with gradients measured through the search."""
+    """Descend on the decoded error, with gradients measured through the search by SPSA (Spall 1992)."""
     named = list(method.rounding.named_parameters())
     optimiser = torch.optim.Adam([{"params": [p], "pace": _PROBES[name]} for name, p in named], betas=_BETAS)
     updates = 0

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
-from torchfractal.progress import track
+from torchfractal._support.progress import track
 
 T = TypeVar("T")
 Job = TypeVar("Job")

@@ -16,7 +16,7 @@ from PIL import Image
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, default_collate
 
-from torchfractal.errors import check_integer, check_number
+from torchfractal._support.errors import check_integer, check_number
 from torchfractal.fitting.sharing import gather, on_every_rank, place
 from torchfractal.images.folders import list_images
 from torchfractal.images.inputs import as_picture

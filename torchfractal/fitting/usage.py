@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfractal.code import FractalCode
+from torchfractal.codec.code import FractalCode, contents
 from torchfractal.methods import Jacquin
 
 
@@ -36,7 +36,7 @@ def level_numbers(code: FractalCode) -> Tensor:
         raise ValueError(
             f'quantizer usage is measured on jacquin codes, not {code.method.name}; encode with "jacquin"'
         )
-    choices = code.method.read([code._payload], code.shape)
+    choices = contents(code).symbols()
     return (choices.scale.long() * code.method.rounding.sizes[1] + choices.offset).flatten()
 
 

@@ -11,9 +11,9 @@ import torch
 from PIL import Image, UnidentifiedImageError
 from torch import Tensor
 
+from torchfractal._support.storage import write_atomically
 from torchfractal.images.picture import Picture, array_pixels, tensor_pixels
 from torchfractal.images.pillow import from_pil, to_pil
-from torchfractal.storage import write_atomically
 
 # What each format keeps. Given more, several of Pillow's writers clip or drop it without a word.
 _KEEPS_ALPHA = {"PNG", "TIFF", "WEBP", "AVIF", "JPEG2000", "TGA", "QOI"}

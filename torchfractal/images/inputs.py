@@ -15,6 +15,7 @@ from torchfractal.images.picture import Picture, array_pixels, channels_first, c
 from torchfractal.images.pillow import from_pil
 
 ImageLike: TypeAlias = Tensor | Image.Image | NDArray[Any] | str | os.PathLike[str]
+Device: TypeAlias = torch.device | str | int | None
 
 
 def as_picture(image: ImageLike | Picture) -> Picture:
@@ -35,7 +36,7 @@ def as_picture(image: ImageLike | Picture) -> Picture:
     )
 
 
-def as_pictures(images: ImageLike | Sequence[ImageLike]) -> tuple[list[Picture], bool]:
+def as_pictures(images: ImageLike | Picture | Sequence[ImageLike | Picture]) -> tuple[list[Picture], bool]:
     """The Pictures of an image or a batch, and whether it was a batch.
 
     A batch is an ``[N, C, H, W]`` tensor, an ``[N, H, W, C]`` array, or a list or tuple of images.
@@ -50,7 +51,7 @@ def as_pictures(images: ImageLike | Sequence[ImageLike]) -> tuple[list[Picture],
     return [as_picture(images)], False
 
 
-def resolve_device(device: torch.device | str | int | None, default: torch.device) -> torch.device:
+def resolve_device(device: Device, default: torch.device) -> torch.device:
     """The device to work on: ``default`` for None, otherwise ``device`` once it is known to be usable."""
     if device is None:
         return default

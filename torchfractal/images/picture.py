@@ -1,7 +1,7 @@
 """The one form that every image takes inside the package, and the checks that lead to it."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 MAX_CHANNELS = 16
+
+Shape: TypeAlias = tuple[int, int, int]  # channels, height, width
 
 # Bicubic resizing of hard edges overshoots by about a quarter of the range; data in [-1, 1] lies far outside.
 _OVERSHOOT = 0.3

@@ -21,14 +21,7 @@ __all__ = [
 
 DEFAULT = Adaptive
 
-_ALL: tuple[type[Method[Any]], ...] = (
-    Adaptive,
-    Jacquin,
-    Quadtree,
-    SpatialCorrelation,
-    TextureCorrelation,
-    JuliaDictionary,
-)
+_ALL: list[type[Method[Any]]] = [globals()[name] for name in __all__ if name != "Method"]
 BY_NAME = {method.name: method for method in _ALL}
 BY_TAG = {method.tag: method for method in _ALL}
 

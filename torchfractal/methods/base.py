@@ -3,15 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchfractal._settings import TARGETED, Settings
 from torchfractal.bitstream.fields import Reader
-from torchfractal.methods.system import MapSystem
+from torchfractal.images.levels import Window
+from torchfractal.images.picture import Shape
+from torchfractal.maps.system import MapSystem
+from torchfractal.methods.target import Target
 
-Shape: TypeAlias = tuple[int, int, int]  # channels, height, width
 Symbols = TypeVar("Symbols")
 
 
@@ -22,16 +25,24 @@ class BlockSearch(NamedTuple):
     errors: Callable[[Tensor], Tensor]  # searches the ranges numbered [K]: their sums of squared errors [K]
 
 
+class Leaves(NamedTuple):
+    """The ``M`` leaves of one size in an image's partition."""
+
+    size: int
+    corners: Tensor  # [M, 3] plane, row and column in pixels; plane 0 is luma
+    fractal: Tensor  # [M] whether each has a fractal term
+    residual: Tensor  # [M] whether each has a residual
+
+
 @dataclass(frozen=True, eq=False)
-class Method(ABC, Generic[Symbols]):
-    """A coder's settings.
+class Method(Settings, ABC, Generic[Symbols]):
+    """A coder, with its settings as frozen fields.
 
     The codec calls four steps, each on a batch of images of one shape: ``choose`` the symbols, ``write``
     them, ``read`` them back, and build the ``system`` of maps that the one decoder iterates. These steps are
     the package's inner interface; users only make methods and pass them on.
     """
 
-    name: ClassVar[str]  # for ``method="…"`` and the command line
     tag: ClassVar[int]  # the method's number in a file
 
     @abstractmethod
@@ -67,6 +78,33 @@ class Method(ABC, Generic[Symbols]):
     def unpack(cls, reader: Reader) -> "Method[Symbols]":
         """Undo ``pack``. The caller reports a ``ValueError`` as a ``FormatError``."""
 
+    def target(self, quality: object = None, bpp: object = None, psnr: object = None) -> Target:
+        """A caller's arguments, checked, and refused unless this method ``takes_target``."""
+        target = Target.of(quality, bpp, psnr)
+        if target.given and not self.takes_target:
+            raise ValueError(
+                f"{target.given[0]} applies to the {TARGETED} method only; the size of a {self.name} file "
+                "follows from the method's own settings"
+            )
+        return target
+
+    def choose_at(self, images: Tensor, quality: float | None) -> Symbols:
+        """``choose`` at a quality, for a method that ``takes_target``."""
+        return self.choose(images)
+
+    def meet(
+        self, target: Target, image: Tensor, window: Window, measure: Callable[[Symbols], tuple[bytes, float]]
+    ) -> bytes:
+        """For a method that ``takes_target``: the file of ``[1, C, H, W]`` that meets a size or a PSNR.
+
+        ``measure`` gives the file of some symbols, and its figure in the target's unit.
+        """
+        raise NotImplementedError
+
+    def leaves(self, symbols: Symbols, shape: Shape) -> list[Leaves] | None:
+        """For a coder that can show its partition: the leaves that hold a pixel of one image."""
+        return None
+
     def block_search(self, planes: Tensor) -> BlockSearch | None:
         """For a coder whose ranges are matched independently: its search of one image ``[C, H, W]``."""
         return None
@@ -82,8 +120,3 @@ class Method(ABC, Generic[Symbols]):
 
     def __hash__(self) -> int:
         return self.tag  # a quantizer's values may change while it is fitted
-
-    def _settle(self, **values: object) -> None:
-        """Replace fields by their validated values, from ``__post_init__``."""
-        for name, value in values.items():
-            object.__setattr__(self, name, value)

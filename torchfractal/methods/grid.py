@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchfractal.bitstream.fields import BitReader, Integers, bits_for
-from torchfractal.methods.base import Shape
+from torchfractal.images.picture import Shape
+from torchfractal.models.quantizers import Quantizer
 from torchfractal.ops import BlockMaps, Matches, domain_blocks, range_blocks, search
 from torchfractal.ops.blocks import grid_corners
-from torchfractal.quantizers import Quantizer
 
 # Pixels of domains copied out at a time (32 MB), which bounds the search's memory on any image.
 _SLAB = 1 << 23

@@ -9,29 +9,28 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchfractal._settings import SEARCHES, JacquinSettings
+from torchfractal._support.errors import check_integer
 from torchfractal.bitstream.fields import BitReader, Reader, pack_bits, varints
-from torchfractal.errors import check_integer
-from torchfractal.methods.base import BlockSearch, Method, Shape
+from torchfractal.images.picture import Shape
+from torchfractal.maps.relaxation import relax_maps
+from torchfractal.maps.system import MapSystem
+from torchfractal.methods.base import BlockSearch, Method
 from torchfractal.methods.grid import Choices, Grid, padded
-from torchfractal.methods.relaxation import relax_maps
-from torchfractal.methods.system import MapSystem
+from torchfractal.models.quantizers import MeanScaleQuantizer, Quantizer, read_quantizer
 from torchfractal.ops.blocks import domain_blocks, pad_to
 from torchfractal.ops.collage import CollageOperator
-from torchfractal.ops.contest import Matches
-from torchfractal.ops.fast_search import fast_search
 from torchfractal.ops.fit import Moments, quantized_fit
-from torchfractal.quantizers import MeanScaleQuantizer, Quantizer, read_quantizer
+from torchfractal.ops.matching import Matches
+from torchfractal.ops.matching.approximate import fast_search
 
 # Passes after which photographs stop changing, from any start. A centred map sets its block's mean at once;
 # a plain one has to converge to it.
 _CENTRED_PASSES, _PLAIN_PASSES = 16, 40
 
-# A file names its search by its place here.
-SEARCHES = ("exact", "kick-out", "one-norm", "correlation")
-
 
 @dataclass(frozen=True, eq=False)
-class Jacquin(Method[Choices]):
+class Jacquin(JacquinSettings, Method[Choices]):
     """Match every ``block`` × ``block`` range with the best of all domains. Channels are coded separately.
 
     Args:
@@ -43,22 +42,10 @@ class Jacquin(Method[Choices]):
             ``"one-norm"`` or ``"correlation"``.
     """
 
-    name: ClassVar[str] = "jacquin"
     tag: ClassVar[int] = 1
 
-    block: int = 8
-    step: int = 16
-    isometries: int = 8
-    quantizer: Quantizer | None = None
-    search: str = "exact"
-
     def __post_init__(self) -> None:
-        self._settle(
-            block=check_integer("block", self.block, 1, 256),
-            step=check_integer("step", self.step, 1, 65535),
-            isometries=check_integer("isometries", self.isometries, 1, 8),
-            search=_check_search(self.search),
-        )
+        super().__post_init__()
         if not (self.quantizer is None or isinstance(self.quantizer, Quantizer)):
             raise TypeError(
                 f"quantizer must come from torchfractal.nn, like MeanScaleQuantizer(); got {self.quantizer!r}"
@@ -164,14 +151,3 @@ class Jacquin(Method[Choices]):
 
     def _sizes(self, shape: Shape) -> tuple[int, ...]:
         return self.grid(shape).domain_count, self.isometries, *self.rounding.sizes
-
-
-def _check_search(search: object) -> str:
-    """The search's name as ``SEARCHES`` spells it, whatever joins its words."""
-    choices = ", ".join(map(repr, SEARCHES))
-    if not isinstance(search, str):
-        raise TypeError(f"search must be one of {choices}, got {search!r}")
-    for name in SEARCHES:
-        if search.replace("_", "-") in (name, name.replace("-", "")):
-            return name
-    raise ValueError(f"unknown search {search!r}; choose from {choices}")

@@ -4,20 +4,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, TypeAlias
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torchfractal._settings import QuadtreeSettings
 from torchfractal.bitstream.fields import BitReader, Reader, floats, pack_bits
-from torchfractal.errors import check_number
 from torchfractal.images.colour import Colour
-from torchfractal.methods.base import Method, Shape
+from torchfractal.images.picture import Shape
+from torchfractal.maps.relaxation import relax_maps
+from torchfractal.maps.system import MapSystem
+from torchfractal.methods.base import Method
 from torchfractal.methods.grid import Choices, Grid, padded
-from torchfractal.methods.relaxation import relax_maps
-from torchfractal.methods.system import MapSystem
+from torchfractal.models.quantizers import MeanScaleQuantizer
 from torchfractal.ops import Matches
 from torchfractal.ops.blocks import pad_to
-from torchfractal.quantizers import MeanScaleQuantizer
 
 _BLOCKS = (16, 8, 4)
 _ISOMETRIES = 8
@@ -43,7 +43,7 @@ Tree: TypeAlias = list[Level]  # from the largest blocks to the smallest
 
 
 @dataclass(frozen=True, eq=False)
-class Quadtree(Method[list[Tree]]):
+class Quadtree(QuadtreeSettings, Method[list[Tree]]):
     """Match ranges of side 16, and split those that match badly into 8 and then 4.
 
     Colour is coded as luma and two chroma planes, each with its own tree.
@@ -55,18 +55,7 @@ class Quadtree(Method[list[Tree]]):
             for decoding, which is to allow scales up to ``±c``. From 1, the conventional coder, to 16.
     """
 
-    name: ClassVar[str] = "quadtree"
     tag: ClassVar[int] = 2
-
-    threshold: float = 20
-    c: float = 3
-
-    def __post_init__(self) -> None:
-        # Rounded as a file stores them, so that the settings read back encode alike.
-        self._settle(
-            threshold=float(np.float32(check_number("threshold", self.threshold, 0, 255**2))),
-            c=float(np.float32(check_number("c", self.c, 1, 16))),
-        )
 
     def canvas(self, shape: Shape) -> tuple[int, int]:
         return padded(shape, _BLOCKS[0])

@@ -5,10 +5,9 @@ They take float planes ``[..., H, W]`` on any device, and know nothing of files,
 
 from torchfractal.ops.blocks import contract, domain_blocks, join_blocks, range_blocks
 from torchfractal.ops.collage import BlockMaps, collage_step
-from torchfractal.ops.contest import Matches
 from torchfractal.ops.fit import least_squares
 from torchfractal.ops.isometries import apply_isometry, isometries
-from torchfractal.ops.matching import search
+from torchfractal.ops.matching import Matches, search
 
 __all__ = [
     "BlockMaps",

@@ -10,20 +10,18 @@ from typing import Any
 
 from torchfractal import methods
 from torchfractal.bitstream.fields import Reader
-from torchfractal.encoding import check_target
 from torchfractal.methods import Method
-from torchfractal.methods.adaptive.steps import DEFAULT_QUALITY
-from torchfractal.predictor import PSNRPredictor
-from torchfractal.quantizers import Quantizer
-from torchfractal.targets import Target
+from torchfractal.methods.target import DEFAULT_QUALITY
+from torchfractal.models.predictor import PSNRPredictor
+from torchfractal.models.quantizers import Quantizer
 
 PATH = Path(__file__).with_name("coefficients.json")
 
 
 def settings_key(method: Method[Any] | str | None, quality: float | None = None) -> str:
     """A name for a coder and the settings that differ from its defaults: ``jacquin(block=4, step=8)``."""
-    coder, target = methods.resolve(method), Target.of(quality, None, None)
-    check_target(coder, target)
+    coder = methods.resolve(method)
+    target = coder.target(quality)
     settings = changed_settings(coder)
     if target.quality not in (None, DEFAULT_QUALITY):
         settings["quality"] = f"{target.quality:g}"

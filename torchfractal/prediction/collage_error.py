@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 
 from torchfractal import methods
-from torchfractal.code import FractalCode
-from torchfractal.encoding import Batch, check_target, choose
+from torchfractal.codec.batch import Batch
+from torchfractal.codec.code import FractalCode, contents
 from torchfractal.images import metrics
-from torchfractal.images.inputs import ImageLike, as_pictures, resolve_device
+from torchfractal.images.inputs import Device, ImageLike, as_pictures, resolve_device
 from torchfractal.images.levels import Window, to_levels
 from torchfractal.images.picture import Picture
+from torchfractal.maps.renderer import Renderer
 from torchfractal.methods import Method
-from torchfractal.methods.renderer import Renderer
+from torchfractal.methods.target import Target
 from torchfractal.ops.precision import full_precision
-from torchfractal.targets import Target
 
 
 @torch.no_grad()
@@ -34,8 +34,8 @@ def acer(image: ImageLike, code: FractalCode) -> float:
             f"the code is of a {code.dtype} image, not {pixels.dtype}; pass the one it was made of"
         )
     with full_precision(pixels.device):
-        symbols = code.method.read([code._payload], code.shape)
-        return collage_error(to_levels(pixels, code._header.window)[None], code.method, symbols)
+        symbols = contents(code).symbols()
+        return collage_error(to_levels(pixels, contents(code).header.window)[None], code.method, symbols)
 
 
 @torch.no_grad()
@@ -43,7 +43,7 @@ def observe(
     image: ImageLike | Picture,
     method: Method[Any] | str | None,
     quality: float | None = None,
-    device: torch.device | str | int | None = None,
+    device: Device = None,
 ) -> tuple[float, float]:
     """Code an image, and give its ACER and decoded PSNR: one point for ``PSNRPredictor.fit``.
 
@@ -52,7 +52,7 @@ def observe(
     picture = one_picture(image)
     batch, target = prepare(picture, method, quality, device)
     with full_precision(batch.images.device):
-        symbols = choose(batch.images, batch.method, target)
+        symbols = batch.choose(target)
         psnr = metrics.psnr(picture.pixels, batch.pixels(symbols)[0])
         return collage_error(batch.images, batch.method, symbols), psnr - headroom(batch.windows[0])
 
@@ -68,11 +68,11 @@ def prepare(
     picture: Picture,
     method: Method[Any] | str | None,
     quality: float | None,
-    device: torch.device | str | int | None,
+    device: Device,
 ) -> tuple[Batch, Target]:
     """A caller's arguments, checked, as a batch of one."""
-    coder, target = methods.resolve(method), Target.of(quality, None, None)
-    check_target(coder, target)
+    coder = methods.resolve(method)
+    target = coder.target(quality)
     return Batch([picture], coder, resolve_device(device, picture.pixels.device)), target
 
 

@@ -6,16 +6,16 @@ from typing import Any
 
 import torch
 
-from torchfractal.encoding import Batch, choose
-from torchfractal.errors import check_number
-from torchfractal.images.inputs import ImageLike
+from torchfractal._support.errors import check_number
+from torchfractal.codec.batch import Batch
+from torchfractal.images.inputs import Device, ImageLike
 from torchfractal.methods import Method
+from torchfractal.methods.target import Target
+from torchfractal.models.predictor import PSNRPredictor
 from torchfractal.ops.precision import full_precision
 from torchfractal.prediction.coefficients import predictor_for
 from torchfractal.prediction.collage_error import collage_error, headroom, one_picture, prepare
 from torchfractal.prediction.estimators import Estimate, llpace, sample
-from torchfractal.predictor import PSNRPredictor
-from torchfractal.targets import Target
 
 ESTIMATORS = ("full", "llpace", "sample")
 
@@ -55,7 +55,7 @@ def predict_psnr(
     *,
     quality: float | None = None,
     predictor: PSNRPredictor | None = None,
-    device: torch.device | str | int | None = None,
+    device: Device = None,
 ) -> Prediction:
     """Predict the PSNR that an image would have after ``encode`` and ``decode``.
 
@@ -93,7 +93,7 @@ def meets_psnr(
     *,
     quality: float | None = None,
     predictor: PSNRPredictor | None = None,
-    device: torch.device | str | int | None = None,
+    device: Device = None,
 ) -> Decision:
     """Predict whether an image would decode to at least ``psnr`` dB, and stop as soon as it cannot.
 
@@ -114,7 +114,7 @@ def meets_psnr(
 
 
 def _full(batch: Batch, target: Target) -> Estimate:
-    symbols = choose(batch.images, batch.method, target)
+    symbols = batch.choose(target)
     return Estimate(collage_error(batch.images, batch.method, symbols) * batch.images.numel(), 0.0, 1.0)
 
 

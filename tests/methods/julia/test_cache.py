@@ -6,7 +6,7 @@ from unittest.mock import Mock
 
 import pytest
 
-from torchfractal import progress
+from torchfractal._support import progress
 from torchfractal.methods.julia.cache import cache_folder, cached
 
 DATA = bytes(range(256)) * 64

@@ -42,5 +42,5 @@ def test_duplicates_and_flat_blocks_are_left_out():
     edge = np.repeat([0, 0, 100, 100], 4).astype(np.uint8)
     ramp = np.repeat([0, 60, 120, 180], 4).astype(np.uint8)
     few = queues.Queues()
-    few.offer(np.stack([edge, 2 * edge + 7, np.full_like(edge, 9), ramp]))
+    few.insert(np.stack([edge, 2 * edge + 7, np.full_like(edge, 9), ramp]))
     assert np.array_equal(few.members(), [edge, ramp])

@@ -1,6 +1,6 @@
-"""The adaptive coder's settings, and its four steps as a ``Method``."""
+"""The adaptive coder as a ``Method``: where its format and its encoder meet."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
@@ -8,22 +8,27 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchfractal._settings import AdaptiveSettings
+from torchfractal._support.errors import FormatError
 from torchfractal.bitstream.fields import Reader
-from torchfractal.errors import FormatError, check_flag, check_integer
-from torchfractal.methods.adaptive import payload, synthesis, tree
-from torchfractal.methods.adaptive.encoder import Encoder, colour_of
+from torchfractal.images.levels import Window
+from torchfractal.images.picture import Shape
+from torchfractal.maps.system import MapSystem
+from torchfractal.methods.adaptive.encoder.encoder import Encoder
+from torchfractal.methods.adaptive.encoder.quality import finest_step, quality_step
+from torchfractal.methods.adaptive.encoder.rate_control import meet_bpp, meet_psnr
+from torchfractal.methods.adaptive.format import payload, synthesis, tree
+from torchfractal.methods.adaptive.format.restoration import Restoration
+from torchfractal.methods.adaptive.format.tables import Tools
+from torchfractal.methods.adaptive.format.tree import Tree
 from torchfractal.methods.adaptive.relaxation import relax_tree
-from torchfractal.methods.adaptive.restoration import Restoration
-from torchfractal.methods.adaptive.steps import DEFAULT_QUALITY, quality_step
-from torchfractal.methods.adaptive.tables import Mode
-from torchfractal.methods.adaptive.tree import Tree
-from torchfractal.methods.base import Method, Shape
-from torchfractal.methods.system import MapSystem
+from torchfractal.methods.base import Leaves, Method
+from torchfractal.methods.target import DEFAULT_QUALITY, Target
 from torchfractal.ops.blocks import pad_to
 
 
 @dataclass(frozen=True, eq=False)
-class Adaptive(Method[Tree]):
+class Adaptive(AdaptiveSettings, Method[Tree]):
     """A rate-distortion optimised quadtree whose leaves are a mean, a fractal term and a DCT residual.
 
     Choose the size with ``encode``'s ``quality``, ``bpp`` or ``psnr``.
@@ -34,42 +39,43 @@ class Adaptive(Method[Tree]):
         fractal: False leaves the fractal terms out, to measure what they are worth.
     """
 
-    name: ClassVar[str] = "adaptive"
     tag: ClassVar[int] = 0
 
-    effort: int = 5
-    residual: bool = True
-    fractal: bool = True
-
     def __post_init__(self) -> None:
-        self._settle(
-            effort=check_integer("effort", self.effort, 1, 9),
-            residual=check_flag("residual", self.residual),
-            fractal=check_flag("fractal", self.fractal),
-        )
+        super().__post_init__()
         if not (self.residual or self.fractal):
             raise ValueError("residual and fractal cannot both be False: a block would be only its mean")
 
     @property
-    def mode(self) -> Mode:
-        return Mode(self.residual, self.fractal)
+    def tools(self) -> Tools:
+        return Tools(self.residual, self.fractal)
 
     def canvas(self, shape: Shape) -> tuple[int, int]:
         return tree.canvas(shape)
 
     def encoder(self, images: Tensor) -> Encoder:
         """``choose`` for any step, or for several that share one search."""
-        return Encoder(images, self.mode, self.effort)
+        return Encoder(images, self.tools, self.effort)
 
     def choose(self, images: Tensor) -> Tree:
-        return self.encoder(images).at(quality_step(DEFAULT_QUALITY))
+        return self.choose_at(images, None)
+
+    def choose_at(self, images: Tensor, quality: float | None) -> Tree:
+        return self.encoder(images).at(quality_step(quality or DEFAULT_QUALITY))
+
+    def meet(
+        self, target: Target, image: Tensor, window: Window, measure: Callable[[Tree], tuple[bytes, float]]
+    ) -> bytes:
+        encoder = self.encoder(image)
+        search, goal = (meet_psnr, target.psnr or 0.0) if target.bpp is None else (meet_bpp, target.bpp)
+        return search(goal, lambda step: measure(encoder.at(step)), finest_step(window))
 
     def write(self, symbols: Tree, shape: Shape) -> list[bytes]:
-        return payload.write(symbols, self.mode)
+        return payload.write(symbols, self.tools)
 
     def read(self, payloads: Sequence[bytes], shape: Shape) -> Tree:
         return payload.read(
-            payloads, shape[0], tree.canvas(shape), tree.block_sizes(shape, self.residual), self.mode
+            payloads, shape[0], tree.canvas(shape), tree.block_sizes(shape, self.residual), self.tools
         )
 
     def system(self, symbols: Tree, shape: Shape, device: torch.device) -> MapSystem:
@@ -78,7 +84,7 @@ class Adaptive(Method[Tree]):
         restore = None
         if symbols.strength.any():
             restore = partial(Restoration(levels, shape[0]).apply, strength=symbols.strength)
-        colour = colour_of(symbols.step, symbols.centre, symbols.angles, device)
+        colour = synthesis.colour_of(symbols.step, symbols.centre, symbols.angles, device)
         return replace(synthesis.system(base, maps), restore=restore, colour=colour)
 
     def relax(self, symbols: Tree, system: MapSystem, images: Tensor) -> tuple[MapSystem, Tensor]:
@@ -86,6 +92,17 @@ class Adaptive(Method[Tree]):
         planes = pad_to(system.planes_of(images), *system.base.shape[-2:])
         relaxed, bits = relax_tree(symbols, planes, system.attractor())
         return self.system(relaxed, (channels, height, width), images.device), bits.view(count, -1).sum(1)
+
+    def leaves(self, symbols: Tree, shape: Shape) -> list[Leaves]:
+        found, present = [], torch.ones_like(symbols.levels[0].split)
+        for level in symbols.levels:
+            blocks = (present & ~level.split).nonzero()
+            corners = blocks * blocks.new_tensor([1, level.size, level.size])
+            visible = (corners < corners.new_tensor(shape)).all(1)
+            where = blocks[visible].unbind(1)
+            found.append(Leaves(level.size, corners[visible], level.gain[where] != 0, level.last[where] > 0))
+            present = tree.quarters(level.split)
+        return found
 
     def pack(self) -> bytes:
         return bytes([self.effort | self.residual << 4 | self.fractal << 5])

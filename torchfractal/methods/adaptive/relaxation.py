@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchfractal.methods.adaptive import residual, synthesis
-from torchfractal.methods.adaptive.partition import detail_bits, exact_details, mean_pyramid
-from torchfractal.methods.adaptive.pools import GAIN_STEP
-from torchfractal.methods.adaptive.tree import Level, Tree, frequencies
-from torchfractal.methods.relaxation import with_gradient
+from torchfractal.maps.relaxation import with_gradient
+from torchfractal.methods.adaptive.encoder import residual
+from torchfractal.methods.adaptive.encoder.partition import detail_bits, exact_details, mean_pyramid
+from torchfractal.methods.adaptive.format import synthesis
+from torchfractal.methods.adaptive.format.pools import GAIN_STEP
+from torchfractal.methods.adaptive.format.tree import Level, Tree, frequencies
 from torchfractal.ops.blocks import take_blocks
 from torchfractal.ops.collage import CollageOperator
 from torchfractal.ops.dct import dct
@@ -34,10 +35,10 @@ def relax_tree(tree: Tree, planes: Tensor, decoded: Tensor) -> tuple[Tree, Tenso
     step = CollageOperator(synthesis.fixed_term(roots, bare), synthesis.fractal_terms(levels), soft=True)
     lacking = planes - step(with_gradient(decoded, planes))
     for number, level in enumerate(levels):
-        if len(blocks := level.reach.nonzero()):
+        if len(blocks := level.last.nonzero()):
             exact = dct(take_blocks(lacking, level.size, blocks), frequencies(level.size))
-            exact = exact * residual.reach_masks(exact.shape[-1], exact)[
-                level.reach[blocks.unbind(1)].long()
+            exact = exact * residual.last_masks(exact.shape[-1], exact)[
+                level.last[blocks.unbind(1)].long()
             ].view_as(exact)
             levels[number] = level._replace(coefficients=with_gradient(level.coefficients, exact))
             bits = bits.index_add(

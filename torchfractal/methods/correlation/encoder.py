@@ -5,14 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfractal._support.progress import track
 from torchfractal.methods.correlation.links import MISS, Linked, Wavefront, wavefront_count, wavefronts
 from torchfractal.methods.correlation.pool import Feature, SortedPool, measure
 from torchfractal.methods.grid import Choices, Grid
+from torchfractal.models.quantizers import Quantizer
 from torchfractal.ops.blocks import range_blocks
 from torchfractal.ops.fit import Moments
 from torchfractal.ops.precision import full_precision
-from torchfractal.progress import track
-from torchfractal.quantizers import Quantizer
 
 
 class Likeness(NamedTuple):

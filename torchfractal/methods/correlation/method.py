@@ -5,39 +5,31 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torchfractal._settings import SpatialSettings, TextureSettings
 from torchfractal.bitstream.fields import Reader, floats, varints
-from torchfractal.errors import check_integer, check_number
-from torchfractal.methods.base import Method, Shape
+from torchfractal.images.picture import Shape
+from torchfractal.maps.system import MapSystem
+from torchfractal.methods.base import Method
 from torchfractal.methods.correlation.encoder import Encoder, Likeness
 from torchfractal.methods.correlation.links import Linked
 from torchfractal.methods.correlation.payload import read_payloads, write_payloads
 from torchfractal.methods.jacquin import Jacquin
-from torchfractal.methods.system import MapSystem
+from torchfractal.models.quantizers import MeanScaleQuantizer
 from torchfractal.ops.blocks import pad_to
 from torchfractal.ops.texture import texture_feature
-from torchfractal.quantizers import MeanScaleQuantizer
 
 # The exhaustive coder that both methods shorten. They share its blocks, its pool and its maps.
 BASELINE = Jacquin(
     block=8, step=2, isometries=1, quantizer=MeanScaleQuantizer(2, 8, max_scale=1.0, min_scale=0.25)
 )
 
-# More than any two texture features differ by.
-_WIDEST = 1000
-
 
 @dataclass(frozen=True, eq=False)
-class _Correlation(Method[Linked]):
+class _Correlation(SpatialSettings, Method[Linked]):
     """What the two methods share, which is all but their idea of which blocks are alike."""
-
-    threshold: float = 100.0
-
-    def __post_init__(self) -> None:
-        self._settle(threshold=float(np.float32(check_number("threshold", self.threshold, 0, 255**2))))
 
     def canvas(self, shape: Shape) -> tuple[int, int]:
         return BASELINE.canvas(shape)
@@ -77,7 +69,6 @@ class SpatialCorrelation(_Correlation):
         threshold: The mean squared error, on the 0–255 scale, below which one of the 16 is taken.
     """
 
-    name: ClassVar[str] = "spatial"
     tag: ClassVar[int] = 3
 
     def pack(self) -> bytes:
@@ -92,7 +83,7 @@ class SpatialCorrelation(_Correlation):
 
 
 @dataclass(frozen=True, eq=False)
-class TextureCorrelation(_Correlation):
+class TextureCorrelation(TextureSettings, _Correlation):
     """Spatial correlation that looks only at neighbours and domains whose texture is like the range's.
 
     Args:
@@ -101,18 +92,7 @@ class TextureCorrelation(_Correlation):
         window: How far a domain's may be, the paper's λ. Wider is slower and better.
     """
 
-    name: ClassVar[str] = "texture"
     tag: ClassVar[int] = 4
-
-    delta: int = 20
-    window: int = 5
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._settle(
-            delta=check_integer("delta", self.delta, 0, _WIDEST),
-            window=check_integer("window", self.window, 0, _WIDEST),
-        )
 
     def pack(self) -> bytes:
         return floats(self.threshold) + varints(self.delta, self.window)

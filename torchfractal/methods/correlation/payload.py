@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchfractal._support.errors import FormatError
 from torchfractal.bitstream.fields import BitReader, bits_for, pack_bits
-from torchfractal.errors import FormatError
 from torchfractal.methods.correlation.links import LINKS, MISS, Linked, wavefronts
 from torchfractal.methods.grid import Choices, Grid
-from torchfractal.quantizers import Quantizer
+from torchfractal.models.quantizers import Quantizer
 
 
 def write_payloads(symbols: Linked, grid: Grid, quantizer: Quantizer) -> list[bytes]:

@@ -44,8 +44,8 @@ class SortedPool:
         """
         above = torch.searchsorted(self._features, features).clamp(max=self._features.shape[1] - 1)
         gaps = [(self._features.gather(1, at) - features).abs() for at in (above, (above - 1).clamp(min=0))]
-        reach = torch.minimum(*gaps).clamp(min=window)
-        ends = [torch.searchsorted(self._features, end) for end in (features - reach, features + reach + 1)]
+        radius = torch.minimum(*gaps).clamp(min=window)
+        ends = [torch.searchsorted(self._features, end) for end in (features - radius, features + radius + 1)]
         return torch.stack(ends, 2) + self._starts[..., None]
 
     def compare(self, ranges: Moments, numbers: Tensor) -> tuple[Tensor, Tensor]:

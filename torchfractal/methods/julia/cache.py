@@ -7,8 +7,8 @@ from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from pathlib import Path
 
-from torchfractal.progress import showing
-from torchfractal.storage import write_atomically
+from torchfractal._support.progress import showing
+from torchfractal._support.storage import write_atomically
 
 
 def cache_folder() -> Path:

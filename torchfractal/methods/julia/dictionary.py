@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfractal._support.progress import track
 from torchfractal.methods.grid import Choices
 from torchfractal.methods.julia.cache import cached
 from torchfractal.methods.julia.queues import BLOCK, PIXELS, PLACES, QUEUES, Blocks, build, energies
 from torchfractal.ops.isometries import apply_isometry, inverse_isometries
-from torchfractal.progress import track
 
 DIGEST = "186f12645080f16fb2801a9d0a1e65f267bf7c6a9df3e1db2c6c37be630caa14"
 

@@ -7,14 +7,16 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchfractal._settings import JuliaSettings
+from torchfractal._support.errors import FormatError
 from torchfractal.bitstream.fields import BitReader, Reader, pack_bits
-from torchfractal.errors import FormatError
-from torchfractal.methods.base import BlockSearch, Method, Shape
+from torchfractal.images.picture import Shape
+from torchfractal.maps.relaxation import with_gradient
+from torchfractal.maps.system import MapSystem
+from torchfractal.methods.base import BlockSearch, Method
 from torchfractal.methods.grid import Choices
 from torchfractal.methods.julia.dictionary import DIGEST, SIZES, Dictionary, julia_dictionary
 from torchfractal.methods.julia.queues import BLOCK, PIXELS
-from torchfractal.methods.relaxation import with_gradient
-from torchfractal.methods.system import MapSystem
 from torchfractal.ops.blocks import join_blocks, pad_to, range_blocks
 
 _STAMP = bytes.fromhex(DIGEST[:8])
@@ -24,7 +26,7 @@ _ROUNDING_ERROR = 5.0
 
 
 @dataclass(frozen=True, eq=False)
-class JuliaDictionary(Method[Choices]):
+class JuliaDictionary(JuliaSettings, Method[Choices]):
     """Match every 4×4 range with a block of a fixed dictionary cut from Julia sets (Sun et al. 2014).
 
     Time is linear in pixels and decoding takes one pass, at 2.44 bits a sample. The first use builds the
@@ -32,7 +34,6 @@ class JuliaDictionary(Method[Choices]):
     that the environment variable ``TORCHFRACTAL_CACHE`` names. Channels are coded separately.
     """
 
-    name: ClassVar[str] = "julia"
     tag: ClassVar[int] = 5
 
     def canvas(self, shape: Shape) -> tuple[int, int]:

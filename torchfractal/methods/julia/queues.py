@@ -9,8 +9,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from torchfractal._support.progress import track
 from torchfractal.methods.julia.sets import Fixed, julia_set, mandelbrot_points
-from torchfractal.progress import track
 
 Blocks: TypeAlias = NDArray[np.uint8]
 
@@ -27,7 +27,7 @@ _LEAST_DISTORTION = 30
 # These bound the time of a build; the paper takes every Mandelbrot point and every block.
 _SETS = 600
 _SETS_AT_ONCE = 10
-_TRIES = 3  # blocks that a queue considers from one offer
+_TRIES = 3  # blocks that a queue considers from one insertion
 _POINT_STRIDE = 4099  # a prime, so that successive points lie far apart and none repeats
 
 
@@ -55,7 +55,7 @@ class Queues:
         """The blocks ``[n, 16]`` taken so far, queue by queue."""
         return self.blocks[np.arange(PLACES) < self.lengths[:, None]]
 
-    def offer(self, blocks: Blocks) -> None:
+    def insert(self, blocks: Blocks) -> None:
         """Let each queue with room consider the first few of ``[n, 16]`` that belong to it, in order."""
         values = btc_values(blocks)
         (wanted,) = ((self.lengths[values] < PLACES) & (values != QUEUES - 1)).nonzero()
@@ -83,9 +83,9 @@ def build() -> bytes:
     points, queues = mandelbrot_points(), Queues()
     chosen = points.T[np.arange(_SETS) * _POINT_STRIDE % points.shape[1]]
     for some in track(np.split(chosen, _SETS // _SETS_AT_ONCE), "building the Julia dictionary"):
-        queues.offer(np.concatenate([_domains(julia_set(c)) for c in some]))
+        queues.insert(np.concatenate([_domains(julia_set(c)) for c in some]))
     for prime in track(_PRIMES, "filling the Julia dictionary"):
-        queues.offer(queues.members() * np.uint8(prime % 256))  # bytes wrap, which is the paper's mod 256
+        queues.insert(queues.members() * np.uint8(prime % 256))  # bytes wrap, which is the paper's mod 256
     return queues.blocks.tobytes()
 
 

@@ -1,0 +1,53 @@
+import os
+import sys
+
+import pytest
+
+from torchfractal._support.storage import write_atomically
+
+posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX files")
+
+
+@posix_only
+def test_replaces_a_file_with_the_longest_name_under_the_umask(tmp_path):
+    path = tmp_path / ("n" * 255)
+    path.write_bytes(b"old")
+    usual_mode = path.stat().st_mode
+    write_atomically(path, b"new")
+    assert path.read_bytes() == b"new"
+    assert path.stat().st_mode == usual_mode
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_an_interrupt_keeps_the_old_file_and_leaves_no_other(tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    path = tmp_path / "a"
+    path.write_bytes(b"old")
+    monkeypatch.setattr(type(path), "replace", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        write_atomically(path, b"new")
+    assert path.read_bytes() == b"old"
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_errors_name_the_real_path(tmp_path):
+    with pytest.raises(FileNotFoundError) as caught:
+        write_atomically(tmp_path / "missing" / "a", b"")
+    assert caught.value.filename == str(tmp_path / "missing" / "a")
+    (tmp_path / "folder").mkdir()
+    with pytest.raises(OSError, match="folder"):
+        write_atomically(tmp_path / "folder", b"")
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+@posix_only
+def test_writes_through_links_and_into_pipes(tmp_path):
+    (tmp_path / "link").symlink_to(tmp_path / "real")
+    write_atomically(tmp_path / "link", b"new")
+    assert (tmp_path / "real").read_bytes() == b"new"
+    os.mkfifo(tmp_path / "pipe")
+    with os.fdopen(os.open(tmp_path / "pipe", os.O_RDONLY | os.O_NONBLOCK), "rb") as reader:
+        write_atomically(tmp_path / "pipe", b"piped")
+        assert reader.read() == b"piped"

@@ -1,0 +1,86 @@
+import math
+import re
+
+import pytest
+import torch
+from PIL import Image
+
+import torchfractal
+from tests.pictures import photo
+from torchfractal.images.metrics import psnr
+from torchfractal.methods import Adaptive
+from torchfractal.methods.adaptive.encoder import rate_control
+from torchfractal.methods.adaptive.encoder.partition import Partitioner
+from torchfractal.methods.adaptive.encoder.quality import quality_step
+from torchfractal.methods.adaptive.format.steps import PER_OCTAVE
+
+FAST = Adaptive(effort=1)
+IMAGES = {
+    "grey": photo(64, 64, channels=1),
+    "float": photo(70, 90) / 255,
+    "16-bit": (photo(64, 80, channels=1).int() * 257).to(torch.uint16),
+}
+
+
+def fidelity(image, code):
+    return psnr(image, torchfractal.decode(code))
+
+
+@pytest.mark.parametrize("image", IMAGES.values(), ids=IMAGES)
+def test_targets_are_met_closely(image):
+    assert 0.97 <= torchfractal.encode(image, FAST, bpp=1).bpp <= 1
+    assert 36 <= fidelity(image, torchfractal.encode(image, FAST, psnr=36)) <= 36.2
+
+
+def test_the_profile_counts_towards_the_size():
+    image = Image.fromarray(photo(64, 64).permute(1, 2, 0).numpy())
+    image.info["icc_profile"] = bytes(range(256))
+    code = torchfractal.encode(image, FAST, bpp=1.5)
+    assert code.icc_profile == bytes(range(256))
+    assert 0.97 * 768 <= len(code.to_bytes()) <= 768
+
+
+def test_an_impossible_size_names_one_that_works(grey):
+    with pytest.raises(ValueError, match="cannot be met") as error:
+        torchfractal.encode(grey, FAST, bpp=0.001)
+    least = float(re.findall(r"bpp=([\d.]+)", str(error.value))[-1])
+    assert torchfractal.encode(grey, FAST, bpp=least).bpp == pytest.approx(least, abs=1e-5)
+
+
+def test_an_impossible_psnr_names_one_that_works():
+    image = torch.rand(1, 16, 16)
+    with pytest.raises(ValueError, match="cannot be met") as error:
+        torchfractal.encode(image, FAST, psnr=150)
+    most = float(re.findall(r"psnr=([\d.]+)", str(error.value))[-1])
+    assert fidelity(image, torchfractal.encode(image, FAST, psnr=most)) >= most
+
+
+def test_nearby_trials_share_a_search(grey, monkeypatch):
+    searches, search = [], Partitioner.search
+    monkeypatch.setattr(Partitioner, "search", lambda *args: searches.append(1) or search(*args))
+    encoder, step = FAST.encoder(grey.float()[None]), quality_step(50)
+    encoder.at(step)
+    first = len(searches)
+    encoder.at(step + 100)
+    assert len(searches) == first > 0
+
+
+@pytest.mark.parametrize("ceiling", [0.05, 0.3, 1, 6])
+def test_a_smooth_curve_takes_few_trials(ceiling):
+    sizes = []
+
+    def attempt(step):
+        sizes.append(math.exp(-0.6 * (step / PER_OCTAVE - 15)))
+        return bytes(len(sizes)), sizes[-1]
+
+    chosen = rate_control.meet_bpp(ceiling, attempt, 0)
+    assert 0.97 * ceiling <= sizes[len(chosen) - 1] <= ceiling
+    assert len(sizes) <= 4
+
+
+@pytest.mark.parametrize(
+    "given", [{"quality": 0}, {"quality": 101}, {"bpp": 0}, {"psnr": math.nan}, {"bpp": 1, "psnr": 30}]
+)
+def test_bad_targets_are_named(given, grey):
+    with pytest.raises(ValueError, match=next(iter(given))):
+        torchfractal.encode(grey, **given)

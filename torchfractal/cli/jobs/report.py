@@ -1,0 +1,89 @@
+"""The JSON Lines report of a job, which is also what a rerun resumes from."""
+
+import json
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from torchfractal._support.ranks import Rank
+
+
+@dataclass(frozen=True)
+class Record:
+    """One line of the report. ``docs/folders.md`` describes the fields."""
+
+    source: str
+    output: str | None = None
+    status: str = "failed"
+    bytes: int | None = None
+    bpp: float | None = None
+    seconds: float | None = None
+    warnings: list[str] = field(default_factory=list)
+    error: str | None = None
+    settings: str | None = None
+    source_stamp: str | None = None
+    output_stamp: str | None = None
+    revision: int = 0
+
+
+def stamp(path: Path) -> str | None:
+    """What changes when a file does, short of reading it; None if it is missing."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return f"{status.st_size}:{status.st_mtime_ns}"
+
+
+class Report:
+    """The latest record of every source in any rank's file, and this rank's own file to add to."""
+
+    def __init__(self, out: Path, command: str, rank: Rank) -> None:
+        self._alone = rank.count == 1
+        self.path = out / f"{command}-report{'' if self._alone else f'.{rank.index}'}.jsonl"
+        self._others = [path for path in out.glob(f"{command}-report.*jsonl") if _is_other(path, self.path)]
+        self.latest: dict[str, Record] = {}
+        self._own: dict[str, Record] = {}
+        for path in (*self._others, self.path):
+            for record in _read(path):
+                if record.revision >= self.latest.get(record.source, record).revision:
+                    self.latest[record.source] = record
+                    # Another rank may not have read our old lines yet, so they stay until superseded.
+                    if self._alone or path == self.path:
+                        self._own[record.source] = record
+
+    def next_revision(self, source: str) -> int:
+        return self.latest[source].revision + 1 if source in self.latest else 0
+
+    def append(self, record: Record) -> None:
+        self._own[record.source] = record
+        with self.path.open("ab") as file:
+            file.write(_line(record))
+
+    def rewrite(self, records: list[Record], scratch: Path) -> None:
+        """Add ``records``, and leave one whole line a source. A lone process absorbs the ranks' files."""
+        self._own |= {record.source: record for record in records}
+        temporary = scratch / self.path.name
+        temporary.write_bytes(b"".join(_line(self._own[source]) for source in sorted(self._own)))
+        temporary.replace(self.path)
+        if self._alone:
+            for path in self._others:
+                path.unlink(missing_ok=True)
+
+
+def _is_other(path: Path, own: Path) -> bool:
+    return path != own and (len(path.suffixes) == 1 or path.stem.partition(".")[2].isdecimal())
+
+
+def _line(record: Record) -> bytes:
+    # A name that is not valid Unicode holds surrogates, whose backslash escapes are valid JSON.
+    return f"{json.dumps(vars(record), ensure_ascii=False)}\n".encode(errors="backslashreplace")
+
+
+def _read(path: Path) -> list[Record]:
+    records = []
+    with suppress(FileNotFoundError):
+        for line in path.read_bytes().splitlines():
+            with suppress(ValueError, TypeError):  # A kill can tear a line.
+                records.append(Record(**json.loads(line)))
+    return records

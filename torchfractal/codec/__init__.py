@@ -1,0 +1,1 @@
+"""What users call: images to codes and back, for any method."""

@@ -1,0 +1,32 @@
+"""Work that can share tensor ops, done together and handed back in the caller's order."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import TypeVar
+
+from torchfractal._support.progress import track
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Samples (pixels × channels) in one batch. Beyond this, sharing ops saves nothing and costs memory.
+_BATCH_SAMPLES = 1 << 21
+
+
+def in_batches(
+    items: Sequence[Item],
+    kind: Callable[[Item], Hashable],
+    samples: Callable[[Item], int],
+    work: Callable[[list[Item]], Sequence[Result]],
+) -> list[Result]:
+    """Apply ``work`` to lists of ``items`` of the same ``kind``; results come in the order given."""
+    alike: dict[Hashable, list[int]] = {}
+    for place, item in enumerate(items):
+        alike.setdefault(kind(item), []).append(place)
+    batches = []
+    for places in alike.values():
+        size = max(1, _BATCH_SAMPLES // samples(items[places[0]]))
+        batches += [places[at : at + size] for at in range(0, len(places), size)]
+    results: dict[int, Result] = {}
+    for batch in track(batches, "images") if len(batches) > 1 else batches:
+        results.update(zip(batch, work([items[place] for place in batch]), strict=True))
+    return [results[place] for place in range(len(items))]

@@ -1,0 +1,123 @@
+"""A coded image."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchfractal import methods
+from torchfractal._support.errors import FormatError, check_number
+from torchfractal._support.moved import pickled_by_old_path
+from torchfractal._support.storage import write_atomically
+from torchfractal.bitstream import container
+from torchfractal.bitstream.container import MAX_PIXELS
+from torchfractal.codec.contents import Contents
+
+
+@pickled_by_old_path
+class FractalCode:
+    """One coded image: the bytes of a ``.frac`` file. Get one from ``encode``, ``load`` or ``from_bytes``.
+
+    Codes are immutable, compare by their bytes and pickle as little more than those.
+    """
+
+    def __init__(self, data: bytes, device: torch.device | None = None) -> None:
+        """Parse the header and the settings. The payload waits until it is needed."""
+        self._data = data
+        self._contents = Contents(data, device)
+
+    @classmethod
+    def from_bytes(
+        cls, data: bytes | bytearray | memoryview, *, max_pixels: int | None = MAX_PIXELS
+    ) -> "FractalCode":
+        """Read and check a whole file. Anything wrong with it, or too large, is a ``FormatError``."""
+        if not isinstance(data, bytes | bytearray | memoryview):
+            raise TypeError(
+                f"expected the bytes of a .frac file, got {type(data).__name__}; for a path use load()"
+            )
+        code = cls(bytes(data))
+        code._contents.check_size(check_max_pixels(max_pixels))
+        code._contents.symbols(keep=True)
+        return code
+
+    def to_bytes(self) -> bytes:
+        """The file's contents."""
+        return self._data
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the file. It appears whole or not at all."""
+        write_atomically(path, self._data)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Channels, height and width."""
+        return self._contents.header.shape
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """What ``decode`` returns by default: uint16 for a 16-bit source, else uint8."""
+        return torch.uint8 if self._contents.header.window is None else torch.uint16
+
+    @property
+    def bpp(self) -> float:
+        """Bits of the whole file per pixel (not per channel)."""
+        return 8 * len(self._data) / (self.shape[1] * self.shape[2])
+
+    @property
+    def method(self) -> methods.Method[Any]:
+        """The coder and its settings, as stored in the file."""
+        return self._contents.method
+
+    @property
+    def icc_profile(self) -> bytes | None:
+        """The source's colour profile, if it had one."""
+        return self._contents.header.icc_profile
+
+    @property
+    def version(self) -> int:
+        """The version of the file format."""
+        return self._data[len(container.MAGIC)]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, FractalCode) and self._data == other._data
+
+    def __hash__(self) -> int:
+        return hash(self._data)
+
+    def __reduce__(self) -> tuple[type["FractalCode"], tuple[bytes]]:
+        return FractalCode, (self._data,)
+
+    def __repr__(self) -> str:
+        return f"<FractalCode {self.method.name} {self.shape}, {len(self._data)} bytes, {self.bpp:.3f} bpp>"
+
+
+def load(path: str | os.PathLike[str], *, max_pixels: int | None = MAX_PIXELS) -> FractalCode:
+    """Read and check a ``.frac`` file. Anything wrong with it, or too large, is a ``FormatError``."""
+    if isinstance(path, bytes | bytearray | memoryview):
+        raise TypeError("expected a path, got bytes; for a file's contents use FractalCode.from_bytes()")
+    with naming(path):
+        return FractalCode.from_bytes(Path(path).read_bytes(), max_pixels=max_pixels)
+
+
+def contents(code: FractalCode) -> Contents:
+    """The inner interface of a code. It is a function so that the class has only what users need."""
+    return code._contents
+
+
+def check_max_pixels(max_pixels: object) -> int | None:
+    """Return the limit as an int, or None for no limit."""
+    return None if max_pixels is None else int(check_number("max_pixels", max_pixels, 1))
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Put the path in front of a ``FormatError``'s message, if ``source`` is one."""
+    try:
+        yield
+    except FormatError as error:
+        if isinstance(source, str | os.PathLike):
+            raise FormatError(f"{os.fspath(source)}: {error}") from None
+        raise

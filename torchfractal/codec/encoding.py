@@ -1,0 +1,121 @@
+"""Images to codes."""
+
+import os
+from collections.abc import Sequence
+from typing import Any, TypeVar, overload
+
+import torch
+from numpy.typing import NDArray
+from PIL import Image
+from torch import Tensor
+
+from torchfractal import methods
+from torchfractal._support.heap import expect_large_blocks
+from torchfractal._support.progress import showing
+from torchfractal.codec.batch import Batch
+from torchfractal.codec.batching import in_batches
+from torchfractal.codec.code import FractalCode
+from torchfractal.images import metrics
+from torchfractal.images.inputs import Device, ImageLike, as_pictures, resolve_device
+from torchfractal.images.picture import Picture
+from torchfractal.methods.target import Target
+from torchfractal.ops.precision import full_precision
+
+_Image = TypeVar("_Image", bound=ImageLike | Picture)
+
+
+@overload
+def encode(
+    image: Image.Image | str | os.PathLike[str] | Picture,
+    method: methods.Method[Any] | str | None = None,
+    *,
+    quality: float | None = None,
+    bpp: float | None = None,
+    psnr: float | None = None,
+    device: Device = None,
+    progress: bool = False,
+) -> FractalCode: ...
+@overload
+def encode(
+    image: list[_Image] | tuple[_Image, ...],
+    method: methods.Method[Any] | str | None = None,
+    *,
+    quality: float | None = None,
+    bpp: float | None = None,
+    psnr: float | None = None,
+    device: Device = None,
+    progress: bool = False,
+) -> list[FractalCode]: ...
+# Only its shape tells whether a tensor or an array is a batch, so a type checker takes it for one image.
+# ``encode(list(batch))`` gives the same codes, and is known to be a list.
+@overload
+def encode(
+    image: Tensor | NDArray[Any],
+    method: methods.Method[Any] | str | None = None,
+    *,
+    quality: float | None = None,
+    bpp: float | None = None,
+    psnr: float | None = None,
+    device: Device = None,
+    progress: bool = False,
+) -> FractalCode | Any: ...
+def encode(
+    image: ImageLike | Picture | Sequence[ImageLike | Picture],
+    method: methods.Method[Any] | str | None = None,
+    *,
+    quality: float | None = None,
+    bpp: float | None = None,
+    psnr: float | None = None,
+    device: Device = None,
+    progress: bool = False,
+) -> FractalCode | list[FractalCode]:
+    """Compress an image into a ``FractalCode``, or a batch or list of images into a list of them.
+
+    Args:
+        image: A tensor ``[H, W]``, ``[C, H, W]`` or ``[N, C, H, W]`` (uint8, uint16, or float in [0, 1]),
+            a PIL image, a NumPy array ``[H, W]`` or ``[H, W, C]``, a path, or a list of these.
+        method: A coder from ``torchfractal.methods``, or its name; by default ``Adaptive()``.
+        quality: From 1 to 100; by default 75. This, ``bpp`` and ``psnr`` are for ``Adaptive``; give at most
+            one.
+        bpp: A ceiling on the whole file's bits per pixel, met within 3%.
+        psnr: A floor on the decoded image's PSNR, met within 0.2 dB.
+        device: Where to compute; by default where the image is.
+        progress: Show a bar on standard error while long work runs.
+    """
+    coder = methods.resolve(method)
+    target = coder.target(quality, bpp, psnr)
+    pictures, batched = as_pictures(image)
+    expect_large_blocks()
+
+    def encode_alike(alike: list[Picture]) -> list[FractalCode]:
+        where = resolve_device(device, alike[0].pixels.device)
+        with full_precision(where):
+            return [FractalCode(data, where) for data in _encode_alike(alike, coder, target, where)]
+
+    with showing(progress), torch.no_grad():
+        codes = in_batches(
+            pictures, lambda p: (p.pixels.shape, p.pixels.device), lambda p: p.pixels.numel(), encode_alike
+        )
+    return codes if batched else codes[0]
+
+
+def _encode_alike(
+    pictures: list[Picture], method: methods.Method[Any], target: Target, device: torch.device
+) -> list[bytes]:
+    if target.bpp is not None or target.psnr is not None:
+        return [_meet(picture, method, target, device) for picture in pictures]
+    batch = Batch(pictures, method, device)
+    return batch.files(batch.choose(target))
+
+
+def _meet(picture: Picture, method: methods.Method[Any], target: Target, device: torch.device) -> bytes:
+    """The file that meets a ``bpp`` or ``psnr`` target."""
+    batch = Batch([picture], method, device)
+
+    def measure(symbols: Any) -> tuple[bytes, float]:
+        (data,) = batch.files(symbols)
+        if target.psnr is None:
+            return data, 8 * len(data) / (batch.shape[1] * batch.shape[2])
+        return data, metrics.psnr(picture.pixels, batch.pixels(symbols)[0])
+
+    return method.meet(target, batch.images, batch.windows[0], measure)

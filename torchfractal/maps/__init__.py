@@ -1,0 +1,1 @@
+"""The one decoder: a system of block maps, its iteration at any scale, and its gradients."""

@@ -1,0 +1,67 @@
+"""The one decoder: iterate a system of maps on the grid that a scale asks for."""
+
+import math
+from collections.abc import Iterator
+from fractions import Fraction
+
+from torch import Tensor
+
+from torchfractal.images.picture import Shape
+from torchfractal.maps.system import MapSystem
+from torchfractal.ops.blocks import pad_to
+from torchfractal.ops.resample import resize
+
+
+def scaled_size(shape: Shape, scale: Fraction) -> tuple[int, int]:
+    """The height and width of a picture decoded at ``scale``, rounded up."""
+    return math.ceil(shape[1] * scale), math.ceil(shape[2] * scale)
+
+
+class Renderer:
+    """Draws the images of ``shape`` that a system describes, ``scale`` times as large.
+
+    The maps run on the coarsest grid that holds them exactly and is at least as fine as the output.
+    Where that is finer than the output (a block cannot shrink below one pixel), the result is reduced.
+    """
+
+    def __init__(self, system: MapSystem, shape: Shape, scale: Fraction = Fraction(1)) -> None:
+        self.shape, self.scale = shape, scale
+        self.zoom = Fraction(math.ceil(scale * system.unit), system.unit)
+        self.restored: Tensor | None = None
+        if self.zoom != 1:
+            needs_coded_size = system.restore or any(maps.kind == "normalised" for maps in system.maps)
+            attractor = system.attractor() if needs_coded_size else None
+            if system.restore and attractor is not None:
+                self.restored = system.restore(attractor)
+            system = system.on_grid(self.zoom, attractor)
+        self.system = system
+
+    def passes(self, start: Tensor | None = None, count: int | None = None) -> Iterator[Tensor]:
+        """The planes after each pass, from the images ``start`` ``[N, C, h, w]`` of any size."""
+        return self.system.iterate(self._on_canvas(start), count)
+
+    def images(self, planes: Tensor, *, last: bool) -> Tensor:
+        """Planes as images ``[N, C, h, w]`` on the 0–255 scale, unclamped. The last pass is filtered."""
+        system = self.system
+        if last and system.restore:
+            planes = system.restore(planes)
+        elif last and self.restored is not None:
+            # The filter knows only the coded size, so it corrects all that is visible at that size.
+            correction = self.restored - resize(planes, *self.restored.shape[-2:])
+            planes = planes + resize(correction, *planes.shape[-2:])
+        height, width = scaled_size(self.shape, self.scale)
+        covered = (round(side * self.zoom / self.scale) for side in (height, width))
+        planes = resize(pad_to(planes, *covered), height, width)
+        if system.colour is None:
+            return planes.unflatten(0, (-1, self.shape[0]))
+        return system.colour.to_channels(planes)
+
+    def render(self, start: Tensor | None = None, count: int | None = None) -> Tensor:
+        """The images after the last pass."""
+        return self.images(self.system.attractor(self._on_canvas(start), count), last=True)
+
+    def _on_canvas(self, images: Tensor | None) -> Tensor | None:
+        if images is None:
+            return None
+        planes = resize(self.system.planes_of(images), *scaled_size(self.shape, self.zoom))
+        return pad_to(planes, *self.system.base.shape[-2:])

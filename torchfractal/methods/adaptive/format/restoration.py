@@ -1,0 +1,133 @@
+"""The restoration filter: a small convolutional network that removes block edges and ringing.
+
+It runs at half resolution on planes in units of the step, so one set of weights serves every quality. It sees
+luma's four phases, chroma's 2×2 means, and what kind of leaf each place lies in. The file says how much of
+its correction to apply, which the encoder fits for each image, down to none for content unlike its training.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchfractal.methods.adaptive.format.tables import shipped
+from torchfractal.methods.adaptive.format.tree import Level, quarters
+from torchfractal.ops.blocks import contract
+
+WIDTH, LAYERS = 16, 5
+CLASSES = 7 * 4 * 2 * 4  # block size, length of residual, fractal or not, and the leaf's borders
+
+FULL_STRENGTH, _MAX_STRENGTH = 10, 15
+
+# Features saturate here, so that contrast far beyond the training range cannot cause a large correction.
+_CEILING = 6.0
+
+_STRIP = 1 << 17  # half-resolution cells filtered at a time, which keeps the features in cache
+
+
+def leaf_classes(levels: Sequence[Level]) -> Tensor:
+    """``[P, H / 2, W / 2]``: the class of each 2×2 cell."""
+    classes, present = torch.zeros_like(levels[0].last), torch.ones_like(levels[0].split)
+    for level in levels:
+        band = (level.last + 3).div(4, rounding_mode="floor").clamp_(max=3)
+        kind = ((level.size.bit_length() - 1) * 4 + band) * 2
+        leaf = (kind + (level.gain != 0)) * 4 + 3 + 4 * level.split * (level.size == 2)
+        classes = torch.where(present, leaf.to(torch.uint8), classes)
+        if level.size == 2:
+            return classes
+        classes, present = quarters(classes), quarters(level.split)
+        classes[:, 1::2] &= 0xFE  # only the upper quarters keep a top border,
+        classes.view(torch.int16).bitwise_and_(~0x0200)  # and only the left ones a left border
+    return classes
+
+
+def to_cells(planes: Tensor) -> Tensor:
+    """Luma, or luma and chroma, ``[N, 1 or 3, H, W]`` as the network's ``[N, 6, H / 2, W / 2]``."""
+    luma = F.pixel_unshuffle(planes[:, :1], 2)
+    chroma = contract(planes[:, 1:]) if planes.shape[1] == 3 else torch.zeros_like(luma[:, :2])
+    return torch.cat([luma, chroma], 1)
+
+
+def network(cells: Tensor, classes: Tensor, weights: Mapping[str, Tensor]) -> Tensor:
+    """The correction of ``cells`` ``[N, 6, h, w]``, whose luma has ``classes`` ``[N, h, w]``."""
+    features = F.pad(cells, (1, 1, 1, 1), mode="replicate").contiguous(memory_format=torch.channels_last)
+    features = _convolve(features, weights["kernel0"], None, padding=0)
+    features += F.embedding(classes.int(), weights["classes"]).permute(0, 3, 1, 2)
+    features = features.clamp_(0, _CEILING)
+    for layer in range(1, LAYERS):
+        features = _convolve(features, weights[f"kernel{layer}"], weights[f"bias{layer}"], padding=1)
+        features = features.relu_() if layer < LAYERS - 1 else features
+    return features
+
+
+def _convolve(features: Tensor, kernel: Tensor, bias: Tensor | None, padding: int) -> Tensor:
+    """``conv2d``, which left to itself rounds one small image differently from the same image in a batch."""
+    mkldnn = torch.backends.mkldnn
+    if features.is_cpu and features.dtype == torch.float32 and mkldnn.is_available() and mkldnn.enabled:
+        return torch.mkldnn_convolution(features, kernel, bias, (padding, padding), (1, 1), (1, 1), 1)
+    return F.conv2d(features, kernel, bias, padding=padding)
+
+
+def without_level(kernel: Tensor) -> Tensor:
+    """The first kernel ``[WIDTH, 6, 3, 3]``, made blind to a constant added to any plane."""
+    luma, chroma = kernel[:, :4], kernel[:, 4:]
+    return torch.cat(
+        [luma - luma.mean((1, 2, 3), keepdim=True), chroma - chroma.mean((2, 3), keepdim=True)], 1
+    )
+
+
+class Restoration:
+    """The filter for the ``P`` planes of some levels, ``channels`` to an image."""
+
+    def __init__(self, levels: Sequence[Level], channels: int) -> None:
+        self.classes = leaf_classes(levels).unflatten(0, (-1, channels))
+        device = self.classes.device
+        self.weights = {name: torch.from_numpy(array).to(device) for name, array in shipped("filter").items()}
+        # The first three channels are filtered together, and any others one by one as luma.
+        together = 3 if channels >= 3 else 1
+        self.groups = [
+            slice(0, together),
+            *(slice(channel, channel + 1) for channel in range(together, channels)),
+        ]
+
+    def apply(self, planes: Tensor, strength: Tensor) -> Tensor:
+        """``planes`` ``[P, H, W]`` with ``strength`` ``[N, 2]`` of the correction added."""
+        restored = planes.unflatten(0, self.classes.shape[:2]).clone()
+        luma, chroma = (strength / FULL_STRENGTH).to(planes).T[:, :, None, None, None]
+        for group, rows, correction in self._corrections(planes):
+            some = restored[:, group, rows]
+            some[:, :1] += F.pixel_shuffle(correction[:, :4].contiguous().mul_(luma), 2)
+            if some.shape[1] == 3:
+                wide = (correction[:, 4:] * chroma).repeat_interleave(2, 3)
+                some[:, 1:].unflatten(2, (-1, 2)).add_(wide[:, :, :, None])
+        return restored.flatten(0, 1)
+
+    def best_strength(self, planes: Tensor, wanted: Tensor) -> Tensor:
+        """The ``strength`` that takes ``planes`` nearest to ``wanted``, by least squares."""
+        wanted, decoded = (some.unflatten(0, self.classes.shape[:2]) for some in (wanted, planes))
+        sums = planes.new_zeros(2, len(wanted), 6)
+        for group, rows, correction in self._corrections(planes):
+            error = to_cells(wanted[:, group, rows] - decoded[:, group, rows])
+            used = 6 if group.stop - group.start == 3 else 4
+            sums[..., :used] += torch.stack(
+                [(correction * other).sum((2, 3))[:, :used] for other in (error, correction)]
+            )
+        agreement, energy = torch.stack([sums[..., :4].sum(2), sums[..., 4:].sum(2)], 2)
+        return (FULL_STRENGTH * agreement / (energy + 1e-9)).round().clamp(0, _MAX_STRENGTH).long()
+
+    def _corrections(self, planes: Tensor) -> Iterator[tuple[slice, slice, Tensor]]:
+        """For each group of channels and strip of rows: both as slices, and the network's output there."""
+        images = planes.unflatten(0, self.classes.shape[:2])
+        height, width = self.classes.shape[2:]
+        strip = max(8 * LAYERS, _STRIP // width)
+        for group in self.groups:
+            for top in range(0, height, strip):
+                start, stop = max(0, top - LAYERS), top + strip + LAYERS
+                cells = to_cells(images[:, group, 2 * start : 2 * stop])
+                correction = network(cells, self.classes[:, group.start, start:stop], self.weights)
+                yield (
+                    group,
+                    slice(2 * top, 2 * (top + strip)),
+                    correction[:, :, top - start : top - start + strip],
+                )

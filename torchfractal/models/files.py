@@ -1,0 +1,120 @@
+"""Fitted models as small JSON files. Loading one runs no code."""
+
+import json
+import os
+import zlib
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchfractal._support.errors import FormatError
+from torchfractal._support.storage import write_atomically
+from torchfractal.bitstream.fields import Reader
+from torchfractal.models.predictor import PSNRPredictor
+from torchfractal.models.quantizers import (
+    LinearQuantizer,
+    MeanScaleQuantizer,
+    Quantizer,
+    RotatedQuantizer,
+    read_quantizer,
+)
+
+_FORMAT, _VERSION = "torchfractal-model", 1
+
+# Models take a few hundred bytes. The limit keeps a mistaken checkpoint or video out of memory.
+_LARGEST_FILE = 1 << 16
+
+_PREDICTOR = "psnr-predictor"
+_QUANTIZERS = {kind.name: kind for kind in (MeanScaleQuantizer, LinearQuantizer, RotatedQuantizer)}
+
+
+def save_model(model: PSNRPredictor | Quantizer, path: str | os.PathLike[str]) -> None:
+    """Write a predictor or a quantizer as JSON, whole or not at all. Float32 values are kept exactly."""
+    if not isinstance(model, PSNRPredictor | Quantizer):
+        hint = "; pass its .model" if hasattr(model, "model") else ""
+        raise TypeError(f"expected a PSNRPredictor or a quantizer, got a {type(model).__name__}{hint}")
+    record = {
+        "kind": _PREDICTOR if isinstance(model, PSNRPredictor) else model.name,
+        "settings": _settings(model),
+        "values": {name: tensor.float().tolist() for name, tensor in _tensors(model).items()},
+    }
+    _build(record)  # Never replace a good file by one that cannot be loaded.
+    document = {"format": _FORMAT, "version": _VERSION, **record, "crc32": _checksum(record)}
+    write_atomically(path, json.dumps(document, indent=2).encode() + b"\n")
+
+
+def load_model(path: str | os.PathLike[str]) -> PSNRPredictor | Quantizer:
+    """Read the ``PSNRPredictor`` or quantizer that ``save_model`` wrote, on the CPU.
+
+    A damaged or foreign file, or one from a newer version, is a ``FormatError``.
+    """
+    with Path(path).open("rb") as file:
+        data = file.read(_LARGEST_FILE)
+    try:
+        document = json.loads(data)
+    except (ValueError, RecursionError):
+        document = None
+    if not isinstance(document, dict) or document.get("format") != _FORMAT:
+        raise FormatError(f"{path} is damaged, or not a model that save_model or 'torchfractal fit' wrote")
+    version = document.get("version")
+    if isinstance(version, int) and version > _VERSION:
+        raise FormatError(f"{path} has model version {version}: it needs a newer torchfractal")
+    record: dict[str, Any] = {name: document.get(name) for name in ("kind", "settings", "values")}
+    if version != _VERSION or document.get("crc32") != _checksum(record):
+        raise FormatError(f"{path} is damaged: its version or checksum is wrong; restore it or fit it again")
+    if record["kind"] not in (_PREDICTOR, *_QUANTIZERS):
+        raise FormatError(f"{path} holds an unknown model, {record['kind']!r}: it needs a newer torchfractal")
+    try:
+        return _build(record)
+    except (ValueError, TypeError, RuntimeError, OverflowError) as error:
+        raise FormatError(f"{path} is damaged: {error}") from error
+
+
+def _settings(model: PSNRPredictor | Quantizer) -> dict[str, Any]:
+    if isinstance(model, PSNRPredictor):
+        return {"fitted_for": model.fitted_for}
+    if isinstance(model, MeanScaleQuantizer):
+        return {
+            "scale_bits": model.scale_bits,
+            "mean_bits": model.offset_bits,
+            "max_scale": model.max_scale,
+            "min_scale": model.min_scale,
+        }
+    return {"scale_bits": model.scale_bits, "offset_bits": model.offset_bits}
+
+
+def _tensors(model: torch.nn.Module) -> dict[str, torch.Tensor]:
+    return dict(model.named_parameters()) | dict(model.named_buffers())
+
+
+def _build(record: dict[str, Any]) -> PSNRPredictor | Quantizer:
+    if record["kind"] != _PREDICTOR:
+        quantizer = _QUANTIZERS[record["kind"]](**record["settings"])
+        _fill(quantizer, record["values"])
+        # Through a .frac file's record, so that both kinds of file have the same limits.
+        return read_quantizer(Reader(quantizer.to_bytes()))
+    predictor = PSNRPredictor()
+    _fill(predictor, record["values"])
+    predictor.fitted_for = dict(record["settings"]).get("fitted_for")
+    if not isinstance(predictor.fitted_for, str | None):
+        raise TypeError(f"fitted_for must be text, got {predictor.fitted_for!r}")
+    return predictor
+
+
+def _fill(model: torch.nn.Module, values: dict[str, Any]) -> None:
+    tensors = _tensors(model)
+    if set(values) != set(tensors):
+        raise ValueError(f"expected the values {list(tensors)}, got {list(values)}")
+    for name, tensor in tensors.items():
+        value = torch.tensor(values[name], dtype=torch.float32, device="cpu")
+        if value.shape != tensor.shape:
+            raise ValueError(f"{name} must have the shape {tuple(tensor.shape)}, got {tuple(value.shape)}")
+        if not value.isfinite().all():
+            raise ValueError(f"the model has diverged: {name} is {values[name]}; fit it with a lower rate")
+        tensor.data = value
+
+
+def _checksum(record: dict[str, Any]) -> int:
+    """Of the content and not the text, so that new line endings or indentation do no harm."""
+    return zlib.crc32(json.dumps(record, sort_keys=True, separators=(",", ":")).encode())
