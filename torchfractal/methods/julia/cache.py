@@ -1,25 +1,12 @@
 """Keeping the dictionary between runs, in the user's cache folder."""
 
 import hashlib
-import os
 import sys
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
-from pathlib import Path
 
 from torchfractal._support.progress import showing
-from torchfractal._support.storage import write_atomically
-
-
-def cache_folder() -> Path:
-    """``TORCHFRACTAL_CACHE`` if it is set, else the platform's usual place."""
-    if chosen := os.environ.get("TORCHFRACTAL_CACHE"):
-        return Path(chosen).expanduser()
-    variable, usual = {
-        "win32": ("LOCALAPPDATA", "~/AppData/Local"),
-        "darwin": ("XDG_CACHE_HOME", "~/Library/Caches"),
-    }.get(sys.platform, ("XDG_CACHE_HOME", "~/.cache"))
-    return Path(os.environ.get(variable) or usual).expanduser() / "torchfractal"
+from torchfractal._support.storage import cache_folder, write_atomically
 
 
 def cached(digest: str, build: Callable[[], bytes]) -> bytes:

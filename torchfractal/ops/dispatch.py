@@ -1,0 +1,69 @@
+"""When a compiled kernel stands in for an op's tensor code, and how much work a device takes at a time."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_kernels_allowed = ContextVar("torchfractal_kernels", default=True)
+
+# An accelerator's chunks are this many times a CPU's for each GiB of its memory, up to a limit that already
+# keeps every core busy. A CPU's largest chunks take about 16 MB with their temporaries, so that is an eighth.
+_CHUNKS_PER_GIB, _MOST_CHUNKS = 8, 64
+
+
+def compilable(*tensors: Tensor) -> bool:
+    """Whether a kernel can take these: plain CPU tensors that need no gradients, with floats of 32 bits."""
+    needs_gradients = torch.is_grad_enabled()
+    for tensor in tensors:
+        if type(tensor) is not Tensor or not tensor.is_cpu or (needs_gradients and tensor.requires_grad):
+            return False
+        if tensor.dtype is not torch.float32 and tensor.is_floating_point():
+            return False
+    return _kernels_allowed.get()
+
+
+@contextmanager
+def without_kernels() -> Iterator[None]:
+    """Run the tensor code on the CPU too, to compare the two."""
+    token = _kernels_allowed.set(False)
+    try:
+        yield
+    finally:
+        _kernels_allowed.reset(token)
+
+
+def compiled(function: Callable[..., Any], *arguments: object) -> Any:
+    """Call a function of ``kernels`` with arrays for tensors, and return tensors for its arrays.
+
+    Contiguous tensors share their memory with it.
+    """
+    result = function(*[array_of(value) if isinstance(value, Tensor) else value for value in arguments])
+    if isinstance(result, tuple):
+        return tuple(map(torch.from_numpy, result))
+    return None if result is None else torch.from_numpy(result)
+
+
+def array_of(tensor: Tensor) -> np.ndarray[Any, Any]:
+    """A CPU tensor as a contiguous array."""
+    return (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
+
+
+def chunk(on_cpu: int, device: torch.device) -> int:
+    """How much to work on at a time, given the amount that suits a CPU's cache."""
+    if device.type == "cpu":
+        return on_cpu
+    return on_cpu * min(max(int(_CHUNKS_PER_GIB * _gibibytes(device)), 1), _MOST_CHUNKS)
+
+
+def _gibibytes(device: torch.device) -> float:
+    backend = getattr(torch, device.type, None)
+    if hasattr(backend, "get_device_properties") and backend.is_available():  # type: ignore[union-attr]
+        return backend.get_device_properties(device).total_memory / 2**30  # type: ignore[union-attr]
+    if device.type == "mps":
+        return torch.mps.recommended_max_memory() / 2**30
+    return 8.0  # a modest card
