@@ -7,7 +7,7 @@ from tests.pictures import photo
 
 
 def pytest_configure(config):
-    """Keep the Julia dictionary between runs, and out of the user's own cache."""
+    """Keep compiled kernels and the Julia dictionary between runs, and out of the user's own cache."""
     os.environ["TORCHFRACTAL_CACHE"] = str(config.rootpath / ".pytest_cache" / "torchfractal")
 
 

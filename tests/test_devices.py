@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from tests.accelerator import accelerator
+from experiments.accelerator import accelerator
 from torchfractal import decode, decode_passes, encode, ops
 from torchfractal.models.quantizers import MeanScaleQuantizer, RotatedQuantizer
 from torchfractal.ops.precision import full_precision

@@ -93,7 +93,13 @@ def _compress(images: Tensor, method: methods.Method[Any], target: Target) -> Te
 
     expect_large_blocks()
     with full_precision(images.device):
-        decoded = in_batches(pictures, lambda p: p.pixels.shape, lambda p: p.pixels.numel(), round_trip)
+        decoded = in_batches(
+            pictures,
+            lambda p: p.pixels.shape,
+            lambda p: p.pixels.numel(),
+            lambda _: images.device,
+            round_trip,
+        )
     return torch.stack(decoded).reshape(images.shape)
 
 

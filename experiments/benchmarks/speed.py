@@ -1,70 +1,139 @@
-"""Warm coding times near 1 bpp beside Pillow's: ``python -m experiments.benchmarks.speed DATA``."""
+"""Warm coding times beside Pillow's codecs: ``python -m experiments.benchmarks.speed DATA``."""
 
+import io
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
-from pathlib import Path
+from typing import Any
 
 import torch
+from PIL import AvifImagePlugin, Image
 from torch import Tensor
 
-import torchfractal
 from experiments.benchmarks.kodak import data_parser, kodak_paths
 from experiments.timing import best_times
-from torchfractal.comparison.peers import AVIF, JPEG_2000
+from torchfractal import decode, encode, psnr, read_image
 from torchfractal.images.pillow import to_pil
 from torchfractal.methods import Adaptive
 
-BPP = 1.0
-RATIOS = {"encode": "AVIF encode", "effort 1": "AVIF encode", "decode": "JPEG 2000 decode"}
+QUALITY, BPP = 70, 1.0
+
+Jobs = dict[str, Callable[[], object]]  # the last is the peer
 
 
-def quality_near(image: Tensor, method: Adaptive) -> int:
+def saved(picture: Image.Image, file_format: str, **options: Any) -> bytes:
+    picture.save(file := io.BytesIO(), file_format, **options)
+    return file.getvalue()
+
+
+def opened(data: bytes) -> Image.Image:
+    image = Image.open(io.BytesIO(data))
+    image.load()
+    return image
+
+
+def matching_quality(image: Tensor, ours: bytes, file_format: str, **options: Any) -> int:
+    """The peer's lowest quality whose PSNR is at least that of our file."""
+    picture, wanted = to_pil(image), psnr(image, decode(ours))
+
+    def reached(quality: int) -> float:
+        return psnr(image, opened(saved(picture, file_format, quality=quality, **options)))
+
+    return bisect_left(range(100), wanted, key=reached)
+
+
+def nearest_rate(image: Tensor, file_at: Callable[[int], bytes]) -> int:
+    """The quality whose file comes closest to ``BPP``."""
+
     @cache
     def excess(quality: int) -> float:
-        return torchfractal.encode(image, method, quality=quality).bpp - BPP
+        return 8 * len(file_at(quality)) / image[0].numel() - BPP
 
     above = 1 + bisect_left(range(1, 100), 0.0, key=excess)
     return min(max(above - 1, 1), above, key=lambda quality: abs(excess(quality)))
 
 
-def measure(path: Path, repeats: int) -> dict[str, float]:
-    """Seconds for each job. Finding the settings beforehand also warms every codec."""
-    image = torchfractal.read_image(path)
-    picture, default, fastest = to_pil(image), Adaptive(), Adaptive(effort=1)
-    quality, fast_quality = quality_near(image, default), quality_near(image, fastest)
-    avif_quality = AVIF.setting_near(picture, BPP)
-    encoders = {
-        "encode": lambda: torchfractal.encode(image, default, quality=quality).to_bytes(),
-        "effort 1": lambda: torchfractal.encode(image, fastest, quality=fast_quality).to_bytes(),
-        "AVIF encode": lambda: AVIF.encode(picture, avif_quality),
+def decoding(image: Tensor, file_format: str, **options: Any) -> Jobs:
+    ours = encode(image, quality=QUALITY).to_bytes()
+    quality = matching_quality(image, ours, file_format, **options)
+    theirs = saved(to_pil(image), file_format, quality=quality, **options)
+    return {
+        "decode": lambda: decode(ours),
+        "scale=0.5": lambda: decode(ours, 0.5),
+        file_format: lambda: opened(theirs),
     }
-    files = {name: encode() for name, encode in encoders.items()}
-    files |= {"decode": files["encode"], "JPEG 2000 decode": JPEG_2000.encode(picture, BPP)}
-    decoders = {
-        "decode": lambda: torchfractal.decode(files["decode"]),
-        "JPEG 2000 decode": lambda: JPEG_2000.decode(files["JPEG 2000 decode"], picture.mode),
-    }
-    times = best_times({**encoders, **decoders}, repeats)
-    print(path.name)
-    for name, seconds in times.items():
-        print(f"  {name:17} {1000 * seconds:6.0f} ms at {8 * len(files[name]) / image[0].numel():.2f} bpp")
-    print(f"  {ratios(times)}", flush=True)
-    return times
 
 
-def ratios(times: dict[str, float]) -> str:
-    return "; ".join(f"{ours} {times[ours] / times[theirs]:.2f}× {theirs}" for ours, theirs in RATIOS.items())
+def fast_encoding(image: Tensor) -> Jobs:
+    def ours() -> bytes:
+        return encode(image, Adaptive(effort=1), quality=QUALITY).to_bytes()
+
+    picture, quality = to_pil(image), matching_quality(image, ours(), "WEBP")
+    return {"encode, effort=1": ours, "WEBP": lambda: saved(picture, "WEBP", quality=quality)}
+
+
+def encoding_near_a_rate(image: Tensor) -> Jobs:
+    def job(file_at: Callable[[int], bytes]) -> Callable[[], bytes]:
+        quality = nearest_rate(image, file_at)
+        return lambda: file_at(quality)
+
+    picture = to_pil(image)
+    return {
+        "encode": job(lambda quality: encode(image, quality=quality).to_bytes()),
+        "effort=1": job(lambda quality: encode(image, Adaptive(effort=1), quality=quality).to_bytes()),
+        "AVIF": job(lambda quality: saved(picture, "AVIF", quality=quality)),
+    }
+
+
+def middle(image: Tensor, side: int) -> Tensor:
+    top, left = (max(0, length - side) // 2 for length in image.shape[1:])
+    return image[:, top : top + side, left : left + side].contiguous()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    before = torch.get_num_threads(), AvifImagePlugin.DEFAULT_MAX_THREADS
+    torch.set_num_threads(1)
+    AvifImagePlugin.DEFAULT_MAX_THREADS = 1
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before[0])
+        AvifImagePlugin.DEFAULT_MAX_THREADS = before[1]
+
+
+def report(title: str, images: Sequence[Jobs], repeats: int) -> None:
+    """Each job's mean time over the images, and its ratio to the peer's: overall, and for the worst image."""
+    times = [best_times(jobs, repeats) for jobs in images]
+    *ours, peer = times[0]
+    means = {name: sum(own[name] for own in times) / len(times) for name in times[0]}
+    print(f"{title}; {peer} takes {1000 * means[peer]:.2f} ms")
+    for name in ours:
+        ratio, worst = means[name] / means[peer], max(own[name] / own[peer] for own in times)
+        print(
+            f"  {name:17} {1000 * means[name]:7.2f} ms  {ratio:.2f}× {peer}, at worst {worst:.2f}×",
+            flush=True,
+        )
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = data_parser(__doc__)
-    parser.add_argument("--every", type=int, default=4, help="take every Nth image (default: 4)")
+    parser.add_argument("--every", type=int, default=8, help="take every Nth image (default: 8)")
     parser.add_argument("--repeats", type=int, default=5, help="the best of this many runs counts")
     args = parser.parse_args(argv)
-    print(f"torch has {torch.get_num_threads()} thread(s); Pillow's codecs have their defaults")
-    images = [measure(path, args.repeats) for path in kodak_paths(args.data)[:: args.every]]
-    print(f"Overall: {ratios({name: sum(times[name] for times in images) for name in images[0]})}")
+    whole = [read_image(path) for path in kodak_paths(args.data)[:: args.every]]
+    medium, small = ([middle(image, side) for image in whole] for side in (256, 64))
+    print(f"One thread, at quality {QUALITY} and the peer's equal PSNR")
+    with one_thread():
+        report(
+            "Whole images", [decoding(image, "AVIF", subsampling="4:4:4") for image in whole], args.repeats
+        )
+        report("256×256", [decoding(image, "WEBP") for image in medium], 4 * args.repeats)
+        report("64×64", [decoding(image, "AVIF", subsampling="4:4:4") for image in small], 4 * args.repeats)
+        report("256×256", [fast_encoding(image) for image in medium], args.repeats)
+    print(f"{torch.get_num_threads()} thread(s), near {BPP:g} bpp, beside AVIF's defaults")
+    report("Whole images", [encoding_near_a_rate(image) for image in whole], args.repeats)
 
 
 if __name__ == "__main__":

@@ -19,14 +19,15 @@ from tqdm import tqdm
 from experiments.fitting.priors import fit_priors, fit_rates
 from experiments.fitting.restoration import Example, train_filter
 from torchfractal._support.storage import write_atomically
-from torchfractal.bitstream.model import Array
 from torchfractal.images.folders import list_images
 from torchfractal.images.pillow import from_pil
+from torchfractal.kernels.jit import Array
 from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.encoder import rates
 from torchfractal.methods.adaptive.encoder.quality import quality_step
 from torchfractal.methods.adaptive.format import restoration, tables
 from torchfractal.methods.adaptive.format.tree import Tree
+from torchfractal.ops.constants import forget_constants
 
 # Each set of tools, and how many coded versions of every image it is fitted to.
 _MODES = {Adaptive(): 3, Adaptive(fractal=False): 2, Adaptive(residual=False): 1}
@@ -79,6 +80,7 @@ def save(path: Path, arrays: dict[str, Array]) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, buffer.getvalue())
     rates.shipped.cache_clear()
+    forget_constants()
 
 
 def main(argv: Sequence[str] | None = None) -> None:

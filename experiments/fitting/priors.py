@@ -1,27 +1,18 @@
 """Fit the entropy coder's priors, and the costs that the encoder plans with, to coded trees."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 
-from torchfractal.bitstream.entropy import EXTRA_BITS, Element
-from torchfractal.bitstream.fields import Integers
-from torchfractal.bitstream.model import COUNT_UNIT, SCORE_BITS, Array, Prior
-from torchfractal.methods.adaptive.format import payload, syntax, wavefront
+from torchfractal.bitstream.entropy import Recorder
+from torchfractal.bitstream.model import COUNT_UNIT, SCORE_BITS, Prior
+from torchfractal.bitstream.symbols import EXTRA_BITS, FIRST_MAGNITUDE, Element
+from torchfractal.kernels.jit import Array
+from torchfractal.methods.adaptive.format import payload
+from torchfractal.methods.adaptive.format.elements import DOMAIN, ELEMENTS, GAIN, LAST, SPLIT
+from torchfractal.methods.adaptive.format.limits import POOL
 from torchfractal.methods.adaptive.format.tables import Tools
 from torchfractal.methods.adaptive.format.tree import Tree, quarters
-
-ELEMENTS = (
-    syntax.SPLIT,
-    syntax.REACH,
-    syntax.GAIN,
-    syntax.DOMAIN,
-    syntax.ROOT,
-    syntax.DETAIL,
-    wavefront.COEFFICIENT,
-)
 
 # Contexts of each element, and how many observed symbols a context's prior is worth. Lower weights
 # follow unusual images sooner, and cost photographs a little.
@@ -30,29 +21,20 @@ _WEIGHTS = {"split": 48, "reach": 96, "gain": 96, "domain": 1536, "root": 8, "de
 _RIDGE, _SWEEPS = 4.0, 8
 
 
-class Recorder:
-    """A coder that keeps every token and its features."""
-
-    def __init__(self) -> None:
-        self.rounds: dict[str, list[Array]] = defaultdict(list)
-
-    def code(
-        self, element: Element, values: Array, where: Array, streams: Array | None, features: Sequence[Array]
-    ) -> Integers:
-        tokens = element.tokens(values.take(where))
-        self.rounds[element.name].append(np.stack([tokens, *features]).astype(np.int16))
-        return tokens
+def recorded(tree: Tree, tools: Tools) -> Array:
+    """A row for each symbol of one image: its element, its token and its features."""
+    recorder = Recorder(tools.initial_state)
+    payload.describe(tree, payload.Layout(tree.levels.geometry, tools), [recorder])
+    return recorder.finish().astype(np.int16)
 
 
 def fit_priors(trees: Sequence[Tree], tools: Tools) -> dict[str, Array]:
-    """The arrays of ``priors.npz`` for one set of tools."""
-    recorder = Recorder()
-    for tree in trees:
-        payload.describe(tree, tools, recorder)
+    """The arrays of ``priors.npz`` for one set of tools, from trees of one image each."""
+    symbols = np.concatenate([recorded(tree, tools) for tree in trees])
     arrays: dict[str, Array] = {}
-    for element in ELEMENTS:
-        if element.name in recorder.rounds:
-            tokens, *features = np.concatenate(recorder.rounds.pop(element.name), 1).astype(np.intp)
+    for number, element in enumerate(ELEMENTS):
+        if len(own := symbols[symbols[:, 0] == number, 1 : 2 + len(element.features)]):
+            tokens, *features = np.ascontiguousarray(own.T, np.intp)
             prior = _fit_prior(element, tokens, features)
             arrays |= {f"{tools.name}/{element.name}/score{i}": table for i, table in enumerate(prior.scores)}
             arrays[f"{tools.name}/{element.name}/counts"] = prior.counts
@@ -70,7 +52,8 @@ def _fit_prior(element: Element, tokens: Array, features: list[Array]) -> Prior:
     else:  # domains have no order, so their one feature is the context
         tables = [np.arange(contexts) + 0.5]
     scores = tuple((table * (1 << SCORE_BITS)).round().astype(np.int16) for table in tables)
-    entries = Prior(scores, np.zeros((contexts, 1))).contexts(features) * element.token_count + tokens
+    summed = sum(table[feature].astype(np.int32) for table, feature in zip(scores, features, strict=True))
+    entries = np.clip(summed >> SCORE_BITS, 0, contexts - 1) * element.token_count + tokens
     counts = (
         np.bincount(entries, minlength=contexts * element.token_count).reshape(contexts, -1).astype(float)
     )
@@ -98,19 +81,25 @@ def _regress(element: Element, tokens: Array, features: list[Array]) -> list[Arr
 
 def fit_rates(trees: Sequence[Tree], tools: Tools) -> dict[str, Array]:
     """The arrays of ``rates.npz`` for one set of tools: by block size, the mean bits of each token."""
-    elements = (syntax.SPLIT, syntax.REACH, syntax.GAIN, syntax.DOMAIN)
-    counts = {element: np.full((7, element.token_count), 1.0) for element in elements}
+    counts = {element: np.ones((7, ELEMENTS[element].token_count)) for element in (SPLIT, LAST, GAIN, DOMAIN)}
     for tree in trees:
-        present = torch.ones_like(tree.levels[0].split)
+        present = np.ones(tree.roots.shape, bool)
         for level in tree.levels:
-            grids, here = payload.coded_grids(level), present.numpy()
-            leaves = here & ~grids.split
-            chosen = grids.split[here], grids.reach[leaves], grids.gain[leaves], grids.domain[grids.gain != 0]
-            for element, values in zip(elements, chosen, strict=True):
-                tally = np.bincount(element.tokens(values.astype(np.int64)), minlength=element.token_count)
-                counts[element][level.size.bit_length() - 1] += tally
-            present = quarters(level.split)
+            split, gain, domain, last = (
+                grid.numpy() for grid in (level.split, level.gain, level.domain, level.last)
+            )
+            leaves, domain = present & ~split, domain.astype(int) + POOL * (gain < 0)
+            chosen = split[present], last[leaves], _gain_tokens(np.abs(gain[leaves])), domain[gain != 0]
+            for table, tokens in zip(counts.values(), chosen, strict=True):
+                table[level.size.bit_length() - 1] += np.bincount(tokens, minlength=table.shape[1])
+            present = quarters(level.split).numpy()
     bits = {element: -np.log2(table / table.sum(1, keepdims=True)) for element, table in counts.items()}
     raw = EXTRA_BITS + (np.arange(len(EXTRA_BITS)) > 0)
-    bits[syntax.GAIN] = (bits[syntax.GAIN] + raw)[:, syntax.GAIN.tokens(np.arange(1, 65) // 2)]
-    return {f"{tools.name}/{element.name}": table.astype(np.float32) for element, table in bits.items()}
+    bits[GAIN] = (bits[GAIN] + raw)[:, _gain_tokens(np.arange(64))]
+    return {
+        f"{tools.name}/{ELEMENTS[element].name}": table.astype(np.float32) for element, table in bits.items()
+    }
+
+
+def _gain_tokens(magnitudes: Array) -> Array:
+    return FIRST_MAGNITUDE.searchsorted((magnitudes + 1) // 2, "right") - 1

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from tqdm import trange
 
-from torchfractal.bitstream.model import Array
+from torchfractal.kernels.jit import Array
 from torchfractal.methods.adaptive.format.restoration import CLASSES, LAYERS, WIDTH, network, without_level
 
 _PATCH, _BATCH = 40, 12  # in half-resolution cells

@@ -2,7 +2,7 @@ import zlib
 
 import pytest
 
-from tests.damage import sealed
+from experiments.fuzz import sealed
 from torchfractal import FormatError
 from torchfractal.bitstream import container
 from torchfractal.bitstream.container import Header

@@ -1,62 +1,107 @@
+"""The coder, through a small syntax of two elements, and against the format's rules in plain Python."""
+
 import numpy as np
 import pytest
 
-from torchfractal.bitstream.entropy import EXTRA_BITS, FIRST_MAGNITUDE, Element, Parser, Writer
-from torchfractal.bitstream.model import Model, Prior
-from torchfractal.bitstream.rans import TOTAL
+from torchfractal import FormatError
+from torchfractal.bitstream.entropy import Parser, Recorder, Writer, initial_state
+from torchfractal.bitstream.fields import Reader
+from torchfractal.bitstream.model import Prior
+from torchfractal.bitstream.symbols import (
+    EXTRA_BITS,
+    FIRST_MAGNITUDE,
+    begin_round,
+    code_signed,
+    code_token,
+    context,
+)
+from torchfractal.kernels.jit import kernel
 
-SIGNED, CHOICE = Element("signed", (2,)), Element("choice", (2,), choices=5)
-PRIORS = {
-    element.name: Prior((np.array([0, 16], np.int16),), np.full((2, element.token_count), 256))
-    for element in (SIGNED, CHOICE)
-}
+SIGNED, CHOICE, CHOICES, ROUND = 0, 1, 70, 6000
+COUNTS = [np.full((2, 24), 256), np.arange(2 * CHOICES).reshape(2, -1) * 7]
+STATE = initial_state([Prior((np.array([0, 16], np.int16),), counts) for counts in COUNTS])
 
 
-def code(coder, signed, choices):
-    for element, values in ((SIGNED, signed), (CHOICE, choices)):
-        for where in np.array_split(np.arange(values.shape[1]), 20):
-            places = (where + values.shape[1] * np.arange(len(values))[:, None]).ravel()
-            owners = places // values.shape[1] if len(values) > 1 else None
-            coder.code(element, values, places, owners, [places % values.shape[1] % 2])
+@kernel
+def syntax(coder, tape, choices, signed):
+    begin_round(coder, SIGNED)
+    for at in range(len(signed.values)):
+        code_signed(coder, tape, SIGNED, context(coder, SIGNED, (at % 2,)), signed, at)
+    for at in range(len(choices)):
+        if at % ROUND == 0:
+            begin_round(coder, CHOICE)
+        choices[at] = code_token(coder, tape, CHOICE, context(coder, CHOICE, (at % 2,)), choices[at])
+
+
+def run(coder, signed, choices):
+    coder.run(syntax, len(signed) + len(choices), signed, choices)
     return coder.finish()
 
 
 def round_trip(signed, choices):
-    payloads = code(Writer(PRIORS, len(signed)), signed, choices)
+    signed, choices = np.array(signed, np.int32), np.array(choices, np.int64)
+    payload = run(Writer(STATE), signed, choices)
     found = np.zeros_like(signed), np.zeros_like(choices)
-    code(Parser(PRIORS, payloads), *found)
+    run(Parser(STATE, payload), *found)
     assert np.array_equal(found[0], signed) and np.array_equal(found[1], choices)
-    return payloads
+    return payload
 
 
-@pytest.mark.parametrize("streams", [1, 3, 260])
-def test_round_trip_with_the_same_bytes_alone_and_together(streams):
-    rng = np.random.default_rng(0)
-    signed = (rng.laplace(size=(streams, 600)) * (np.arange(streams)[:, None] % 7 + 0.1) ** 3).astype(int)
-    choices = rng.integers(5, size=(streams, 90))
-    payloads = round_trip(signed, choices)
-    for stream in {0, streams // 2, streams - 1}:
-        assert round_trip(signed[[stream]], choices[[stream]]) == [payloads[stream]]
+def drawn(count):
+    return np.random.default_rng(count).binomial(CHOICES - 1, 0.6, count)
+
+
+@pytest.mark.parametrize("count", [1, 383, 384, 5000, 530_000])
+@pytest.mark.parametrize("raw_bits", [0, 24, 25, 999])
+def test_round_trip(count, raw_bits):
+    round_trip(np.random.default_rng(0).choice([-3, -1, 1, 9], raw_bits), drawn(count))
 
 
 def test_both_ends_of_every_token():
     ends = np.concatenate([FIRST_MAGNITUDE, FIRST_MAGNITUDE + (1 << EXTRA_BITS) - 1])
-    assert SIGNED.tokens(ends).tolist() == [*range(len(EXTRA_BITS))] * 2
     assert ends.max() > 255 * 4 * 64 * 2**10  # a whole block at full contrast, at a 16-bit image's step
-    round_trip(np.stack([ends, -ends]).astype(np.int32), np.zeros((2, 1), int))
+    round_trip([*ends, *-ends], [])
+    recorded = run(Recorder(STATE), ends.astype(np.int32), np.array([5]))[:, :3].tolist()
+    assert recorded == [*([SIGNED, at % 24, at % 2] for at in range(48)), [CHOICE, 5, 0]]
 
 
-def test_counts_adapt_to_each_context():
-    alternating = np.arange(8000)[None] % 2 * 4
-    (payload,) = round_trip(np.zeros((1, 1), int), alternating)
-    assert 8 * len(payload) < 0.1 * 8000 * np.log2(5)
+def test_size_is_near_the_entropy():
+    choices = drawn(300_000)
+    ideal = -np.log2(np.bincount(choices)[choices] / len(choices)).sum()
+    assert ideal < 8 * len(round_trip([], choices)) < 1.02 * ideal
 
 
-def test_every_token_stays_codable_and_both_finders_agree():
-    model = Model(PRIORS["choice"], 1)
-    model.observe(np.full(100_000, 5), None)
-    model.rows([np.zeros(1, int)], None)
-    table = model.frequencies.reshape(3, 5)
-    assert (table.sum(1) == TOTAL).all() and table[1:].min() == 1
-    points = np.arange(3 * TOTAL)
-    assert np.array_equal(model.finder(1)(points), model.finder(10**6)(points))
+def test_counts_adapt_to_each_context_and_every_token_stays_codable():
+    alternating = [*np.arange(200_000) % 2 * 4, *range(CHOICES)]
+    assert 8 * len(round_trip([], alternating)) < 0.1 * 200_000 * np.log2(CHOICES)
+
+
+def test_a_payload_reads_as_the_format_says():
+    choices = drawn(4 * ROUND).tolist()
+    reader = Reader(round_trip([], choices))
+    lanes = reader.varint()
+    words = iter(np.frombuffer(reader.take(2 * reader.varint()), ">u2").tolist())
+    bits = iter("".join(f"{byte:08b}" for byte in reader.rest()))
+    widths = [24 + int("".join(next(bits) for _ in range(4)), 2) for _ in range(lanes)]
+    states = [int("1" + "".join(next(bits) for _ in range(width)), 2) for width in widths]
+    counts, due, found = COUNTS[CHOICE].copy(), 0, []
+    for at in range(len(choices)):
+        if at % ROUND == 0 and at >= due:
+            sums, due = np.pad(counts.cumsum(1), ((0, 0), (1, 0))), 2 * at + 32
+            starts = np.arange(CHOICES + 1) + sums * (16384 - CHOICES) // sums[:, -1:]
+        lane, own = at % ROUND % lanes, starts[at % 2]
+        token = int(own.searchsorted(states[lane] % 16384, "right")) - 1
+        state = (
+            int(own[token + 1] - own[token]) * (states[lane] >> 14) + states[lane] % 16384 - int(own[token])
+        )
+        states[lane] = state if state >= 1 << 24 else state << 16 | next(words)
+        counts[at % 2, token] += 256
+        found.append(token)
+    assert found == choices and states == [1 << 24] * lanes
+
+
+def test_cut_and_lengthened_payloads_are_refused():
+    payload = round_trip([1] * 60, drawn(200))
+    for damaged in [*(payload[:length] for length in range(len(payload))), payload + b"\0"]:
+        with pytest.raises(FormatError):
+            run(Parser(STATE, damaged), np.zeros(60, np.int32), np.zeros(200, np.int64))

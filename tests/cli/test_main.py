@@ -16,7 +16,7 @@ import os, sys
 from torchfractal.cli import _COMMANDS, main
 for command in [[], *([name] for name in _COMMANDS)]:
     assert main([*command, "--help"]) == 0
-assert not {"torch", "numpy", "matplotlib"} & set(sys.modules)
+assert not {"torch", "numba", "numpy", "matplotlib"} & set(sys.modules)
 assert os.environ["OMP_WAIT_POLICY"] == "PASSIVE"
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

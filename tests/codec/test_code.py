@@ -2,7 +2,7 @@ import pickle
 
 import pytest
 
-from tests.damage import sealed
+from experiments.fuzz import sealed
 from torchfractal import FormatError, FractalCode, encode, load
 from torchfractal.bitstream import container
 from torchfractal.methods import Jacquin

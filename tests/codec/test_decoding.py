@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from tests.damage import sealed
+from experiments.fuzz import sealed
 from torchfractal import FormatError, FractalCode, decode, decode_passes, encode, ops, psnr
 from torchfractal.methods import Jacquin
 from torchfractal.models.quantizers import RotatedQuantizer

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from PIL import Image
 
-from experiments.benchmarks import compression, enlargement, kodak, scaling, speed
+from experiments.benchmarks import compression, enlargement, kodak, launches, scaling, speed
 from tests.pictures import photo
 from torchfractal import write_image
 
@@ -42,7 +42,25 @@ def test_the_peers_curves_are_cached(monkeypatch):
 
 def test_speed(capsys):
     speed.main([".", "--repeats", "1"])
-    assert re.search(r"Overall: encode [\d.]+× AVIF.*decode [\d.]+× JPEG 2000", capsys.readouterr().out)
+    out = capsys.readouterr().out
+    assert re.findall(r"[\d.]+× (\w+), at worst", out) == [
+        *["AVIF"] * 2,
+        *["WEBP"] * 2,
+        "AVIF",
+        "AVIF",
+        "WEBP",
+        "AVIF",
+        "AVIF",
+    ]
+
+
+def test_launches_do_not_grow_with_the_batch(capsys):
+    for count in ("2", "2", "8"):
+        launches.main([".", "--count", count, "--side", "32"])
+    _, few, many = (
+        int(found.replace(",", "")) for found in re.findall(r"Encode: (\S+)", capsys.readouterr().out)
+    )
+    assert 0 < many < 1.5 * few
 
 
 def test_scaling(capsys):

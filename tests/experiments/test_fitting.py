@@ -7,6 +7,7 @@ from experiments.fitting.priors import fit_priors, fit_rates
 from experiments.fitting.restoration import train_filter
 from tests.pictures import photo
 from torchfractal import write_image
+from torchfractal.bitstream.entropy import initial_state
 from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.encoder import rates
 from torchfractal.methods.adaptive.format import tables
@@ -34,7 +35,7 @@ def test_fitted_tables_have_the_layout_of_the_shipped_ones(coded, shipped, fit):
 def test_priors_fitted_to_an_image_shrink_its_file(coded, monkeypatch):
     (before,) = METHOD.write(coded[1], (3, 128, 128))
     priors = fit_priors([coded[1]], METHOD.tools)
-    monkeypatch.setattr(tables, "shipped", lambda name: priors)
+    monkeypatch.setattr(tables, "_initial_state", lambda name: initial_state(tables.priors_in(priors, name)))
     (after,) = METHOD.write(coded[1], (3, 128, 128))
     assert len(after) < len(before)
 

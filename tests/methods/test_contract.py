@@ -8,8 +8,8 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from tests.accelerator import accelerator
-from tests.damage import mutants, sealed
+from experiments.accelerator import accelerator
+from experiments.fuzz import mutants, sealed
 from tests.pictures import photo
 from torchfractal import FormatError, FractalCode, _settings, decode, decode_passes, encode, methods, psnr
 from torchfractal.models.quantizers import LinearQuantizer, RotatedQuantizer

@@ -1,8 +1,8 @@
 import pytest
 import torch
 
+from experiments.accelerator import accelerator
 from experiments.benchmarks import fast_searches
-from tests.accelerator import accelerator
 from tests.pictures import photo
 from torchfractal import decode, encode, psnr, write_image
 from torchfractal.bitstream.fields import Reader

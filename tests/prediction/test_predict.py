@@ -4,7 +4,7 @@ import warnings
 import pytest
 import torch
 
-from tests.accelerator import accelerator
+from experiments.accelerator import accelerator
 from tests.pictures import photo
 from torchfractal import decode, encode, psnr
 from torchfractal.methods import BY_NAME, Adaptive, Jacquin, grid

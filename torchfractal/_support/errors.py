@@ -14,7 +14,7 @@ class FormatError(ValueError):
 
 def check_integer(name: str, value: object, low: int, high: int) -> int:
     """Return ``value`` as an int, or raise unless it is a whole number from ``low`` to ``high``."""
-    if isinstance(value, bool) or not isinstance(value, Integral):
+    if isinstance(value, bool) or not isinstance(value, (int, Integral)):
         raise TypeError(f"{name} must be an integer from {low} to {high}, got {value!r}")
     if not low <= int(value) <= high:
         raise ValueError(f"{name} must be from {low} to {high}, got {value}")
@@ -23,7 +23,7 @@ def check_integer(name: str, value: object, low: int, high: int) -> int:
 
 def check_number(name: str, value: object, low: float = 0.0, high: float = math.inf) -> float:
     """Return ``value`` as a float, or raise unless it is finite and from ``low`` to ``high``."""
-    if isinstance(value, bool) or not isinstance(value, Real):
+    if isinstance(value, bool) or not isinstance(value, (int, float, Real)):
         raise TypeError(f"{name} must be a number, got {value!r}")
     if not (math.isfinite(value) and low <= float(value) <= high):
         span = f"from {low:g} to {high:g}" if math.isfinite(high) else f"finite and at least {low:g}"

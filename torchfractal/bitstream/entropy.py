@@ -1,150 +1,127 @@
-"""The entropy coder's two ends. They share one call, so a format is written once for both directions."""
+"""The entropy coder's two ends. They hold the memory that a compiled syntax works in, and frame its bytes."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from torchfractal.bitstream import rans
-from torchfractal.bitstream.fields import Integers, from_bits, to_bits
-from torchfractal.bitstream.model import Array, Model, Prior
+from torchfractal._support.errors import FormatError
+from torchfractal.bitstream import rans, symbols
+from torchfractal.bitstream.fields import Reader, varints
+from torchfractal.bitstream.model import Prior, load_priors
+from torchfractal.bitstream.symbols import Signed
+from torchfractal.kernels.jit import Array
 
-# A signed value is a token for its magnitude, then raw bits: its place among the magnitudes that share the
-# token, and its sign. Small magnitudes have a token each; after those, each token stands for twice as many.
-EXTRA_BITS = np.array([0] * 10 + [1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 14, 18, 26])
-FIRST_MAGNITUDE = np.cumsum(1 << EXTRA_BITS) - (1 << EXTRA_BITS)
-
-
-class Element(NamedTuple):
-    """One kind of symbol."""
-
-    name: str
-    features: tuple[int, ...]  # how many values each feature takes
-    choices: int | None = None  # values are 0 to choices − 1; None for signed values
-
-    @property
-    def token_count(self) -> int:
-        return len(EXTRA_BITS) if self.choices is None else self.choices
-
-    def tokens(self, values: Array) -> Integers:
-        tokens = np.abs(values, dtype=np.int64)
-        if self.choices is None:
-            (large,) = (tokens > np.count_nonzero(EXTRA_BITS == 0)).nonzero()
-            tokens[large] = FIRST_MAGNITUDE.searchsorted(tokens[large], "right") - 1
-        return tokens
+# A stream has a lane for this many symbols, which costs about 0.8% in size and tells a reader their number.
+_SYMBOLS_PER_LANE = 384
 
 
-class Coder(Protocol):
-    def code(
-        self, element: Element, values: Array, where: Array, streams: Array | None, features: Sequence[Array]
-    ) -> Integers:
-        """Write ``values.flat[where]``, or read them into place, as one round; return their tokens.
+def initial_state(priors: Sequence[Prior | None]) -> Array:
+    """What a coder with these priors starts from, as bytes, which NumPy copies faster than a record."""
+    state = np.zeros(1, symbols.CODER)
+    load_priors(state[0], priors)
+    return state.view(np.uint8)
 
-        ``streams`` and each of ``features`` hold a value for each symbol. Signed values are read as tokens
-        and get their raw bits only at the end, so features must be built from tokens.
+
+class Coder:
+    """Runs the parts of a syntax, in turn."""
+
+    def __init__(self, initial: Array, mode: int) -> None:
+        self._state = np.ndarray(1, symbols.CODER, initial.copy())[0]
+        self._state["mode"] = mode
+        self._tape = np.zeros(0, np.uint32)
+        self._signed: list[Signed] = []
+
+    def run(self, part: Callable[..., Any], most: int, values: Array, *arguments: object) -> Any:
+        """Call the kernel ``part(coder, tape, *arguments, signed)``, which codes at ``most`` so many symbols.
+
+        It takes its signed ``values`` as a ``Signed``.
         """
+        self._reserve(most)
+        signed, self._state["waiting"] = Signed(values.reshape(-1), np.empty(most, symbols.WAITING)), 0
+        result = part(self._state, self._tape, *arguments, signed)
+        self._signed.append(Signed(signed.values, signed.waiting[: self._state["waiting"]]))
+        return result
+
+    def finish(self) -> Any:
+        """Called after the last part."""
+        raise NotImplementedError
+
+    def _reserve(self, length: int) -> None:
+        used = int(self._state["at"])
+        if used + length > len(self._tape):
+            tape = np.empty(2 * used + length, np.uint32)
+            tape[:used], self._tape = self._tape[:used], tape
+
+    def _code_raw_bits(self, bits: Array) -> None:
+        for values, waiting in self._signed:
+            symbols.code_raw_bits(self._state, bits, values, waiting)
 
 
-class _Signed(NamedTuple):
-    """The non-zero signed values of a round."""
+class Writer(Coder):
+    def __init__(self, initial: Array) -> None:
+        super().__init__(initial, symbols.WRITING)
 
-    values: Array
-    where: Array
-    tokens: Integers
-    streams: Array
-
-
-class _End:
-    def __init__(self, priors: Mapping[str, Prior], streams: int) -> None:
-        self._stream_count = streams
-        self._priors, self._models = priors, dict[str, Model]()
-        self._signed: list[_Signed] = []
-
-    def _model(self, element: Element) -> Model:
-        if element.name not in self._models:
-            self._models[element.name] = Model(self._priors[element.name], self._stream_count)
-        return self._models[element.name]
-
-    def _defer(self, values: Array, where: Array, tokens: Integers, streams: Array | None) -> None:
-        (some,) = (tokens != 0).nonzero()
-        owners = np.zeros(len(some), np.uint8) if streams is None else streams[some]
-        self._signed.append(_Signed(values.reshape(-1), where[some], tokens[some], owners))
-
-    def _raw_layout(self) -> tuple[Integers, Integers | slice, Integers]:
-        """The deferred tokens stream by stream, the order that puts them so, and each stream's raw bits."""
-        tokens = np.concatenate([signed.tokens for signed in self._signed])
-        if self._stream_count == 1:
-            return tokens, slice(None), np.array([EXTRA_BITS[tokens].sum() + len(tokens)])
-        streams = np.concatenate([signed.streams for signed in self._signed])
-        order = rans.by_stream(streams)
-        return (
-            tokens[order],
-            order,
-            np.bincount(np.repeat(streams, EXTRA_BITS[tokens] + 1), minlength=self._stream_count),
-        )
+    def finish(self) -> bytes:
+        """The payload."""
+        state, count = self._state, int(self._state["at"])
+        state["lanes"] = lanes = min(count // _SYMBOLS_PER_LANE + 1, rans.MOST_LANES)
+        widest, carried = int(symbols.EXTRA_BITS[-1]) + 1, lanes * rans.FLOOR_BITS
+        raw = np.empty(carried + widest * sum(len(signed.waiting) for signed in self._signed), np.uint8)
+        self._code_raw_bits(raw)
+        end, head = int(state["bit"]), np.empty(lanes * rans.MOST_STATE_BITS, np.uint8)
+        raw[end:carried] = 0
+        words = self._tape[rans.encode(state, self._tape, raw, head) : count].astype(">u2")
+        bits = np.concatenate([head[: state["bit"]], raw[carried:end]])
+        return varints(lanes, len(words)) + words.tobytes() + np.packbits(bits).tobytes()
 
 
-class Writer(_End):
-    """Collects the rounds of several streams, then codes them all."""
+class Recorder(Coder):
+    """Keeps every token and its features."""
 
-    def __init__(self, priors: Mapping[str, Prior], streams: int) -> None:
-        super().__init__(priors, streams)
-        self._rounds: list[rans.Round] = []
+    def __init__(self, initial: Array) -> None:
+        super().__init__(initial, symbols.RECORDING)
 
-    def code(
-        self, element: Element, values: Array, where: Array, streams: Array | None, features: Sequence[Array]
-    ) -> Integers:
-        tokens = element.tokens(values.take(where))
-        if len(tokens):
-            model = self._model(element)
-            entries = model.rows(features, streams) * model.token_count + tokens
-            self._rounds.append(
-                rans.Round(model.starts[entries] & rans.TOTAL - 1, model.frequencies[entries], streams)
-            )
-            model.observe(entries, streams)
-            if element.choices is None:
-                self._defer(values, where, tokens, streams)
-        return tokens
+    def finish(self) -> Array:
+        """A row for each symbol: its element, its token, and its features, padded with anything."""
+        return self._tape[: self._state["at"]].reshape(-1, symbols.RECORD_LENGTH)
 
-    def finish(self) -> list[bytes]:
-        """One payload a stream."""
-        tokens, order, bit_counts = self._raw_layout()
-        values = np.concatenate([signed.values[signed.where] for signed in self._signed])[order]
-        raw = to_bits(np.abs(values) - FIRST_MAGNITUDE[tokens] << 1 | (values < 0), EXTRA_BITS[tokens] + 1)
-        return rans.encode(self._rounds, np.split(raw, np.cumsum(bit_counts)[:-1]))
+    def _reserve(self, length: int) -> None:
+        super()._reserve(length * symbols.RECORD_LENGTH)
 
 
-class Parser(_End):
-    """Reads several payloads in step."""
+class Parser(Coder):
+    def __init__(self, initial: Array, payload: bytes) -> None:
+        super().__init__(initial, symbols.READING)
+        reader = Reader(payload)
+        lanes = reader.varint()
+        self._tape = np.frombuffer(reader.take(2 * reader.varint()) + bytes(2), ">u2").astype(np.uint32)
+        self._bits = np.unpackbits(np.frombuffer(reader.rest(), np.uint8))
+        if not 1 <= lanes <= min(rans.MOST_LANES, len(self._bits) // rans.WIDTH_BITS):
+            raise FormatError(f"the payload is damaged: it cannot have {lanes} lanes")
+        self._state["lanes"] = lanes
+        self._room = lanes * _SYMBOLS_PER_LANE if lanes < rans.MOST_LANES else 1 << 40
+        rans.open_lanes(self._state, self._bits)
+        if self._state["bit"] > len(self._bits):
+            raise FormatError("the payload is damaged: it ends inside its coder's states")
 
-    def __init__(self, priors: Mapping[str, Prior], payloads: Sequence[bytes]) -> None:
-        super().__init__(priors, len(payloads))
-        self._decoder = rans.Decoder(payloads)
-        self.require = self._decoder.require
-
-    def code(
-        self, element: Element, values: Array, where: Array, streams: Array | None, features: Sequence[Array]
-    ) -> Integers:
-        if not len(where):
-            return np.zeros(0, np.int64)
-        model = self._model(element)
-        rows = model.rows(features, streams)
-        entries = self._decoder.read(rows, streams, model.starts, model.frequencies, model.finder(len(rows)))
-        model.observe(entries, streams)
-        tokens = entries - rows * model.token_count
-        if element.choices is None:
-            self._defer(values, where, tokens, streams)
-        else:
-            values.reshape(-1)[where] = tokens
-        return tokens
+    def require(self, count: int) -> None:
+        """Refuse a payload that is damaged so far, or that cannot hold this many more symbols."""
+        if int(self._state["at"]) >= len(self._tape):
+            raise FormatError("the payload is damaged: it ends before its symbols do")
+        if sum(self._state["seen"].tolist()) + count >= self._room:
+            raise FormatError("the payload is too short for the image size that the file states")
 
     def finish(self) -> None:
-        """Check that the payloads end here, and complete the signed values."""
-        tokens, order, bit_counts = self._raw_layout()
-        raw = from_bits(self._decoder.raw_bits(bit_counts), EXTRA_BITS[tokens] + 1)
-        values = np.empty_like(raw)
-        values[order] = (FIRST_MAGNITUDE[tokens] + (raw >> 1)) * (1 - 2 * (raw & 1))
-        at = 0
-        for signed in self._signed:
-            signed.values[signed.where] = values[at : at + len(signed.where)]
-            at += len(signed.where)
+        """Check that the payload ends here, and complete the signed values."""
+        self.require(0)
+        state, bits, tail = self._state, self._bits, int(self._state["bit"])
+        if state["at"] != len(self._tape) - 1 or not rans.close_lanes(state, bits):
+            raise FormatError("the payload is damaged: its symbols do not end where it does")
+        self._code_raw_bits(bits)
+        end = int(state["bit"])
+        if not end <= len(bits) < max(end, tail) + 8 or bits[end:].any():
+            raise FormatError("the payload is damaged: its raw bits do not match its symbols")
+
+    def _reserve(self, length: int) -> None:
+        """A reader's tape is whole from the start."""

@@ -104,24 +104,3 @@ class BitReader:
         """Refuse anything but the zeros that fill the last byte."""
         if len(self._bits) - self._at >= 8 or self._bits[self._at :].any():
             raise FormatError("the payload is too long for the image size that the file states")
-
-
-def to_bits(values: Integers, widths: Integers) -> NDArray[np.uint8]:
-    """Values of differing widths as a row of zeros and ones, high bit first."""
-    return (np.repeat(values, widths) >> _bit_places(widths) & 1).astype(np.uint8)
-
-
-def from_bits(bits: NDArray[np.uint8], widths: Integers) -> Integers:
-    """Undo ``to_bits``. Every width is at least 1, and ``bits`` has exactly their sum."""
-    last = np.cumsum(widths) - 1
-    values = bits[last].astype(np.int64)
-    (wide,) = (widths > 1).nonzero()  # most values are a bare sign
-    if len(wide):
-        places = _bit_places(widths[wide])
-        weighted = bits[np.repeat(last[wide], widths[wide]) - places] << places
-        values[wide] = np.add.reduceat(weighted, np.cumsum(widths[wide]) - widths[wide])
-    return values
-
-
-def _bit_places(widths: Integers) -> Integers:
-    return np.repeat(np.cumsum(widths) - 1, widths) - np.arange(widths.sum())

@@ -1,25 +1,39 @@
-"""Probabilities from integers alone: contexts by table look-up, and counts that adapt to each file."""
+"""Probabilities from integers alone: a context map by table look-up, and counts that adapt to each file."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from torchfractal.bitstream.fields import Integers
-from torchfractal.bitstream.rans import TOTAL, tally
-
-Array: TypeAlias = NDArray[Any]
+from torchfractal.bitstream.rans import TOTAL
+from torchfractal.kernels.jit import Array, Record, as_index, as_int, helper, inlined
+from torchfractal.kernels.simd import count_at_most
 
 SCORE_BITS = 4  # a score counts sixteenths of a context
 COUNT_UNIT = 256  # what one observed token adds to a count
+MOST_FEATURES = 5
 
-# Building a look-up table costs about as much as one binary search for this many of its entries.
-_ENTRIES_PER_SEARCH = 600
+# Room in the record below, for all elements together.
+_MOST_ELEMENTS, _MOST_SCORES, _MOST_ENTRIES = 12, 18_432, 7168
+_SEARCHED = 32  # tokens that one vector comparison searches; a context's row is padded to a multiple of it
+
+# Unsigned fields let the compiler drop Python's handling of negative indices.
+MODEL_FIELDS = [
+    ("tokens", np.uint32, _MOST_ELEMENTS),
+    ("contexts", np.uint32, _MOST_ELEMENTS),
+    ("first_row", np.uint32, _MOST_ELEMENTS),
+    ("row_length", np.uint32, _MOST_ELEMENTS),
+    ("first_score", np.uint32, (_MOST_ELEMENTS, MOST_FEATURES)),
+    ("seen", np.int64, _MOST_ELEMENTS),  # symbols coded so far
+    ("due", np.int64, _MOST_ELEMENTS),  # how many of them call for new frequencies
+    ("scores", np.int16, _MOST_SCORES),
+    ("counts", np.int64, _MOST_ENTRIES),  # a row for each context, and in it an entry for each token
+    ("starts", np.uint16, _MOST_ENTRIES),  # of each entry's interval; TOTAL beyond the last token
+]
 
 
 class Prior(NamedTuple):
-    """What is known of one kind of symbol before a file is opened.
+    """What is known of one element, or kind of symbol, before a file is opened.
 
     Each feature of a symbol's surroundings looks up a score. Their sum, an estimate of how large the symbol
     is likely to be, selects a context, which has its own counts.
@@ -28,67 +42,71 @@ class Prior(NamedTuple):
     scores: tuple[Array, ...]  # for each feature, the score of each of its values
     counts: Array  # [contexts, tokens]
 
-    def contexts(self, features: Sequence[Array]) -> Integers:
-        score = self.scores[0].take(features[0])
-        for table, feature in zip(self.scores[1:], features[1:], strict=True):
-            score += table.take(feature)
-        score >>= SCORE_BITS
-        return np.arange(len(self.counts)).take(score, mode="clip")
+
+def load_priors(model: Record, priors: Sequence[Prior | None]) -> None:
+    """Fill a zeroed record that has ``MODEL_FIELDS``. An element that is never coded needs no prior."""
+    score = entry = 0
+    model["starts"] = TOTAL
+    for element, prior in enumerate(priors):
+        if prior is None:
+            continue
+        contexts, tokens = prior.counts.shape
+        length = (tokens // _SEARCHED + 1) * _SEARCHED
+        model["tokens"][element], model["contexts"][element] = tokens, contexts
+        model["first_row"][element], model["row_length"][element] = entry, length
+        model["counts"][entry : entry + contexts * length].reshape(contexts, length)[:, :tokens] = (
+            prior.counts
+        )
+        entry += contexts * length
+        for feature, table in enumerate(prior.scores):
+            model["first_score"][element, feature] = score
+            model["scores"][score : score + len(table)] = table
+            score += len(table)
 
 
-class Model:
-    """The frequencies of one kind of symbol in each of ``B`` streams, as the flat table that rANS reads.
+@inlined
+def context_row(model: Record, element: int, features: tuple[int, ...]) -> int:
+    """Where the counts and intervals of the context that ``features`` select begin."""
+    score = 0
+    for feature in range(len(features)):
+        score += model.scores[model.first_score[element, feature] + as_index(features[feature])]
+    context = min(max(score >> SCORE_BITS, 0), model.contexts[element] - 1)
+    return model.first_row[element] + context * model.row_length[element]
 
-    A row is a context of a stream, and an entry a token of a row. Row 0 is for idle lanes.
-    """
 
-    def __init__(self, prior: Prior, streams: int) -> None:
-        self.prior = prior
-        self.context_count, self.token_count = prior.counts.shape
-        self._counts = np.tile(prior.counts.astype(np.int64), (streams, 1, 1))
-        self._seen, self._due = np.zeros((2, streams), np.int64)
-        self._unlearned: list[Integers] = []
-        self._lookup: Array | None = None
-        self._frequencies = np.zeros((1 + streams * self.context_count, self.token_count), np.int64)
-        self._frequencies[0, 0] = TOTAL
-        self.frequencies = self._frequencies.ravel()
-        self._rebuild(np.ones(streams, bool))
+@inlined
+def token_at(model: Record, element: int, row: int, point: int) -> int:
+    """The token whose interval holds ``point``."""
+    begun = count_at_most(model.starts, row, point)
+    if begun == _SEARCHED:
+        for skipped in range(_SEARCHED, model.tokens[element], _SEARCHED):
+            begun += count_at_most(model.starts, row + skipped, point)
+    return begun - 1
 
-    def rows(self, features: Sequence[Array], streams: Array | None) -> Integers:
-        """The row of each symbol of a round."""
-        if (due := self._seen >= self._due).any():
-            self._rebuild(due)
-        contexts = self.prior.contexts(features)
-        if streams is None:
-            return contexts + 1
-        return contexts + 1 + streams.astype(np.int64) * self.context_count
 
-    def observe(self, entries: Integers, streams: Array | None) -> None:
-        """Count a round's symbols."""
-        self._unlearned.append(entries)
-        self._seen += tally(streams, len(entries), len(self._seen))
+@inlined
+def observe(model: Record, element: int, entry: int) -> None:
+    model.counts[entry] += COUNT_UNIT
+    model.seen[element] += 1
 
-    def finder(self, searches: int) -> Any:
-        """A function from points to the entries that hold them, for about this many points."""
-        if self._lookup is None and searches * _ENTRIES_PER_SEARCH > len(self._frequencies) * TOTAL:
-            entries = np.arange(len(self.frequencies))
-            self._lookup = np.repeat(entries.astype(np.min_scalar_type(len(entries))), self.frequencies)
-        if self._lookup is None:
-            ends = self.starts + self.frequencies
-            return lambda points: ends.searchsorted(points, "right")
-        return self._lookup.take
 
-    def _rebuild(self, due: Array) -> None:
-        """Fold what was seen into the frequencies. A stream does so each time it has doubled."""
-        if self._unlearned:
-            seen = np.bincount(np.concatenate(self._unlearned), minlength=len(self.frequencies))
-            self._counts += COUNT_UNIT * seen[self.token_count :].reshape(self._counts.shape)
-            self._unlearned.clear()
-        # Every token keeps a frequency of 1, and shares the rest in proportion to its count.
-        running = self._counts[due].cumsum(2)
-        shares = running * (TOTAL - self.token_count) // running[..., -1:]
-        shares[..., 1:] -= shares[..., :-1].copy()
-        self._frequencies[1:].reshape(self._counts.shape)[due] = shares + 1
-        self.starts = self.frequencies.cumsum() - self.frequencies
-        self._due[due] = self._seen[due] * 2 + 32
-        self._lookup = None
+@helper
+def adapt(model: Record, element: int) -> None:
+    """Fold what was seen into the intervals, each time that the number of symbols has about doubled."""
+    if model.seen[element] < model.due[element]:
+        return
+    model.due[element] = 2 * model.seen[element] + 32
+    tokens = as_int(model.tokens[element])
+    shared = TOTAL - tokens  # every token keeps a frequency of 1, and shares the rest by its count
+    for context in range(model.contexts[element]):
+        row, total, running = model.first_row[element] + context * model.row_length[element], 0, 0
+        for token in range(tokens):
+            total += model.counts[row + token]
+        # ⌊running × shared / total⌋ with one division a row: from a reciprocal, which is never too large.
+        reciprocal = (shared << 40) // total
+        for token in range(tokens):
+            share = running * reciprocal >> 40
+            while (share + 1) * total <= running * shared:
+                share += 1
+            model.starts[row + token] = token + share
+            running += model.counts[row + token]

@@ -3,12 +3,15 @@
 from collections.abc import Callable, Hashable, Sequence
 from typing import TypeVar
 
+import torch
+
 from torchfractal._support.progress import track
+from torchfractal.ops.dispatch import samples_at_once
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Samples (pixels × channels) in one batch. Beyond this, sharing ops saves nothing and costs memory.
+# Samples (pixels × channels) in one batch on a CPU. Beyond this, sharing ops saves nothing and costs memory.
 _BATCH_SAMPLES = 1 << 21
 
 
@@ -16,6 +19,7 @@ def in_batches(
     items: Sequence[Item],
     kind: Callable[[Item], Hashable],
     samples: Callable[[Item], int],
+    device: Callable[[Item], torch.device],
     work: Callable[[list[Item]], Sequence[Result]],
 ) -> list[Result]:
     """Apply ``work`` to lists of ``items`` of the same ``kind``; results come in the order given."""
@@ -24,7 +28,8 @@ def in_batches(
         alike.setdefault(kind(item), []).append(place)
     batches = []
     for places in alike.values():
-        size = max(1, _BATCH_SAMPLES // samples(items[places[0]]))
+        first = items[places[0]]
+        size = max(1, samples_at_once(_BATCH_SAMPLES, device(first)) // samples(first))
         batches += [places[at : at + size] for at in range(0, len(places), size)]
     results: dict[int, Result] = {}
     for batch in track(batches, "images") if len(batches) > 1 else batches:

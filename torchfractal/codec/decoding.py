@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
 from pathlib import Path
 from typing import TypeAlias, TypeVar, overload
 
@@ -89,6 +90,7 @@ def decode(
                 codes,
                 lambda one: (one.shape, one.method, one.device),
                 lambda one: one.shape[0] * one.shape[1] * one.shape[2],
+                lambda one: resolve_device(device, one.device),
                 request.decode,
             )
         except FormatError:
@@ -163,7 +165,7 @@ class _Request:
         if not (dtype is None or known):
             raise TypeError(f"dtype must be torch.uint8, torch.uint16 or a torch float type, got {dtype!r}")
         return cls(
-            Fraction(check_scale(scale)).limit_denominator(4096),
+            _as_fraction(check_scale(scale)),
             device,
             dtype,
             None if start is None else _start_image(start),
@@ -208,6 +210,11 @@ class _Request:
             return from_levels(
                 renderer.render(start, count), [code.header.window for code in codes], self.dtype
             )
+
+
+@lru_cache
+def _as_fraction(scale: float) -> Fraction:
+    return Fraction(scale).limit_denominator(4096)
 
 
 def _start_image(start: ImageLike) -> Tensor:

@@ -87,14 +87,21 @@ def encode(
     pictures, batched = as_pictures(image)
     expect_large_blocks()
 
+    def device_of(picture: Picture) -> torch.device:
+        return resolve_device(device, picture.pixels.device)
+
     def encode_alike(alike: list[Picture]) -> list[FractalCode]:
-        where = resolve_device(device, alike[0].pixels.device)
+        where = device_of(alike[0])
         with full_precision(where):
             return [FractalCode(data, where) for data in _encode_alike(alike, coder, target, where)]
 
     with showing(progress), torch.no_grad():
         codes = in_batches(
-            pictures, lambda p: (p.pixels.shape, p.pixels.device), lambda p: p.pixels.numel(), encode_alike
+            pictures,
+            lambda p: (p.pixels.shape, p.pixels.device),
+            lambda p: p.pixels.numel(),
+            device_of,
+            encode_alike,
         )
     return codes if batched else codes[0]
 

@@ -1,11 +1,16 @@
 """Channels as less correlated planes, and back."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+
+from torchfractal.kernels import colour as kernels
+from torchfractal.ops.dispatch import compilable, compiled
 
 # Columns: brightness, red against blue, and green against both. Near most photographs' principal axes.
 OPPONENT = np.array([[1, 1, -1], [1, 0, 2], [1, -1, -1]]) / np.sqrt([3, 2, 6])
@@ -26,16 +31,26 @@ class Colour(NamedTuple):
     def to_planes(self, images: Tensor) -> Tensor:
         """``[N, C, H, W]`` to ``[N * C, H, W]``."""
         inverse = (self.basis / self.basis.square().sum(1, keepdim=True)).mT
-        centred = images - self.centre[:, :, None, None]
-        return _mix(inverse, 1 / self.gain, torch.zeros_like(self.centre), centred).flatten(0, 1)
+        return _mix(inverse, 1 / self.gain, self.centre, images, subtract=True).flatten(0, 1)
 
     def to_channels(self, planes: Tensor) -> Tensor:
         """``[N * C, H, W]`` to ``[N, C, H, W]``."""
-        return _mix(self.basis, self.gain, self.centre, planes.unflatten(0, self.centre.shape))
+        return _mix(
+            self.basis,
+            self.gain,
+            self.centre,
+            planes.reshape(*self.centre.shape, *planes.shape[1:]),
+            subtract=False,
+        )
 
 
-def _mix(matrix: Tensor, gain: Tensor, shift: Tensor, planes: Tensor) -> Tensor:
-    gain, shift = gain[:, None, None, None], shift[:, :, None, None]
+def _mix(matrix: Tensor, gain: Tensor, centre: Tensor, planes: Tensor, subtract: bool) -> Tensor:
+    """``gain × matrix @ planes``, with the ``centre`` subtracted before or added after."""
+    if compilable(planes, matrix):
+        return compiled(kernels.mix, matrix, gain, centre, planes, subtract)
+    gain, shift = gain[:, None, None, None], centre[:, :, None, None]
+    if subtract:
+        planes, shift = planes - shift, torch.zeros_like(shift)
     if planes.shape[1] < 3:
         return torch.addcmul(shift, gain, planes)
     # Three multiply-adds, not a matmul, whose rounding would depend on the size of the batch.
@@ -47,28 +62,24 @@ def _mix(matrix: Tensor, gain: Tensor, shift: Tensor, planes: Tensor) -> Tensor:
     return torch.cat([mixed, torch.addcmul(shift[:, 3:], gain, planes[:, 3:])], 1)
 
 
-def turned_basis(angles: Tensor) -> Tensor:
-    """``OPPONENT`` turned by yaw, pitch and roll ``[N, 3]``, in steps of π/256: ``[N, 3, 3]`` on the CPU."""
-    bases = []
-    for turns in angles.tolist():
-        basis = OPPONENT
-        for turn, (i, j) in zip(turns, ((0, 1), (2, 0), (1, 2)), strict=True):
-            cos, sin = np.cos(turn * _ANGLE_UNIT), np.sin(turn * _ANGLE_UNIT)
-            rotation = np.eye(3)
-            rotation[[i, i, j, j], [i, j, i, j]] = cos, -sin, sin, cos
-            basis = basis @ rotation
-        bases.append(basis)
-    return torch.from_numpy(np.array(bases, np.float32))
+def turned_basis(angles: Sequence[int]) -> list[list[float]]:
+    """The rows of ``OPPONENT``, turned by yaw, pitch and roll in steps of π/256."""
+    rows = OPPONENT.tolist()
+    for turn, (i, j) in zip(angles, ((0, 1), (2, 0), (1, 2)), strict=True):
+        cos, sin = math.cos(turn * _ANGLE_UNIT), math.sin(turn * _ANGLE_UNIT)
+        for row in rows:
+            row[i], row[j] = cos * row[i] + sin * row[j], cos * row[j] - sin * row[i]
+    return rows
 
 
-def principal_angles(images: Tensor) -> Tensor:
-    """The angles ``[N, 3]`` that turn ``OPPONENT`` to the principal axes of detail in ``[N, C, H, W]``."""
+def principal_angles(images: Tensor) -> list[tuple[int, ...]]:
+    """For each of ``[N, C, H, W]``, the angles that turn ``OPPONENT`` to its detail's principal axes (a KLT)."""
     if images.shape[1] < 3:
-        return torch.zeros(len(images), 3, dtype=torch.int64, device="cpu")
+        return [(0, 0, 0)] * len(images)
     stride = max(2, round((images[0, 0].numel() / 20_000) ** 0.5))
     samples = images[:, :3, ::stride, ::stride].cpu().numpy().astype(np.float64)
     steps = [np.diff(samples, axis=axis).reshape(len(samples), 3, -1) for axis in (2, 3)]
-    return torch.from_numpy(np.array([_angles(detail) for detail in np.concatenate(steps, 2)]))
+    return [tuple(_angles(detail).tolist()) for detail in np.concatenate(steps, 2)]
 
 
 def _angles(detail: NDArray[np.float64]) -> NDArray[np.int64]:

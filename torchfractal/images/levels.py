@@ -6,6 +6,9 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
+from torchfractal.kernels.colour import rounded_to_bytes
+from torchfractal.ops.dispatch import chunk, compilable, compiled
+
 Window: TypeAlias = tuple[int, int] | None  # the 16-bit values that stand for 0 and 255; None for 8 bits
 
 _STRIP = 1 << 22  # larger images are converted in strips, whose temporaries need no fresh memory
@@ -32,11 +35,13 @@ def to_levels(pixels: Tensor, window: Window) -> Tensor:
 
 def from_levels(images: Tensor, windows: Sequence[Window], dtype: torch.dtype | None) -> list[Tensor]:
     """``[N, C, H, W]`` on the 0–255 scale as ``N`` images of ``dtype``, by default that of their source."""
+    if dtype in (None, torch.uint8) and not any(windows) and compilable(images):
+        return list(compiled(rounded_to_bytes, images))
     return [_from_levels(image, window, dtype) for image, window in zip(images, windows, strict=True)]
 
 
 def _from_levels(image: Tensor, window: Window, dtype: torch.dtype | None) -> Tensor:
-    if image.numel() > _STRIP and image.shape[1] > 1:
+    if image.numel() > chunk(_STRIP, image.device) and image.shape[1] > 1:
         strips = image.chunk(max(2, image.numel() // _STRIP * 2), 1)
         return torch.cat([_from_levels(strip, window, dtype) for strip in strips], 1)
     image, peak = image.clamp(0, 255), 255

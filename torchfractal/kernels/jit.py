@@ -25,6 +25,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 _CACHE_LINE = 64
+_WORTH_ALIGNING = 1 << 12  # elements; with fewer, aligning takes longer than it saves
+
+# In compiled code ``int(x)`` keeps the type of ``x``, and a variable that holds both a signed and an unsigned
+# integer becomes a float. An unsigned index spares an innermost loop the handling of negative ones.
+as_int: Callable[[Any], int] = np.int64  # type: ignore[assignment]
+as_index: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
 
 
 def kernel(function: Function) -> Function:
@@ -46,10 +52,24 @@ def inlined(function: Function) -> Function:
 
 def empty(*shape: int) -> Array:
     """Uninitialised float32 that starts on a cache line, so that no vector straddles two."""
-    count = math.prod(shape)
+    if (count := math.prod(shape)) < _WORTH_ALIGNING:
+        return np.empty(shape, np.float32)
     room = np.empty(count + _CACHE_LINE // 4, np.float32)
-    skip = -room.__array_interface__["data"][0] % _CACHE_LINE // 4
+    skip = _to_next_line(room)
     return room[skip : skip + count].reshape(shape)
+
+
+@kernel
+def _to_next_line(array: Array) -> int:
+    """Compiled, since Python takes ten times as long to find an address."""
+    return -as_int(array.ctypes.data) % _CACHE_LINE // 4
+
+
+def zeros(*shape: int) -> Array:
+    """``empty``, cleared."""
+    array = empty(*shape)
+    array.fill(0)
+    return array
 
 
 if hasattr(os, "register_at_fork"):

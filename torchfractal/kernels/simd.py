@@ -143,6 +143,7 @@ total, largest, smallest = _reduction(ir.IRBuilder.fadd), _reduction(_larger), _
 evens, odds = _permutation(range(0, 32, 2)), _permutation(range(1, 32, 2))
 _INTERLEAVED = [lane // 2 + lane % 2 * LANES for lane in range(2 * LANES)]
 zip_low, zip_high = _permutation(_INTERLEAVED[:LANES]), _permutation(_INTERLEAVED[LANES:])
+delayed = _permutation([LANES, *range(LANES - 1)])  # the first lane of b, then a
 lane_numbers = intrinsic(lambda _: (_VECTOR(), lambda *_: _FLOATS([float(lane) for lane in range(LANES)])))
 
 
@@ -165,14 +166,19 @@ class _Memory:
         self.pointer = builder.bitcast(self.start, self.lanes.as_pointer())
 
     def read(self) -> _Value:
-        builder, result = self.builder, cgutils.alloca_once(self.builder, self.lanes)
-        with builder.if_else(self._is_whole(), likely=True) as (whole, part):
-            with whole:
-                builder.store(builder.load(self.pointer, align=1), result)
-            with part:
-                operands = self.pointer, _INT32(1), self._mask(), self.lanes(None)
-                builder.store(_call(builder, self._masked("load"), self.lanes, *operands), result)
-        value = builder.load(result)
+        builder = self.builder
+        if isinstance(self.count, ir.Constant):
+            value = builder.load(self.pointer, align=1)
+        else:
+            value = _call(
+                builder,
+                self._masked("load"),
+                self.lanes,
+                self.pointer,
+                _INT32(1),
+                self._mask(),
+                self.lanes(None),
+            )
         if self.dtype == types.float32:
             return value
         return (builder.sitofp if self.dtype.signed else builder.uitofp)(value, _FLOATS)
@@ -181,6 +187,10 @@ class _Memory:
         builder = self.builder
         if self.dtype != types.float32:
             value = builder.trunc(builder.fptosi(value, _INTEGERS), self.lanes)
+        if isinstance(self.count, ir.Constant):
+            builder.store(value, self.pointer, align=1)
+            return
+        # Some processors are slow to store under a mask.
         with builder.if_else(self._is_whole(), likely=True) as (whole, part):
             with whole:
                 builder.store(value, self.pointer, align=1)
@@ -221,6 +231,16 @@ def load(_: Any, array: Any, at: Any) -> Any:
 
 
 @_intrinsic
+def item(_: Any, array: Any, at: Any) -> Any:
+    """One element, without the handling of negative indices that an innermost loop cannot afford."""
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> _Value:
+        return builder.load(_Memory(context, builder, array, values[0], values[1], values[1].type(1)).start)
+
+    return array.dtype(array, types.intp), lower
+
+
+@_intrinsic
 def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
     """Write 16 elements. For an array of integers they must be whole and within its range."""
     return types.void(array, types.intp, _VECTOR), lambda c, b, _, v: _whole(c, b, array, *v[:2]).write(v[2])
@@ -241,9 +261,8 @@ def store_first(_: Any, array: Any, at: Any, count: Any, vector: Any) -> Any:
     """``store`` that writes at most ``count`` elements."""
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> None:
-        _Memory(context, builder, array, values[0], values[1], _at_most_all(builder, values[2])).write(
-            values[3]
-        )
+        count = _at_most_all(builder, values[2])
+        _Memory(context, builder, array, values[0], values[1], count).write(values[3])
 
     return types.void(array, types.intp, types.intp, _VECTOR), lower
 

@@ -12,6 +12,8 @@ Result = TypeVar("Result")
 
 def in_threads(work: Callable[[Item], Result], items: Sequence[Item], threads: int) -> list[Result]:
     """``work`` on each of ``items``, on at most this many threads, of which the caller's is one."""
+    if threads == 1 or len(items) == 1:
+        return list(map(work, items))
     results: dict[int, Result] = {}
     waiting = iter(range(len(items)))
 

@@ -1,6 +1,5 @@
 """The one decoder: iterate a system of maps on the grid that a scale asks for."""
 
-import math
 from collections.abc import Iterator
 from fractions import Fraction
 
@@ -11,10 +10,18 @@ from torchfractal.maps.system import MapSystem
 from torchfractal.ops.blocks import pad_to
 from torchfractal.ops.resample import resize
 
+# At this scale and below, reducing the picture hides most of what the filter would mend, so it is skipped.
+_UNFILTERED_SCALE = Fraction(1, 2)
+
 
 def scaled_size(shape: Shape, scale: Fraction) -> tuple[int, int]:
     """The height and width of a picture decoded at ``scale``, rounded up."""
-    return math.ceil(shape[1] * scale), math.ceil(shape[2] * scale)
+    return _times(shape[1], scale), _times(shape[2], scale)
+
+
+def _times(length: int, scale: Fraction) -> int:
+    """Rounded up. Arithmetic on fractions would take a tenth of the time to decode a small image."""
+    return -(-length * scale.numerator // scale.denominator)
 
 
 class Renderer:
@@ -26,7 +33,7 @@ class Renderer:
 
     def __init__(self, system: MapSystem, shape: Shape, scale: Fraction = Fraction(1)) -> None:
         self.shape, self.scale = shape, scale
-        self.zoom = Fraction(math.ceil(scale * system.unit), system.unit)
+        self.zoom = Fraction(_times(system.unit, scale), system.unit)
         self.restored: Tensor | None = None
         if self.zoom != 1:
             needs_coded_size = system.restore or any(maps.kind == "normalised" for maps in system.maps)
@@ -43,15 +50,18 @@ class Renderer:
     def images(self, planes: Tensor, *, last: bool) -> Tensor:
         """Planes as images ``[N, C, h, w]`` on the 0–255 scale, unclamped. The last pass is filtered."""
         system = self.system
-        if last and system.restore:
+        if last and system.restore and self.scale > _UNFILTERED_SCALE:
             planes = system.restore(planes)
         elif last and self.restored is not None:
             # The filter knows only the coded size, so it corrects all that is visible at that size.
             correction = self.restored - resize(planes, *self.restored.shape[-2:])
             planes = planes + resize(correction, *planes.shape[-2:])
         height, width = scaled_size(self.shape, self.scale)
-        covered = (round(side * self.zoom / self.scale) for side in (height, width))
-        planes = resize(pad_to(planes, *covered), height, width)
+        if self.zoom == self.scale:
+            planes = pad_to(planes, height, width)
+        else:
+            covered = (round(side * self.zoom / self.scale) for side in (height, width))
+            planes = resize(pad_to(planes, *covered), height, width)
         if system.colour is None:
             return planes.unflatten(0, (-1, self.shape[0]))
         return system.colour.to_channels(planes)

@@ -1,6 +1,6 @@
 """What every method hands to the decoder: groups of block maps, and how to iterate them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
@@ -17,7 +17,7 @@ class MapSystem:
     """``planes → base + maps(planes)`` on ``P = N × C`` planes. Its fixed point is the picture."""
 
     base: Tensor  # [P, H, W] on the padded canvas: all that does not depend on the previous pass
-    maps: tuple[BlockMaps, ...]
+    maps: Sequence[BlockMaps]
     passes: int
     unit: int = 1  # divides every size and position, so the maps also fit a grid this many times coarser
     start: Tensor | None = None  # [P, H, W]; mid-grey if None

@@ -4,6 +4,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchfractal.kernels import blocks as kernels
+from torchfractal.kernels import pyramid
+from torchfractal.ops.dispatch import compilable, compiled
+
 
 def range_blocks(planes: Tensor, size: int) -> Tensor:
     """View ``[..., H, W]`` as the blocks that tile it, ``[..., H / size, W / size, size, size]``."""
@@ -39,6 +43,8 @@ def contract(planes: Tensor) -> Tensor:
     if height % 2 or width % 2:
         raise ValueError(f"only even sides can be halved, got {height}×{width}")
     _check_float(planes)
+    if compilable(planes):
+        return compiled(pyramid.contract, planes)
     rows = planes[..., ::2, :] + planes[..., 1::2, :]
     return (rows[..., ::2] + rows[..., 1::2]).mul_(0.25)
 
@@ -52,6 +58,8 @@ def sliding_means(planes: Tensor) -> Tensor:
 
 def pad_to(planes: Tensor, height: int, width: int) -> Tensor:
     """Crop ``[P, H, W]`` to ``[P, height, width]``, or extend it by repeating the last row and column."""
+    if planes.shape[-2:] == (height, width):
+        return planes
     planes = planes[..., :height, :width]
     below, right = height - planes.shape[-2], width - planes.shape[-1]
     return F.pad(planes, (0, right, 0, below), mode="replicate") if below or right else planes
@@ -67,6 +75,11 @@ def _check_float(planes: Tensor) -> None:
         raise TypeError(f"only float planes can be averaged, got {planes.dtype}; use planes.float()")
 
 
+def marked(grid: Tensor) -> Tensor:
+    """The blocks ``[M, 3]`` (plane, row, column) where ``[P, h, w]`` is not zero, in its order."""
+    return compiled(kernels.marked, grid) if compilable(grid) else grid.nonzero()
+
+
 def take_blocks(planes: Tensor, size: int, blocks: Tensor) -> Tensor:
     """Copy ``blocks`` ``[M, 3]`` (plane, row, column of the grid) out of planes: ``[M, size, size]``."""
     return planes.reshape(-1, size).index_select(0, _block_rows(planes, size, blocks)).view(-1, size, size)
@@ -76,6 +89,13 @@ def add_blocks(planes: Tensor, blocks: Tensor, values: Tensor) -> None:
     """Add ``values`` ``[M, size, size]`` to those ``blocks`` of contiguous planes, in place."""
     size = values.shape[-1]
     planes.view(-1, size).index_add_(0, _block_rows(planes, size, blocks), values.reshape(-1, size))
+
+
+def fill_blocks(planes: Tensor, blocks: Tensor, values: Tensor) -> None:
+    """Set ``blocks`` of contiguous planes to their ``values`` on the grid ``[P, h, w]``, in place."""
+    size = planes.shape[2] // values.shape[2]
+    rows = values[blocks.unbind(1)][:, None, None].expand(-1, size, size).flatten(0, 1)
+    planes.view(-1, size).index_put_((_block_rows(planes, size, blocks),), rows)
 
 
 def _block_rows(planes: Tensor, size: int, blocks: Tensor) -> Tensor:

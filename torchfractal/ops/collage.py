@@ -1,17 +1,24 @@
 """Block maps, and the collage step that applies them."""
 
 from collections.abc import Iterator, Sequence
-from typing import Literal, NamedTuple
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchfractal.kernels import collage as kernels
+from torchfractal.kernels.jit import Array
 from torchfractal.ops.blocks import sliding_means
+from torchfractal.ops.dispatch import array_of, compilable, compiled
 from torchfractal.ops.isometries import oriented_sum
 from torchfractal.ops.soft import soft_contract
 
 # A normalised map enlarges its domain's contrast at most this many times, so flat domains add no noise.
 MAX_GAIN = 4.0
+
+_KINDS: tuple[Literal["centred"], Literal["normalised"]] = "centred", "normalised"
 
 
 class BlockMaps(NamedTuple):
@@ -63,6 +70,56 @@ class BlockMaps(NamedTuple):
         return domains, self.scale / torch.maximum(torch.linalg.vector_norm(domains, dim=1), least_norm)
 
 
+class MapTable(Sequence[BlockMaps]):
+    """Groups of maps on the CPU as the ``rows`` that the kernel draws. Their tensors are made when asked for."""
+
+    def __init__(self, rows: Array) -> None:
+        self.rows = rows
+
+    @classmethod
+    def of(cls, maps: Sequence[BlockMaps]) -> "MapTable | None":
+        """The table of ``maps``, if the kernel can draw them: without their means, upright, and no gradients."""
+        if isinstance(maps, MapTable):
+            return maps
+        rows, start = np.zeros(sum(len(group.plane) for group in maps), kernels.MAP), 0
+        for group in maps:
+            if (
+                group.kind == "plain"
+                or group.size % 4
+                or not compilable(group.scale, group.offset)
+                or group.isometry.any()
+            ):
+                return None
+            own, start = rows[start : start + len(group.plane)], start + len(group.plane)
+            own["size"], own["max_gain"] = group.size, MAX_GAIN * (group.kind == "normalised")
+            for name in ("plane", "ranges", "domains", "scale", "offset"):
+                own[name] = array_of(getattr(group, name))
+        return cls(rows)
+
+    @cached_property
+    def _groups(self) -> list[BlockMaps]:
+        groups = []
+        for own in np.split(self.rows, np.flatnonzero(np.diff(self.rows["size"])) + 1) if self else ():
+            plane, ranges, domains, scale, offset = (
+                torch.from_numpy(own[name].copy())
+                for name in ("plane", "ranges", "domains", "scale", "offset")
+            )
+            upright, kind = torch.zeros_like(plane), _KINDS[bool(own["max_gain"][0])]
+            groups.append(
+                BlockMaps(int(own["size"][0]), plane, ranges, domains, upright, scale, offset, kind)
+            )
+        return groups
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._groups[index]
+
+    def __len__(self) -> int:
+        return len(self._groups)
+
+    def __bool__(self) -> bool:
+        return len(self.rows) > 0
+
+
 def take_pixels(planes: Tensor, pixels: Tensor) -> Tensor:
     """The values of ``planes`` at the flat addresses ``pixels``, in that shape."""
     return planes.reshape(-1).index_select(0, pixels.flatten()).view(pixels.shape)
@@ -76,29 +133,22 @@ class CollageOperator:
 
     def __init__(self, base: Tensor, maps: Sequence[BlockMaps], soft: bool = False) -> None:
         self.base, self.maps, self.soft = base, maps, soft
-        shape = base.shape[-2], base.shape[-1]
-        self.targets = [group.range_pixels(*shape) for group in maps]
-        self.fixed = [
-            take_pixels(base, at) + group.offset[:, None]
-            for group, at in zip(maps, self.targets, strict=True)
-        ]
-        # Narrow addresses are half the bytes to read in each pass.
-        address = torch.int32 if base.numel() < 1 << 31 else torch.int64
-        self.sources = [
-            group.window_pixels(*shape, address) if soft else group.domain_pixels(*shape).to(address)
-            for group in maps
-        ]
 
     def __call__(self, planes: Tensor) -> Tensor:
+        if compilable(planes) and self._compiled:
+            return compiled(self._compiled.collage, planes)
         return self._draw(planes, self.base.clone(memory_format=torch.contiguous_format))
 
     def again(self, collage: Tensor) -> Tensor:
         """The operator on one of its own results, in place, which touches only the ranges."""
+        if compilable(collage) and self._compiled:
+            self._compiled.again(collage.numpy())
+            return collage
         return self._draw(collage, collage)
 
     def _draw(self, planes: Tensor, collage: Tensor) -> Tensor:
         contrasts = list(self.contrasts(planes))  # all read before any is written
-        for targets, fixed, (domains, factor) in zip(self.targets, self.fixed, contrasts, strict=True):
+        for (targets, fixed), (domains, factor) in zip(self._ranges, contrasts, strict=True):
             blocks = torch.addcmul(fixed, factor[:, None], domains)
             collage.view(-1).scatter_(0, targets.flatten(), blocks.flatten().to(collage.dtype))
         return collage
@@ -106,9 +156,35 @@ class CollageOperator:
     def contrasts(self, planes: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """``BlockMaps.contrast`` of each group's domains in ``planes``."""
         source = planes if self.soft or not self.maps else sliding_means(planes)
-        for group, pixels in zip(self.maps, self.sources, strict=True):
+        for group, pixels in zip(self.maps, self._sources, strict=True):
             domains = take_pixels(source, pixels)
             yield group.contrast(soft_contract(domains).flatten(1) if self.soft else domains)
+
+    @cached_property
+    def _ranges(self) -> list[tuple[Tensor, Tensor]]:
+        """For each group: the addresses of its ranges, and what they hold besides their domains."""
+        targets = [group.range_pixels(*self.base.shape[-2:]) for group in self.maps]
+        return [
+            (at, take_pixels(self.base, at) + group.offset[:, None])
+            for group, at in zip(self.maps, targets, strict=True)
+        ]
+
+    @cached_property
+    def _sources(self) -> list[Tensor]:
+        # Narrow addresses are half the bytes to read in each pass.
+        address = torch.int32 if self.base.numel() < 1 << 31 else torch.int64
+        height, width = self.base.shape[-2:]
+        return [
+            group.window_pixels(height, width, address)
+            if self.soft
+            else group.domain_pixels(height, width).to(address)
+            for group in self.maps
+        ]
+
+    @cached_property
+    def _compiled(self) -> kernels.Passes | None:
+        table = MapTable.of(self.maps) if self.soft and compilable(self.base) else None
+        return None if table is None else kernels.Passes(array_of(self.base), table.rows)
 
 
 def collage_step(planes: Tensor, maps: BlockMaps | Sequence[BlockMaps]) -> Tensor:

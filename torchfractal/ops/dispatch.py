@@ -14,6 +14,8 @@ _kernels_allowed = ContextVar("torchfractal_kernels", default=True)
 # An accelerator's chunks are this many times a CPU's for each GiB of its memory, up to a limit that already
 # keeps every core busy. A CPU's largest chunks take about 16 MB with their temporaries, so that is an eighth.
 _CHUNKS_PER_GIB, _MOST_CHUNKS = 8, 64
+# Encoding holds about 100 bytes a sample, so this is another fifth.
+_SAMPLES_PER_GIB = 1 << 21
 
 
 def compilable(*tensors: Tensor) -> bool:
@@ -58,6 +60,11 @@ def chunk(on_cpu: int, device: torch.device) -> int:
     if device.type == "cpu":
         return on_cpu
     return on_cpu * min(max(int(_CHUNKS_PER_GIB * _gibibytes(device)), 1), _MOST_CHUNKS)
+
+
+def samples_at_once(on_cpu: int, device: torch.device) -> int:
+    """How many samples (pixels × channels) to take through a whole coder together."""
+    return on_cpu if device.type == "cpu" else max(on_cpu, int(_SAMPLES_PER_GIB * _gibibytes(device)))
 
 
 def _gibibytes(device: torch.device) -> float:

@@ -3,9 +3,12 @@
 import torch
 from torch import Tensor
 
+from torchfractal.kernels import pyramid as kernels
+from torchfractal.ops.dispatch import chunk, compilable, compiled
+
 # A slope is at most this share of the gentler of the two steps beside it, so a flat cell beside an edge stays
 # flat. Without a limit, files of the training images are 10% larger; 0.3 to 0.5 differ little.
-_LIMIT = 0.375
+SLOPE_LIMIT = 0.375
 
 # Cells enlarged at a time. Temporaries of this size are reused, where larger ones are paged in anew.
 _STRIP = 1 << 17
@@ -13,17 +16,19 @@ _STRIP = 1 << 17
 
 def expand(means: Tensor) -> Tensor:
     """Guess the quarters of cells ``[P, h, w]`` from their neighbours, keeping means: ``[P, 2h, 2w]``."""
+    if compilable(means):
+        return compiled(kernels.expand, means, SLOPE_LIMIT)
     planes, rows, columns = means.shape
-    strip = max(16, _STRIP // (planes * columns))
+    strip = max(16, chunk(_STRIP, means.device) // (planes * columns))
     if rows <= strip:
         return _expand(means)
     quarters = means.new_empty(planes, 2 * rows, 2 * columns)
     for top in range(0, rows, strip):
-        quarters[:, 2 * top : 2 * (top + strip)] = expand_rows(means, top, strip)
+        quarters[:, 2 * top : 2 * (top + strip)] = _expand_rows(means, top, strip)
     return quarters
 
 
-def expand_rows(means: Tensor, top: int, count: int) -> Tensor:
+def _expand_rows(means: Tensor, top: int, count: int) -> Tensor:
     """The part of ``expand(means)`` that comes from ``count`` rows of cells, starting at ``top``."""
     above = min(top, 1)
     return _expand(means[:, top - above : top + count + 1])[:, 2 * above : 2 * (above + count)]
@@ -52,7 +57,7 @@ def _slope(means: Tensor, dim: int) -> Tensor:
     steps = means.diff(dim=dim, prepend=means.narrow(dim, 0, 1), append=means.narrow(dim, length - 1, 1))
     before, after = steps.narrow(dim, 0, length), steps.narrow(dim, 1, length)
     low, high = torch.maximum(before, after).clamp_(max=0), torch.minimum(before, after).clamp_(min=0)
-    return (before + after).mul_(1 / 8 / _LIMIT).clamp(low, high) * _LIMIT
+    return (before + after).mul_(1 / 8 / SLOPE_LIMIT).clamp(low, high) * SLOPE_LIMIT
 
 
 def haar_details(cells: Tensor) -> Tensor:

@@ -3,12 +3,16 @@
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchfractal.ops.blocks import contract
+
 
 def resize(planes: Tensor, height: int, width: int) -> Tensor:
     """Resample ``[P, H, W]``: by averaging when the grid is coarser by a whole factor, else bicubically."""
     old_height, old_width = planes.shape[-2:]
     if (height, width) == (old_height, old_width):
         return planes
+    if (old_height, old_width) == (2 * height, 2 * width):
+        return contract(planes)
     if old_height % height == 0 and old_width % width == 0:
         return F.avg_pool2d(planes, (old_height // height, old_width // width))
     shrinking = height < old_height or width < old_width

@@ -15,9 +15,9 @@ def prepared(weights: NDArray[np.float64]) -> NDArray[np.float32]:
     return np.ascontiguousarray(np.kron(weights, weights) if whole else weights, np.float32)
 
 
-def transform(blocks: Tensor, weights: NDArray[np.float32], side: int) -> Tensor:
+def transform(blocks: Tensor, matrix: Tensor, side: int) -> Tensor:
     """Apply ``prepared`` weights to ``[M, old side, old side]``, giving ``[M, side, side]``."""
-    matrix = torch.from_numpy(weights).to(blocks)
+    matrix = matrix.to(blocks.dtype)
     count, old_side, _ = blocks.shape
     if len(matrix) != old_side:
         return _rows_times(blocks.flatten(1), matrix).view(count, side, side)

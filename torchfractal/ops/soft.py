@@ -4,18 +4,21 @@ Halving an image makes its edges twice as sharp. These weights take that back, s
 fits the same edge in its range. Beyond a plane, its border repeats.
 """
 
-import functools
-
 import numpy as np
 import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchfractal.kernels import collage as kernels
+from torchfractal.ops.constants import constant
+from torchfractal.ops.dispatch import compilable, compiled
 from torchfractal.ops.separable import prepared, transform
 
 
 def soft_means(planes: Tensor, margin: int) -> Tensor:
     """The value at every place of ``[P, H, W]`` and ``margin`` around it: for searching many domains."""
+    if compilable(planes):
+        return compiled(kernels.soft_means, planes, margin)
     padded = F.pad(planes, (margin + 1, margin + 2) * 2, mode="replicate")
     rows = (padded[:, :-3] + padded[:, 3:]).add_(padded[:, 1:-2], alpha=3).add_(padded[:, 2:-1], alpha=3)
     total = (rows[..., :-3] + rows[..., 3:]).add_(rows[..., 1:-2], alpha=3).add_(rows[..., 2:-1], alpha=3)
@@ -25,10 +28,10 @@ def soft_means(planes: Tensor, margin: int) -> Tensor:
 def soft_contract(windows: Tensor) -> Tensor:
     """Contract a few domains, each with a border of one pixel, to ``[M, size, size]``."""
     size = windows.shape[-1] // 2 - 1
-    return transform(windows, _weights(size), size)
+    return transform(windows, _weights(size, windows.device), size)
 
 
-@functools.cache
+@constant
 def _weights(size: int) -> NDArray[np.float32]:
     weights = np.zeros((2 * size + 2, size))
     for tap, weight in enumerate((1, 3, 3, 1)):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.damage import sealed
+from experiments.fuzz import sealed
 from tests.pictures import photo
 from torchfractal import FormatError, decode, encode, ops
 from torchfractal.codec.code import contents

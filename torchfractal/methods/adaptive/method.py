@@ -1,8 +1,8 @@
 """The adaptive coder as a ``Method``: where its format and its encoder meet."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
+from functools import cache
 from typing import ClassVar
 
 import torch
@@ -18,7 +18,7 @@ from torchfractal.methods.adaptive.encoder.encoder import Encoder
 from torchfractal.methods.adaptive.encoder.quality import finest_step, quality_step
 from torchfractal.methods.adaptive.encoder.rate_control import meet_bpp, meet_psnr
 from torchfractal.methods.adaptive.format import payload, synthesis, tree
-from torchfractal.methods.adaptive.format.restoration import Restoration
+from torchfractal.methods.adaptive.format.grids import Geometry
 from torchfractal.methods.adaptive.format.tables import Tools
 from torchfractal.methods.adaptive.format.tree import Tree
 from torchfractal.methods.adaptive.relaxation import relax_tree
@@ -50,6 +50,13 @@ class Adaptive(AdaptiveSettings, Method[Tree]):
     def tools(self) -> Tools:
         return Tools(self.residual, self.fractal)
 
+    def layout(self, shape: Shape) -> payload.Layout:
+        sizes, (height, width) = tree.block_sizes(shape, self.residual), tree.canvas(shape)
+        octave = sizes[0].bit_length() - 1
+        return payload.Layout(
+            Geometry(shape[0], height >> octave, width >> octave, octave, len(sizes)), self.tools
+        )
+
     def canvas(self, shape: Shape) -> tuple[int, int]:
         return tree.canvas(shape)
 
@@ -71,27 +78,18 @@ class Adaptive(AdaptiveSettings, Method[Tree]):
         return search(goal, lambda step: measure(encoder.at(step)), finest_step(window))
 
     def write(self, symbols: Tree, shape: Shape) -> list[bytes]:
-        return payload.write(symbols, self.tools)
+        return payload.write(symbols, self.layout(shape))
 
     def read(self, payloads: Sequence[bytes], shape: Shape) -> Tree:
-        return payload.read(
-            payloads, shape[0], tree.canvas(shape), tree.block_sizes(shape, self.residual), self.tools
-        )
+        return payload.read(payloads, self.layout(shape))
 
     def system(self, symbols: Tree, shape: Shape, device: torch.device) -> MapSystem:
-        levels = [level.to(device) for level in symbols.levels]
-        base, maps = synthesis.fixed_term(symbols.roots.to(device), levels), synthesis.fractal_terms(levels)
-        restore = None
-        if symbols.strength.any():
-            restore = partial(Restoration(levels, shape[0]).apply, strength=symbols.strength)
-        colour = synthesis.colour_of(symbols.step, symbols.centre, symbols.angles, device)
-        return replace(synthesis.system(base, maps), restore=restore, colour=colour)
+        return synthesis.system_of(symbols.heads, symbols.roots.to(device), symbols.levels.to(device))
 
     def relax(self, symbols: Tree, system: MapSystem, images: Tensor) -> tuple[MapSystem, Tensor]:
-        count, channels, height, width = images.shape
         planes = pad_to(system.planes_of(images), *system.base.shape[-2:])
-        relaxed, bits = relax_tree(symbols, planes, system.attractor())
-        return self.system(relaxed, (channels, height, width), images.device), bits.view(count, -1).sum(1)
+        roots, levels, bits = relax_tree(symbols, planes, system.attractor())
+        return synthesis.system_of(symbols.heads, roots, levels), bits.view(len(images), -1).sum(1)
 
     def leaves(self, symbols: Tree, shape: Shape) -> list[Leaves]:
         found, present = [], torch.ones_like(symbols.levels[0].split)
@@ -109,7 +107,11 @@ class Adaptive(AdaptiveSettings, Method[Tree]):
 
     @classmethod
     def unpack(cls, reader: Reader) -> "Adaptive":
-        flags = reader.byte()
+        return cls._of_flags(reader.byte())
+
+    @classmethod
+    @cache
+    def _of_flags(cls, flags: int) -> "Adaptive":
         if flags >> 6:
             raise FormatError(
                 f"unknown adaptive flags {flags & 0xC0:#04x}: the file needs a newer torchfractal"

@@ -15,8 +15,8 @@ from torchfractal.ops.dct import dct
 from torchfractal.ops.pyramid import expand
 
 
-def relax_tree(tree: Tree, planes: Tensor, decoded: Tensor) -> tuple[Tree, Tensor]:
-    """The same symbols as floats, each with the gradient of the value that it was rounded from.
+def relax_tree(tree: Tree, planes: Tensor, decoded: Tensor) -> tuple[Tensor, list[Level], Tensor]:
+    """The roots and levels as floats, each with the gradient of the value that it was rounded from.
 
     ``planes`` is the source and ``decoded`` what the tree makes of it, both ``[P, H, W]``. What the tree does
     not code gets no gradient, just as it has no effect. Also returns the rough bits of each plane, ``[P]``.
@@ -24,7 +24,7 @@ def relax_tree(tree: Tree, planes: Tensor, decoded: Tensor) -> tuple[Tree, Tenso
     top = tree.levels[0].size
     means, bits = mean_pyramid(planes, top), planes.new_zeros(len(planes))
     roots, levels = with_gradient(tree.roots.to(planes), means[top] * top), []
-    for level in (level.to(planes.device) for level in tree.levels):
+    for level in tree.levels.to(planes.device):
         if level.size != tree.levels[-1].size:
             exact = exact_details(means[level.size // 2], expand(means[level.size]), level.size) * level.split
             level = level._replace(details=with_gradient(level.details, exact))
@@ -37,14 +37,14 @@ def relax_tree(tree: Tree, planes: Tensor, decoded: Tensor) -> tuple[Tree, Tenso
     for number, level in enumerate(levels):
         if len(blocks := level.last.nonzero()):
             exact = dct(take_blocks(lacking, level.size, blocks), frequencies(level.size))
-            exact = exact * residual.last_masks(exact.shape[-1], exact)[
+            exact = exact * residual.last_masks(exact.shape[-1], exact.device)[
                 level.last[blocks.unbind(1)].long()
             ].view_as(exact)
             levels[number] = level._replace(coefficients=with_gradient(level.coefficients, exact))
             bits = bits.index_add(
                 0, blocks[:, 0], residual.coefficient_bits(exact.abs().permute(1, 2, 0)).sum((0, 1))
             )
-    return tree._replace(roots=roots, levels=tuple(levels)), bits
+    return roots, levels, bits
 
 
 def _relax_gains(level: Level, planes: Tensor, decoded: Tensor) -> Level:

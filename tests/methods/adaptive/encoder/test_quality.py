@@ -14,7 +14,7 @@ every_method = pytest.mark.parametrize(
 
 
 def test_steps_grow_with_their_number_and_shrink_with_quality():
-    sizes = step_size(torch.arange(COARSEST + 1))
+    sizes = torch.tensor([step_size(number) for number in range(COARSEST + 1)])
     assert (sizes.diff() > 0).all()
     assert [step_number(size) for size in sizes[::97].tolist()] == list(range(0, COARSEST + 1, 97))
     assert (torch.tensor([quality_step(quality) for quality in range(1, 101)]).diff() < 0).all()

@@ -3,7 +3,7 @@ import tracemalloc
 import pytest
 import torch
 
-from tests.damage import mutants
+from experiments.fuzz import mutants
 from tests.pictures import photo
 from torchfractal import FormatError, FractalCode, decode, encode
 from torchfractal.bitstream import container
@@ -24,7 +24,8 @@ def test_trees_round_trip_alone_and_together(method, shape):
     tree, shape = method.choose(images), tuple(images.shape[1:])
     payloads = method.write(tree, shape)
     found = method.read(payloads, shape)
-    for ours, theirs in [(tree[:5], found[:5]), *zip(tree.levels, found.levels, strict=True)]:
+    assert found.heads == tree.heads
+    for ours, theirs in [([tree.roots], [found.roots]), *zip(tree.levels, found.levels, strict=True)]:
         torch.testing.assert_close(tuple(ours), tuple(theirs), rtol=0, atol=0, check_dtype=False)
     assert [method.write(method.read([payload], shape), shape)[0] for payload in payloads] == payloads
 

@@ -15,15 +15,11 @@ from torchfractal.methods.adaptive.encoder.partition import (
     rounded_details,
 )
 from torchfractal.methods.adaptive.format import synthesis
-from torchfractal.methods.adaptive.format.tree import Level, frequencies
-from torchfractal.ops.blocks import add_blocks, take_blocks
+from torchfractal.methods.adaptive.format.tree import Level, Levels, frequencies
+from torchfractal.ops.blocks import marked
 from torchfractal.ops.collage import CollageOperator
-from torchfractal.ops.dct import inverse_dct
+from torchfractal.ops.dct import add_inverse_dct
 from torchfractal.ops.pyramid import expand
-
-# When a residual is quantized again, it is drawn this far towards its last value, or the loop would never
-# settle.
-_STICKINESS = 0.3
 
 # In squared steps a pixel: a sound leaf's error is below the first, and a plane's ordinary error about ten
 # times the second, which is how much drifting leaves may add to it.
@@ -32,7 +28,7 @@ _DRIFTED, _TOLERATED = 0.5, 0.008
 
 class Coded(NamedTuple):
     roots: Tensor
-    levels: tuple[Level, ...]
+    levels: Levels
     planes: Tensor  # what they decode to, before the filter
 
 
@@ -47,7 +43,7 @@ def realise(source: Partitioner, plans: Sequence[Plan], reference: Tensor, rdoq:
     if source.tools.residual:
         plain, mapped = (_groups(source, plans, fractal, rdoq) for fractal in (False, True))
         for leaves in plain:
-            leaves.code(base, final=True)
+            leaves.code(base)
         planes, step = base, CollageOperator(base, maps, soft=True)
         for loop in range(loops if maps else 0):
             planes = step.again(planes) if loop else step(reference)
@@ -55,8 +51,8 @@ def realise(source: Partitioner, plans: Sequence[Plan], reference: Tensor, rdoq:
                 leaves.code(planes)
         for leaves in mapped:
             leaves.draw(base)
-        levels = [_with_residuals(level, plain + mapped) for level in levels]
-    return Coded(roots, tuple(levels), synthesis.system(base, maps).attractor() if maps else base)
+        levels = Levels.of([_with_residuals(level, plain + mapped) for level in levels])
+    return Coded(roots, levels, synthesis.system(base, maps).attractor() if maps else base)
 
 
 def drifted(source: Partitioner, plans: Sequence[Plan], planes: Tensor, all_maps: bool) -> dict[int, Tensor]:
@@ -67,7 +63,8 @@ def drifted(source: Partitioner, plans: Sequence[Plan], planes: Tensor, all_maps
     """
     height, width = source.visible
     over = (source.planes - planes).square_().sub_(_DRIFTED)
-    over[:, height:], over[:, :, width:] = 0, 0
+    over[:, height:].zero_()
+    over[:, :, width:].zero_()
     means = mean_pyramid(over, plans[0].size)
     excess = {
         size: (means[size] * size**2).floor_().clamp_(min=0) * leaf for size, leaf, *_ in plans if size > 1
@@ -83,7 +80,7 @@ def drifted(source: Partitioner, plans: Sequence[Plan], planes: Tensor, all_maps
     }
 
 
-def _code_means(source: Partitioner, plans: Sequence[Plan]) -> tuple[Tensor, list[Level]]:
+def _code_means(source: Partitioner, plans: Sequence[Plan]) -> tuple[Tensor, Levels]:
     """The roots, and levels that still lack their residuals."""
     roots = (source.means[plans[0].size] * plans[0].size).round()
     means, levels = roots / plans[0].size, []
@@ -92,10 +89,10 @@ def _code_means(source: Partitioner, plans: Sequence[Plan]) -> tuple[Tensor, lis
         if size != plans[-1].size:
             predicted = expand(means)
             details = (rounded_details(exact_details(source.means[size // 2], predicted, size)) * split).int()
-            means = synthesis.split_means(predicted, details.float(), size)
+            means = synthesis.split_means(predicted, details, size)
         nothing = gain.new_zeros(0, frequencies(size), frequencies(size))
         levels.append(Level(size, split, details, gain, domain, torch.zeros_like(domain), nothing))
-    return roots.long(), levels
+    return roots.long(), Levels.of(levels)
 
 
 class _Residuals:
@@ -103,44 +100,36 @@ class _Residuals:
 
     def __init__(self, source: Partitioner, size: int, blocks: Tensor, rdoq: bool) -> None:
         self.source, self.size, self.blocks, self.rdoq = source, size, blocks, rdoq
-        self._drawn: Tensor | None = None
+        self.coefficients = blocks.new_zeros(0, frequencies(size), frequencies(size), dtype=torch.int32)
 
-    def code(self, planes: Tensor, final: bool = False) -> None:
+    def code(self, planes: Tensor) -> None:
         """Quantize what these leaves of ``planes`` still lack, and add it to them."""
-        wanted, present = (take_blocks(some, self.size, self.blocks) for some in (self.source.planes, planes))
-        lacking = wanted.sub_(present)
-        if self._drawn is not None:
-            lacking.lerp_(self._drawn, _STICKINESS)
         bits = rates.token_bits(self.source.tools, rates.LAST, self.size, planes.device)
-        self.last, coefficients = residual.quantize(lacking, bits, self.rdoq)
-        self.coefficients = coefficients[self.last > 0].int()
-        self._drawn = inverse_dct(coefficients, self.size)
+        self.last, self.coefficients = residual.quantize(
+            self.source.planes, planes, self.size, self.blocks, self.coefficients, bits, self.rdoq
+        )
         self.draw(planes)
-        if final:
-            self._drawn = None
 
     def draw(self, planes: Tensor) -> None:
         """Add the residuals as they stand to ``planes``."""
-        if self._drawn is not None:
-            add_blocks(planes, self.blocks, self._drawn)
+        add_inverse_dct(planes, self.blocks, self.coefficients, self.size)
 
 
 def _groups(source: Partitioner, plans: Sequence[Plan], fractal: bool, rdoq: bool) -> list[_Residuals]:
-    """The leaves that have a fractal term, or those that have none, in groups that fit the cache."""
+    """By size, the leaves that have a fractal term, or those that have none."""
     return [
         _Residuals(source, size, blocks, rdoq)
         for size, leaf, _, gain, _ in plans
-        for blocks in (leaf & ((gain != 0) == fractal)).nonzero().split(residual.CHUNK // size**2)
-        if len(blocks)
+        if len(blocks := marked(gain if fractal else leaf & (gain == 0)))
     ]
 
 
 def _with_residuals(level: Level, groups: Sequence[_Residuals]) -> Level:
-    groups = [group for group in groups if group.size == level.size]
-    for group in groups:
-        level.last[group.blocks.unbind(1)] = group.last.to(torch.uint8)
-    place = (level.last > 0).flatten().cumsum(0).view_as(level.last) - 1
-    coefficients = level.coefficients.new_empty(int(place[-1, -1, -1]) + 1, *level.coefficients.shape[1:])
-    for group in groups:
-        coefficients.index_copy_(0, place[group.blocks[group.last > 0].unbind(1)], group.coefficients)
-    return level._replace(coefficients=coefficients)
+    if not (groups := [group for group in groups if group.size == level.size]):
+        return level
+    where = torch.cat([group.blocks for group in groups]).unbind(1)
+    level.last[where] = torch.cat([group.last for group in groups])
+    number = torch.empty_like(level.gain)
+    number[where] = torch.arange(len(where[0]), dtype=number.dtype, device=number.device)
+    coefficients = torch.cat([group.coefficients for group in groups])
+    return level._replace(coefficients=coefficients.index_select(0, number[marked(level.last).unbind(1)]))

@@ -1,61 +1,127 @@
-"""The domains of a reference picture, as the search reads them."""
+"""The domain search: which domains near a block are worth a full RD cost, and what is left once one is fitted."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchfractal.methods.adaptive.format.pools import pool
+from torchfractal.methods.adaptive.encoder.kernels import domains as kernels
+from torchfractal.methods.adaptive.encoder.tuning import FULLY_COMPARED, GAIN_SHRINK, MARGIN
+from torchfractal.methods.adaptive.format.pools import GAIN_STEP, local_maps, pool
+from torchfractal.ops.blocks import take_blocks
 from torchfractal.ops.collage import MAX_GAIN, take_pixels
+from torchfractal.ops.dispatch import array_of, chunk, compilable, compiled
 from torchfractal.ops.soft import soft_means
 
-_MARGIN = 56  # no domain lies further than this outside its range
-_FULLY_COMPARED = 8  # the largest blocks whose every pixel the search reads
 _CHUNK = 1 << 20  # domain pixels gathered at a time
 
 
-class LocalDomains:
-    """The contracted domains near any block of some reference planes."""
+class Ranges(NamedTuple):
+    """``M`` blocks of one size."""
 
-    def __init__(self, reference: Tensor) -> None:
-        self.contracted = soft_means(reference, _MARGIN)
+    planes: Tensor  # [P, H, W]
+    visible: tuple[int, int]  # the rows and columns that belong to the image
+    size: int
+    means: Tensor  # [P, h, w] of all blocks of this size
+    blocks: Tensor  # [M, 3] plane, row, column
 
-    def chosen(self, size: int, blocks: Tensor, domain: Tensor) -> Tensor:
-        """The centred domain ``[M, n]`` that each of ``blocks`` ``[M, 3]`` has chosen."""
-        domains = take_pixels(
-            self.contracted, self._corners(size, blocks)[:, None] + self._patterns(size)[domain]
-        )
-        return domains - domains.mean(1, keepdim=True)
+    def centred(self) -> Tensor:
+        """Their pixels ``[M, n]``, without their means."""
+        means = self.means[self.blocks.unbind(1)]
+        return take_blocks(self.planes, self.size, self.blocks).flatten(1).sub_(means[:, None])
 
-    def savings(self, size: int, blocks: Tensor, targets: Tensor, candidates: int) -> tuple[Tensor, Tensor]:
-        """The energy that each domain would take from the centred ``targets`` ``[M, n]``.
+    def hold(self, shifts: Tensor) -> Tensor:
+        """``[M, K]``: which domains lie within the image, for ``shifts`` ``[K, 2]`` or ``[M, K, 2]``.
 
-        Also whether its gain would be negative. Both are ``[M, candidates]``.
+        One that hangs over the edge repeats its own range's border, and such a map feeds on itself.
         """
-        patterns = self._patterns(size)[:candidates]
-        # Domains are smooth, so a quarter of a large block's pixels ranks them well enough.
-        stride = 2 if size > _FULLY_COMPARED else 1
-        patterns, targets = (
-            some.view(-1, size, size)[:, ::stride, ::stride].flatten(1) for some in (patterns, targets)
+        top, left = (self.blocks[:, None, 1:] * self.size + shifts).unbind(2)
+        bottom, right = (side - 2 * self.size for side in self.visible)
+        return (torch.minimum(top, left) >= 0) & (top <= bottom) & (left <= right)
+
+
+class Fitted(NamedTuple):
+    """``M`` ranges, each with the fractal term of one domain."""
+
+    correlation: Tensor  # [M] of the range with the domain at norm 1
+    gain: Tensor  # [M] whole numbers
+    left: Tensor  # [M, size, size] the range less its mean and its fractal term
+
+
+def contracted(reference: Tensor) -> Tensor:
+    """The planes that domains are read from, at every other pixel, for some ``reference`` planes."""
+    return soft_means(reference, MARGIN)
+
+
+def rank(ranges: Ranges, domains: Tensor, costs: Tensor, residual: bool, keep: int) -> Tensor:
+    """For each range, the ``keep`` most promising of the first ``K`` domains of its pool: ``[M, keep]``.
+
+    ``costs`` ``[2, K]`` is λ times the bits of each, with a positive and with a negative gain.
+    """
+    if compilable(ranges.planes, domains):
+        search, threads = _search(ranges, domains), torch.get_num_threads()
+        return compiled(kernels.rank, search, ranges.blocks, costs, ranges.visible, residual, keep, threads)
+    size, candidates = ranges.size, costs.shape[1]
+    # Domains are smooth, so a quarter of a large block's pixels ranks them well enough.
+    stride = 2 if size > FULLY_COMPARED else 1
+    patterns = _sampled(_patterns(domains, size)[:candidates], size, stride)
+    found = []
+    for blocks in ranges.blocks.split(max(1, chunk(_CHUNK, domains.device) // patterns.numel())):
+        some = ranges._replace(blocks=blocks)
+        targets, pixels = (
+            some.centred(),
+            take_pixels(domains, _corners(some, domains)[:, None, None] + patterns),
         )
-        step = max(1, _CHUNK // patterns.numel())
-        correlations, norms = [], []
-        for corners, wanted in zip(self._corners(size, blocks).split(step), targets.split(step), strict=True):
-            domains = take_pixels(self.contracted, corners[:, None, None] + patterns)
-            domains -= domains.mean(2, keepdim=True)
-            norms.append(torch.linalg.vector_norm(domains, dim=2))
-            correlations.append(domains.mul_(wanted[:, None]).sum(2))
-        norm = torch.cat(norms).clamp_(min=1e-6)
-        products = torch.cat(correlations)
+        pixels -= pixels.mean(2, keepdim=True)
+        norm = torch.linalg.vector_norm(pixels, dim=2).clamp_(min=1e-6)
+        products = pixels.mul_(_sampled(targets, size, stride)[:, None]).sum(2)
         correlation = products.abs().div_(norm)
         amplitude = torch.minimum(correlation, MAX_GAIN * norm)
-        return stride**2 * amplitude * (2 * correlation - amplitude), products < 0
+        savings = stride**2 * amplitude * (2 * correlation - amplitude)
+        left = (targets.square().sum(1, keepdim=True) - savings).clamp_(min=0)
+        if residual:  # which will code much of what is left, so cost grows more slowly than energy
+            left = left.div_(size).log1p_().mul_(size)
+        left += torch.where(products < 0, costs[1], costs[0])
+        left.masked_fill_(~some.hold(pool(size, blocks.device)[:candidates]), torch.inf)
+        best = []
+        for _ in range(keep):  # not ``topk``, whose ties fall differently on each device
+            best.append(left.argmin(1, keepdim=True))
+            left.scatter_(1, best[-1], torch.inf)
+        found.append(torch.cat(best, 1))
+    return torch.cat(found)
 
-    def _corners(self, size: int, blocks: Tensor) -> Tensor:
-        _, height, width = self.contracted.shape
-        plane, row, column = blocks.unbind(1)
-        return ((plane * height + row * size + _MARGIN) * width + column * size + _MARGIN).int()
 
-    def _patterns(self, size: int) -> Tensor:
-        """``[POOL, n]``: the address of each pixel of each domain, from that of its range's corner."""
-        shifts = pool(size, self.contracted.device)
-        rows, columns = (shifts[:, :, None] + 2 * torch.arange(size, device=shifts.device)).int().unbind(1)
-        return (rows[:, :, None] * self.contracted.shape[2] + columns[:, None, :]).flatten(1)
+def fit(ranges: Ranges, domains: Tensor, chosen: Tensor) -> Fitted:
+    """Fit to each range the domain of its pool that ``chosen`` ``[M]`` names."""
+    if compilable(ranges.planes, domains):
+        search, threads = _search(ranges, domains), torch.get_num_threads()
+        return Fitted(*compiled(kernels.fit, search, ranges.blocks, chosen, GAIN_STEP, threads))
+    size, targets = ranges.size, ranges.centred()
+    pixels = take_pixels(domains, _corners(ranges, domains)[:, None] + _patterns(domains, size)[chosen])
+    pixels -= pixels.mean(1, keepdim=True)
+    correlation = (targets * pixels).sum(1) / torch.linalg.vector_norm(pixels, dim=1).clamp_(min=1e-6)
+    gain = (correlation * (GAIN_SHRINK / GAIN_STEP)).round_()
+    _, factor = local_maps(size, ranges.blocks, chosen, gain).contrast(pixels)
+    return Fitted(correlation, gain, targets.addcmul_(factor[:, None], pixels, value=-1).view(-1, size, size))
+
+
+def _search(ranges: Ranges, domains: Tensor) -> kernels.Search:
+    tensors = ranges.planes, ranges.means, domains, pool(ranges.size, domains.device)
+    return kernels.Search(*map(array_of, tensors), MAX_GAIN)  # type: ignore[call-arg, arg-type]
+
+
+def _sampled(blocks: Tensor, size: int, stride: int) -> Tensor:
+    return blocks.view(-1, size, size)[:, ::stride, ::stride].flatten(1)
+
+
+def _corners(ranges: Ranges, domains: Tensor) -> Tensor:
+    _, height, width = domains.shape
+    plane, row, column = ranges.blocks.unbind(1)
+    return ((plane * height + row * ranges.size + MARGIN) * width + column * ranges.size + MARGIN).int()
+
+
+def _patterns(domains: Tensor, size: int) -> Tensor:
+    """``[POOL, n]``: the address of each pixel of each domain, from that of its range's corner."""
+    shifts = pool(size, domains.device)
+    rows, columns = (shifts[:, :, None] + 2 * torch.arange(size, device=shifts.device)).int().unbind(1)
+    return (rows[:, :, None] * domains.shape[2] + columns[:, None, :]).flatten(1)

@@ -8,15 +8,18 @@ from torch import Tensor
 from torchfractal._support.progress import track
 from torchfractal.images.colour import Colour, principal_angles
 from torchfractal.methods.adaptive.encoder.closed_loop import Coded, drifted, realise
-from torchfractal.methods.adaptive.encoder.domains import LocalDomains
+from torchfractal.methods.adaptive.encoder.domains import contracted
 from torchfractal.methods.adaptive.encoder.partition import Partitioner, Shortlist
 from torchfractal.methods.adaptive.encoder.quality import step_number
-from torchfractal.methods.adaptive.format.restoration import FULL_STRENGTH, Restoration
+from torchfractal.methods.adaptive.encoder.strength import best_strength
+from torchfractal.methods.adaptive.format.limits import MAP_SIZES
+from torchfractal.methods.adaptive.format.restoration import FULL_STRENGTH
 from torchfractal.methods.adaptive.format.steps import PER_OCTAVE, step_size
 from torchfractal.methods.adaptive.format.synthesis import colour_of
 from torchfractal.methods.adaptive.format.tables import Tools
-from torchfractal.methods.adaptive.format.tree import MAP_SIZES, Tree, block_sizes, canvas, join
+from torchfractal.methods.adaptive.format.tree import Head, Tree, block_sizes, canvas, join
 from torchfractal.ops.blocks import pad_to
+from torchfractal.ops.dispatch import samples_at_once
 
 
 class Effort(NamedTuple):
@@ -44,7 +47,7 @@ EFFORTS = {
     9: Effort(3, MAP_SIZES, 128, 8, 2, 5, True, True),
 }
 
-_PLANE_SAMPLES = 1 << 22  # planes are coded together up to this size, and beyond it one at a time
+_PLANE_SAMPLES = 1 << 22  # on a CPU, planes are coded together up to this size
 _REPLANS = 3  # after drift; the last one goes without fractal terms
 _OVERSHOOT = 1.25  # steps; about the largest error beside a hard edge
 _REUSE = PER_OCTAVE // 2  # a search serves steps within half an octave of its own
@@ -65,26 +68,33 @@ class Encoder:
     def __init__(self, images: Tensor, tools: Tools, effort: int) -> None:
         self.images, self.tools, self.effort = images, tools, EFFORTS[effort]
         self.shape = (images.shape[1], images.shape[2], images.shape[3])
-        self.centre = images.mean(3).mean(2).round().long()
+        self.centres = images.mean(3).mean(2).round().long().tolist()
         self.angles = principal_angles(images)
         self._searches: dict[int, _Search] = {}
 
     def at(self, step: int) -> Tree:
         """The tree for a step number."""
-        steps = torch.full((len(self.images),), step, device="cpu")
-        colour = colour_of(steps, self.centre, self.angles, self.images.device)
+        heads = [
+            Head(step, tuple(centre), angles, (0, 0))
+            for centre, angles in zip(self.centres, self.angles, strict=True)
+        ]
+        colour = colour_of(heads, self.images.device)
         planes = pad_to(self._planes(colour), *canvas(self.shape))
-        chunks = planes.split(max(1, _PLANE_SAMPLES // planes[0].numel()))
+        chunks = planes.split(max(1, samples_at_once(_PLANE_SAMPLES, planes.device) // planes[0].numel()))
         parts = [self._code(number, some, step) for number, some in enumerate(track(chunks, "coding"))]
         levels = join([part.levels for part in parts])
         if self.effort.fit_filter:
-            decoded = torch.cat([part.planes for part in parts])
-            strength = Restoration(levels, self.shape[0]).best_strength(decoded, planes)
+            decoded = torch.cat([part.planes for part in parts]) if parts[1:] else parts[0].planes
+            strength = best_strength(decoded, planes, levels, len(heads))
         else:
-            detailed = levels[0].split.view(len(steps), -1).any(1) & (step > _UNFILTERED_STEP)
-            strength = FULL_STRENGTH * detailed[:, None].expand(-1, 2)
+            detailed = levels[0].split.view(len(heads), -1).any(1) & (step > _UNFILTERED_STEP)
+            strength = [[FULL_STRENGTH * own] * 2 for own in detailed.tolist()]
         roots = torch.cat([part.roots for part in parts])
-        return Tree(steps, self.centre, self.angles, strength, roots, levels)
+        return Tree(
+            [head._replace(strength=tuple(own)) for head, own in zip(heads, strength, strict=True)],
+            roots,
+            levels,
+        )
 
     def _planes(self, colour: Colour) -> Tensor:
         planes = colour.to_planes(self.images)
@@ -101,8 +111,8 @@ class Encoder:
             return realise(source, source.plan({}), planes, self.effort.rdoq, loops=0)
         search = self._searches.get(number)
         if search is not None and abs(search.step - step) <= _REUSE:
-            then, now = step_size(torch.tensor([search.step, step], device="cpu")).tolist()
-            return self._with_maps(source, search.reference * (then / now), search.shortlists)
+            reference = search.reference * (step_size(search.step) / step_size(step))
+            return self._with_maps(source, reference, search.shortlists)
 
         reference = planes
         if self.effort.drafts:
@@ -114,7 +124,7 @@ class Encoder:
 
     def _with_maps(self, source: Partitioner, reference: Tensor, shortlists: dict[int, Shortlist]) -> Coded:
         """Code with domains from ``reference``. Sizes missing from ``shortlists`` are searched and added."""
-        effort, domains, modes = self.effort, LocalDomains(reference), {}
+        effort, domains, modes = self.effort, contracted(reference), {}
         for size in track([size for size in source.sizes if size in effort.sizes], "matching"):
             if size not in shortlists:
                 shortlists[size] = source.search(domains, size, effort.candidates, effort.shortlist)
@@ -122,7 +132,7 @@ class Encoder:
         for _ in range(effort.reviews):
             plans = source.plan(modes)
             reference = realise(source, plans, reference, rdoq=False, loops=effort.loops - 1).planes
-            domains = LocalDomains(reference)
+            domains = contracted(reference)
             modes = {
                 p.size: source.with_maps(domains, p.size, p.shortlist()) for p in plans if p.size in modes
             }

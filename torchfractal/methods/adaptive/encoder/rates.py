@@ -4,11 +4,10 @@ import functools
 from pathlib import Path
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchfractal.bitstream.model import Array
+from torchfractal.kernels.jit import Array
 from torchfractal.methods.adaptive.format.tables import Tools
+from torchfractal.ops.constants import constant
 
 PATH = Path(__file__).with_name("rates.npz")
 
@@ -21,6 +20,7 @@ def shipped() -> dict[str, Array]:
         return dict(arrays)
 
 
-def token_bits(tools: Tools, element: str, size: int, device: torch.device) -> Tensor:
+@constant
+def token_bits(tools: Tools, element: str, size: int) -> Array:
     """The bits of each token of an element, in blocks of this size."""
-    return torch.from_numpy(shipped()[f"{tools.name}/{element}"][size.bit_length() - 1]).to(device)
+    return shipped()[f"{tools.name}/{element}"][size.bit_length() - 1]

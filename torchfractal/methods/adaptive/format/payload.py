@@ -1,7 +1,8 @@
 """Trees as bytes: a few settings for each image, then its entropy-coded symbols."""
 
+import struct
 from collections.abc import Sequence
-from itertools import tee
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,92 +10,161 @@ import torch
 from torchfractal._support.errors import FormatError
 from torchfractal.bitstream.entropy import Coder, Parser, Writer
 from torchfractal.bitstream.fields import Reader
-from torchfractal.methods.adaptive.format.boards import Grids, fold_signs, unfold_signs
+from torchfractal.kernels.jit import Array
+from torchfractal.kernels.threads import in_threads
+from torchfractal.methods.adaptive.format import coefficients, syntax
+from torchfractal.methods.adaptive.format.blocks import BLOCK, BLOCK_VALUES, from_grids, to_grids
+from torchfractal.methods.adaptive.format.grids import MARKS, SPLITS, VALUES, Geometry, Grids, first_cell
 from torchfractal.methods.adaptive.format.steps import COARSEST
-from torchfractal.methods.adaptive.format.syntax import code_grids
 from torchfractal.methods.adaptive.format.tables import Tools
-from torchfractal.methods.adaptive.format.tree import Level, Tree, frequencies
-from torchfractal.methods.adaptive.format.wavefront import code_coefficients
+from torchfractal.methods.adaptive.format.tree import Head, Levels, Tree, frequencies
+from torchfractal.ops.dispatch import array_of
+
+_MOST_BLOCKS = (1 << 32) - 1  # their links have 32 bits
+_BLOCKS_PER_BYTE = 16  # what a reader first makes room for; few files have half as many
+# Threads pay only where the kernels, which free the GIL, outweigh the Python around them.
+_THREADED_CELLS = 2048
 
 
-def write(tree: Tree, tools: Tools) -> list[bytes]:
+class Layout(NamedTuple):
+    """What fixes the order of one image's symbols."""
+
+    geometry: Geometry
+    tools: Tools
+
+    @property
+    def threads(self) -> int:
+        return torch.get_num_threads() if self.geometry.cells >= _THREADED_CELLS else 1
+
+
+class _Image:
+    """One image on its way through a coder, with room for ``capacity`` blocks."""
+
+    def __init__(self, coder: Coder, layout: Layout, capacity: int) -> None:
+        self.coder, self.layout = coder, layout
+        self.blocks, self.values = np.empty(capacity, BLOCK), np.empty((capacity, BLOCK_VALUES), np.int32)
+        self.counts = np.zeros(layout.geometry.depth, np.int64)  # of each level's residuals
+
+    def code_tree(self) -> bool:
+        """Code all but the coefficients, unless the blocks do not fit."""
+        (geometry, tools), most = self.layout, syntax.MOST_SYMBOLS * len(self.blocks)
+        starts = np.empty(geometry.depth + 1, np.int64)
+        arguments = self.blocks, geometry, geometry.planes, *tools, starts
+        if not self.coder.run(syntax.code_tree, most, self.values, *arguments):
+            return False
+        self.blocks = self.blocks[: starts[-1]]
+        self.slots, self.symbols = coefficients.count_residuals(self.blocks, geometry.octave, self.counts)
+        return True
+
+    def code_coefficients(self, values: Array, firsts: list[int]) -> None:
+        """Code the ``values`` of a batch that start, for each level, at ``firsts``."""
+        if count := sum(self.counts.tolist()):
+            geometry, residuals = self.layout.geometry, np.empty(count, coefficients.RESIDUAL)
+            tallies, leaves = (
+                np.zeros(coefficients.tally_count(geometry), np.int64),
+                np.empty(count, np.int64),
+            )
+            coefficients.list_residuals(self.blocks, geometry, np.array(firsts), tallies, leaves, residuals)
+            slots = np.zeros((3, self.slots), coefficients.SLOT)
+            self.coder.run(coefficients.code_coefficients, self.symbols, values, residuals, slots)
+
+
+def write(tree: Tree, layout: Layout) -> list[bytes]:
     """One payload an image."""
-    tree = tree.to("cpu")
-    writer = Writer(tools.priors, len(tree.step))
-    describe(tree, tools, writer)
-    columns = [
-        tree.step[:, None] >> 8,
-        tree.step[:, None],
-        tree.strength[:, :1] << 4 | tree.strength[:, 1:],
-        tree.centre,
-    ]
-    if tree.centre.shape[1] >= 3:
-        columns.append(tree.angles)
-    heads = torch.cat(columns, 1).numpy().astype(np.uint8)
-    return [head.tobytes() + symbols for head, symbols in zip(heads, writer.finish(), strict=True)]
+    writers = [Writer(layout.tools.initial_state) for _ in tree.heads]
+    describe(tree, layout, writers)
+    bodies = in_threads(Writer.finish, writers, layout.threads)
+    return [_pack(head) + body for head, body in zip(tree.heads, bodies, strict=True)]
 
 
-def coded_grids(level: Level) -> Grids:
-    """The symbols of a level on the CPU, but for its coefficients."""
-    return fold_signs(Grids(level.size, *(grid.numpy() for grid in level[1:-1])))
+def describe(tree: Tree, layout: Layout, coders: Sequence[Coder]) -> None:
+    """Give all symbols of each image to its coder."""
+    roots, grids, geometry = (
+        array_of(tree.roots.cpu()),
+        tree.levels.to(torch.device("cpu")).grids,
+        layout.geometry,
+    )
+    splits = np.zeros(len(coders), np.int64)
+    for level in range(geometry.depth - 1):
+        cells = slice(first_cell(grids.geometry, level), first_cell(grids.geometry, level + 1))
+        splits += grids.marks[SPLITS, cells].reshape(len(coders), -1).sum(1, np.int64)
+
+    def start(number: int) -> _Image:
+        image = _Image(coders[number], layout, 1 + first_cell(geometry, 1) + 4 * int(splits[number]))
+        from_grids(image.blocks, image.values, roots, grids, number * geometry.planes, geometry.planes)
+        image.code_tree()
+        return image
+
+    images = in_threads(start, range(len(coders)), layout.threads)
+    jobs = list(zip(images, _places(images, geometry)[0], strict=True))
+    in_threads(lambda job: job[0].code_coefficients(grids.coefficients, job[1]), jobs, layout.threads)
 
 
-def describe(tree: Tree, tools: Tools, coder: Coder) -> None:
-    """Give all symbols of a tree on the CPU to a coder."""
-    roots = np.diff(tree.roots.numpy(), axis=2, prepend=0)
-    roots[:, :, 0] = np.diff(roots[:, :, 0], axis=1, prepend=0)
-    levels = [coded_grids(level) for level in tree.levels]
-    known = code_grids(coder, roots, levels, tree.centre.shape[1], *tools)
-    values = np.concatenate([level.coefficients.numpy().ravel() for level in tree.levels])
-    code_coefficients(coder, levels, known, values)
+def read(payloads: Sequence[bytes], layout: Layout) -> Tree:
+    """Undo ``write``. Every payload has to get through its tree before memory is taken for the grids."""
+    readers, threads = list(map(Reader, payloads)), layout.threads
+    heads = [_unpack(reader, layout.geometry.planes) for reader in readers]
+    images = in_threads(lambda reader: _read_tree(reader.rest(), layout), readers, threads)
+
+    geometry = Geometry(len(images) * layout.geometry.planes, *layout.geometry[1:])
+    firsts, length, counts = _places(images, geometry)
+    marks, values = np.zeros((MARKS, geometry.cells), np.uint8), np.zeros((VALUES, geometry.cells), np.int32)
+    roots, grids = (
+        np.empty(geometry[:3], np.int64),
+        Grids(geometry, marks, values, np.zeros(length, np.int32)),
+    )
+
+    def finish(number: int) -> None:
+        image = images[number]
+        image.code_coefficients(grids.coefficients, firsts[number])
+        image.coder.finish()
+        to_grids(image.blocks, image.values, roots, grids, number * layout.geometry.planes)
+
+    in_threads(finish, range(len(images)), threads)
+    return Tree(heads, torch.from_numpy(roots), Levels.from_grids(grids, counts))
 
 
-def read(
-    payloads: Sequence[bytes], channels: int, canvas: tuple[int, int], sizes: Sequence[int], tools: Tools
-) -> Tree:
-    """Undo ``write``."""
-    readers = [Reader(payload) for payload in payloads]
-    length = 3 + channels + (3 if channels >= 3 else 0)
-    heads = np.array([list(reader.take(length)) for reader in readers], np.int64)
-    step = heads[:, 0] << 8 | heads[:, 1]
-    if step.max() > COARSEST:
-        raise FormatError(f"the file states an impossible quantizer step, number {step.max()}")
-    parser = Parser(tools.priors, [reader.rest() for reader in readers])
-    parser.require(channels * (canvas[0] // sizes[0]) * (canvas[1] // sizes[0]))
+def _read_tree(symbols: bytes, layout: Layout) -> _Image:
+    """Only a payload that fills the room for its blocks, and is sound so far, gets more."""
+    roots, cells = first_cell(layout.geometry, 1), layout.geometry.cells
+    room = _BLOCKS_PER_BYTE * len(symbols)
+    while True:
+        parser = Parser(layout.tools.initial_state, symbols)
+        parser.require(roots)
+        if (capacity := 1 + min(roots + room, cells)) > _MOST_BLOCKS:
+            raise FormatError("the image has more blocks than a file can hold")
+        image = _Image(parser, layout, capacity)
+        fits = image.code_tree()
+        parser.require(0)
+        if fits:
+            return image
+        room = 4 * capacity
 
-    # Fine grids are large, so a file has to get through its coarser splits before they are allocated.
-    grids, kept = tee(_empty(size, len(payloads) * channels, canvas) for size in sizes)
-    roots = np.zeros((len(payloads) * channels, canvas[0] // sizes[0], canvas[1] // sizes[0]), np.int64)
-    known, levels = code_grids(parser, roots, grids, channels, *tools), list(kept)
-    shapes = [
-        (np.count_nonzero(level.reach), frequencies(level.size), frequencies(level.size)) for level in levels
-    ]
-    ends = np.cumsum([count * rows * columns for count, rows, columns in shapes])
-    values = np.zeros(ends[-1], np.int32)
-    code_coefficients(parser, levels, known, values)
-    parser.finish()
-    for level in levels:
-        unfold_signs(level)
 
-    roots[:, :, 0] = roots[:, :, 0].cumsum(1)
-    angles = heads[:, -3:].astype(np.int8) if channels >= 3 else np.zeros((len(heads), 3), np.int8)
-    strength = np.stack([heads[:, 2] >> 4, heads[:, 2] & 15], 1)
-    return Tree(
-        torch.from_numpy(step),
-        torch.from_numpy(heads[:, 3 : 3 + channels]),
-        torch.from_numpy(angles),
-        torch.from_numpy(strength),
-        torch.from_numpy(roots.cumsum(2)),
-        tuple(
-            Level(level.size, *map(torch.from_numpy, (*level[1:], coefficients.reshape(shape))))
-            for level, coefficients, shape in zip(levels, np.split(values, ends[:-1]), shapes, strict=True)
-        ),
+def _places(images: Sequence[_Image], geometry: Geometry) -> tuple[list[list[int]], int, list[int]]:
+    """Where each image's coefficients start in each level; their number; and each level's residuals."""
+    counts = [image.counts.tolist() for image in images]
+    firsts, length = [list[int]() for _ in images], 0
+    for level in range(geometry.depth):
+        area = frequencies(1 << geometry.octave - level) ** 2
+        for own, count in zip(firsts, counts, strict=True):
+            own.append(length)
+            length += count[level] * area
+    return firsts, length, list(map(sum, zip(*counts, strict=True)))
+
+
+def _pack(head: Head) -> bytes:
+    angles = struct.pack("3b", *head.angles) if len(head.centre) >= 3 else b""
+    return (
+        head.step.to_bytes(2, "big")
+        + bytes([head.strength[0] << 4 | head.strength[1], *head.centre])
+        + angles
     )
 
 
-def _empty(size: int, planes: int, canvas: tuple[int, int]) -> Grids:
-    shape = (planes, canvas[0] // size, canvas[1] // size)
-    domain, reach = np.zeros((2, *shape), np.uint8)
-    return Grids(
-        size, np.zeros(shape, bool), np.zeros((3, *shape), np.int32), np.zeros(shape, np.int32), domain, reach
-    )
+def _unpack(reader: Reader, channels: int) -> Head:
+    step, strength, *centre = struct.unpack(f">H{1 + channels}B", reader.take(3 + channels))
+    if step > COARSEST:
+        raise FormatError(f"the file states an impossible quantizer step, number {step}")
+    angles = struct.unpack("3b", reader.take(3)) if channels >= 3 else (0, 0, 0)
+    return Head(step, tuple(centre), angles, divmod(strength, 16))

@@ -5,32 +5,27 @@ through the block. That is what nearly all fractal terms do: pools fitted to the
 isometries and distant domains, did no better than this lattice.
 """
 
-import functools
-
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchfractal.methods.adaptive.format.tree import POOL
+from torchfractal.methods.adaptive.format.limits import POOL
 from torchfractal.ops.collage import BlockMaps
+from torchfractal.ops.constants import constant
 
 # The step of a gain, in steps of a coefficient. A fractal term does not have to be exact, only near.
 GAIN_STEP = 1.75
 
 
-@functools.cache
-def _shifts(size: int) -> NDArray[np.int64]:
+@constant
+def pool(size: int) -> NDArray[np.int64]:
+    """``[POOL, 2]``: each domain's top left pixel, from that of its range."""
     row, column = np.mgrid[-7:8, -7:8].reshape(2, -1)
     # Skewed, so that an upright edge, which needs one exact offset, has four times as many to choose from.
     quarters = np.stack([4 * row + (column + 1) % 4 - 1, 4 * column + (row + 1) % 4 - 1], 1)
     nearest = quarters[np.argsort((quarters**2).sum(1), kind="stable")[:POOL]]
     return (nearest * max(4, size * 3 // 4) + 7) // 16 - size // 2
-
-
-def pool(size: int, device: torch.device) -> Tensor:
-    """``[POOL, 2]``: each domain's top left pixel, from that of its range."""
-    return torch.from_numpy(_shifts(size)).to(device)
 
 
 def local_maps(size: int, blocks: Tensor, domain: Tensor, gain: Tensor) -> BlockMaps:

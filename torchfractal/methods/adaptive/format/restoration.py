@@ -5,20 +5,27 @@ luma's four phases, chroma's 2×2 means, and what kind of leaf each place lies i
 its correction to apply, which the encoder fits for each image, down to none for content unlike its training.
 """
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchfractal.kernels.jit import Array
+from torchfractal.methods.adaptive.format.kernels import restoration as kernels
+from torchfractal.methods.adaptive.format.kernels import synthesis
 from torchfractal.methods.adaptive.format.tables import shipped
-from torchfractal.methods.adaptive.format.tree import Level, quarters
+from torchfractal.methods.adaptive.format.tree import Level, compilable_levels, quarters
 from torchfractal.ops.blocks import contract
+from torchfractal.ops.constants import constant
+from torchfractal.ops.dispatch import chunk, compilable, compiled
 
 WIDTH, LAYERS = 16, 5
 CLASSES = 7 * 4 * 2 * 4  # block size, length of residual, fractal or not, and the leaf's borders
 
-FULL_STRENGTH, _MAX_STRENGTH = 10, 15
+FULL_STRENGTH, MAX_STRENGTH = 10, 15
 
 # Features saturate here, so that contrast far beyond the training range cannot cause a large correction.
 _CEILING = 6.0
@@ -28,6 +35,8 @@ _STRIP = 1 << 17  # half-resolution cells filtered at a time, which keeps the fe
 
 def leaf_classes(levels: Sequence[Level]) -> Tensor:
     """``[P, H / 2, W / 2]``: the class of each 2×2 cell."""
+    if compilable_levels(levels):
+        return compiled(synthesis.leaf_classes, levels.grids)
     classes, present = torch.zeros_like(levels[0].last), torch.ones_like(levels[0].split)
     for level in levels:
         band = (level.last + 3).div(4, rounding_mode="floor").clamp_(max=3)
@@ -77,57 +86,52 @@ def without_level(kernel: Tensor) -> Tensor:
     )
 
 
-class Restoration:
-    """The filter for the ``P`` planes of some levels, ``channels`` to an image."""
+def restore(planes: Tensor, levels: Sequence[Level], strength: Sequence[Sequence[int]]) -> Tensor:
+    """The ``planes`` ``[P, H, W]`` of some ``levels``, with ``strength`` ``[N, 2]`` of the correction added."""
+    classes, shares = leaf_classes(levels), np.array(strength, np.float32) / FULL_STRENGTH
+    if compilable(planes, classes):
+        return compiled(kernels.restore, planes, classes, shares, _compiled(), torch.get_num_threads())
+    images, classes = (some.unflatten(0, (len(strength), -1)) for some in (planes, classes))
+    restored, (luma, chroma) = images.clone(), torch.from_numpy(shares).to(planes).T[:, :, None, None, None]
+    for group, rows, correction in _corrections(images, classes):
+        some = restored[:, group, rows]
+        some[:, :1] += F.pixel_shuffle(correction[:, :4].contiguous().mul_(luma), 2)
+        if some.shape[1] == 3:
+            wide = (correction[:, 4:] * chroma).repeat_interleave(2, 3)
+            some[:, 1:].unflatten(2, (-1, 2)).add_(wide[:, :, :, None])
+    return restored.flatten(0, 1)
 
-    def __init__(self, levels: Sequence[Level], channels: int) -> None:
-        self.classes = leaf_classes(levels).unflatten(0, (-1, channels))
-        device = self.classes.device
-        self.weights = {name: torch.from_numpy(array).to(device) for name, array in shipped("filter").items()}
-        # The first three channels are filtered together, and any others one by one as luma.
-        together = 3 if channels >= 3 else 1
-        self.groups = [
-            slice(0, together),
-            *(slice(channel, channel + 1) for channel in range(together, channels)),
-        ]
 
-    def apply(self, planes: Tensor, strength: Tensor) -> Tensor:
-        """``planes`` ``[P, H, W]`` with ``strength`` ``[N, 2]`` of the correction added."""
-        restored = planes.unflatten(0, self.classes.shape[:2]).clone()
-        luma, chroma = (strength / FULL_STRENGTH).to(planes).T[:, :, None, None, None]
-        for group, rows, correction in self._corrections(planes):
-            some = restored[:, group, rows]
-            some[:, :1] += F.pixel_shuffle(correction[:, :4].contiguous().mul_(luma), 2)
-            if some.shape[1] == 3:
-                wide = (correction[:, 4:] * chroma).repeat_interleave(2, 3)
-                some[:, 1:].unflatten(2, (-1, 2)).add_(wide[:, :, :, None])
-        return restored.flatten(0, 1)
-
-    def best_strength(self, planes: Tensor, wanted: Tensor) -> Tensor:
-        """The ``strength`` that takes ``planes`` nearest to ``wanted``, by least squares."""
-        wanted, decoded = (some.unflatten(0, self.classes.shape[:2]) for some in (wanted, planes))
-        sums = planes.new_zeros(2, len(wanted), 6)
-        for group, rows, correction in self._corrections(planes):
-            error = to_cells(wanted[:, group, rows] - decoded[:, group, rows])
-            used = 6 if group.stop - group.start == 3 else 4
-            sums[..., :used] += torch.stack(
-                [(correction * other).sum((2, 3))[:, :used] for other in (error, correction)]
+def _corrections(images: Tensor, classes: Tensor) -> Iterator[tuple[slice, slice, Tensor]]:
+    """For each group of channels and strip of rows: both as slices, and the network's output there."""
+    _, channels, height, width = classes.shape
+    weights = {name: _weight(name, images.device) for name in shipped("filter")}
+    strip = max(8 * LAYERS, chunk(_STRIP, images.device) // width)
+    # The first three channels are filtered together, and any others one by one as luma.
+    together = 3 if channels >= 3 else 1
+    for group in (
+        slice(0, together),
+        *(slice(channel, channel + 1) for channel in range(together, channels)),
+    ):
+        for top in range(0, height, strip):
+            start, stop = max(0, top - LAYERS), top + strip + LAYERS
+            cells = to_cells(images[:, group, 2 * start : 2 * stop])
+            correction = network(cells, classes[:, group.start, start:stop], weights)
+            yield (
+                group,
+                slice(2 * top, 2 * (top + strip)),
+                correction[:, :, top - start : top - start + strip],
             )
-        agreement, energy = torch.stack([sums[..., :4].sum(2), sums[..., 4:].sum(2)], 2)
-        return (FULL_STRENGTH * agreement / (energy + 1e-9)).round().clamp(0, _MAX_STRENGTH).long()
 
-    def _corrections(self, planes: Tensor) -> Iterator[tuple[slice, slice, Tensor]]:
-        """For each group of channels and strip of rows: both as slices, and the network's output there."""
-        images = planes.unflatten(0, self.classes.shape[:2])
-        height, width = self.classes.shape[2:]
-        strip = max(8 * LAYERS, _STRIP // width)
-        for group in self.groups:
-            for top in range(0, height, strip):
-                start, stop = max(0, top - LAYERS), top + strip + LAYERS
-                cells = to_cells(images[:, group, 2 * start : 2 * stop])
-                correction = network(cells, self.classes[:, group.start, start:stop], self.weights)
-                yield (
-                    group,
-                    slice(2 * top, 2 * (top + strip)),
-                    correction[:, :, top - start : top - start + strip],
-                )
+
+@constant
+def _weight(name: str) -> Array:
+    return shipped("filter")[name]
+
+
+@functools.cache
+def _compiled() -> kernels.Network:
+    arrays = shipped("filter")
+    convolutions = [arrays[f"kernel{layer}"] for layer in range(LAYERS)]
+    biases = [arrays[f"bias{layer}"] for layer in range(1, LAYERS)]
+    return kernels.Network.of(convolutions, biases, arrays["classes"], _CEILING)

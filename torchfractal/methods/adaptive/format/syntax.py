@@ -1,162 +1,277 @@
 """The order and the contexts in which a tree's symbols are coded, written once for both directions.
 
-The order is: all splits, the leaves' reaches and maps, the means from the top down, then the coefficients.
-Each level is coded in two turns, like the colours of a checkerboard, so that half of its blocks know their
-four neighbours. Chroma takes the other colour first, so the same half also know their luma.
-"""
+The order is: all splits, the leaves' last diagonals and maps, the means from the top down, and then, in
+``coefficients``, the residuals. Each level is coded in two checkerboard passes, its *turns*, so that half of
+its blocks know their four neighbours. Chroma takes the other colour first, so the same half also know their
+luma.
 
-from collections.abc import Iterable
-from typing import NamedTuple
+A feature is a place in a table with one or more dimensions, written ``row * columns + column``.
+"""
 
 import numpy as np
 
-from torchfractal.bitstream.entropy import Coder, Element
-from torchfractal.bitstream.model import Array
-from torchfractal.methods.adaptive.format.boards import Blocks, Grids
-from torchfractal.methods.adaptive.format.tree import LAST_DIAGONAL, MAP_SIZES, POOL
+from torchfractal.bitstream.symbols import (
+    READING,
+    SIGNED_TOKENS,
+    Signed,
+    begin_round,
+    code_signed,
+    code_token,
+    context,
+)
+from torchfractal.kernels.jit import Array, Record, as_index, as_int, helper, inlined, kernel
+from torchfractal.methods.adaptive.format.blocks import (
+    BLOCK_VALUES,
+    FIRST_DETAIL,
+    GAIN_VALUE,
+    ROOT_VALUE,
+    divide,
+    plant,
+)
+from torchfractal.methods.adaptive.format.elements import DETAIL, DOMAIN, GAIN, LAST, LASTS, ROOT, SPLIT
+from torchfractal.methods.adaptive.format.grids import Geometry
+from torchfractal.methods.adaptive.format.limits import LAST_DIAGONAL, MAP_SIZES
 
-_KINDS = 14  # seven sizes, each of luma or chroma
+MOST_SYMBOLS = 5  # that ``code_tree`` codes for one block
 
-SPLIT = Element("split", (_KINDS * 26, _KINDS * 101), choices=2)
-REACH = Element("reach", (_KINDS * 5, 5 * 32, 2 * 34, _KINDS * 32), choices=len(LAST_DIAGONAL))
-GAIN = Element("gain", (_KINDS * 16, _KINDS * 5, 5 * 16, 2 * 32))
-DOMAIN = Element("domain", (2 * len(MAP_SIZES),), choices=2 * POOL)
-ROOT = Element("root", (2 * 16,))
-DETAIL = Element("detail", (_KINDS * 3 * 5, 5 * 32, 5 * 32, 3 * 24, 48))
+_LARGEST_MAP, _SMALLEST_MAP = (size.bit_length() - 1 for size in (MAP_SIZES[0], MAP_SIZES[-1]))
 
-# Marks on a board, chosen so that the sum over four neighbours still tells how many there are of each.
-_UNDECIDED, _LEAF, _DIVIDED = 1, 5, 25  # of splits
-_KNOWN, _SPLIT = 256, 2048  # of everything else; the low byte holds a value below 64
+# By octave and last diagonal: the root of a residual's highest frequency, on one scale for all sizes.
+_BANDWIDTHS = np.array(
+    [[min(int((last * 512 >> octave) ** 0.5), 31) for last in LAST_DIAGONAL] for octave in range(7)], np.int8
+)
+_SPLIT_BANDWIDTH = 26  # what a split neighbour counts as
 
-# From such a sum: 32 times the number of known neighbours, plus their mean value.
-_sums = np.arange(_SPLIT)
-_KNOWN_MEAN = _sums // _KNOWN * 32 + np.minimum(_sums % _KNOWN // np.maximum(_sums // _KNOWN, 1), 31)
+# What is known of another block's split. The sum over four neighbours tells how many there are of each.
+_ABSENT, _UNDECIDED, _LEAF, _DIVIDED = 0, 1, 5, 25
 
 
-class Surroundings(NamedTuple):
-    """The leaves of one level, and for each ``[P, h, w]`` block what later contexts need to know of it."""
+@kernel
+def code_tree(
+    coder: Record,
+    tape: Array,
+    blocks: Array,
+    geometry: Geometry,
+    channels: int,
+    residual: bool,
+    fractal: bool,
+    starts: Array,
+    signed: Signed,
+) -> bool:
+    """Code all but the coefficients. A reader makes the ``blocks``, and returns False if they do not fit.
 
-    leaves: Blocks
-    bandwidth: Array  # 0–31: how much detail the neighbours have
-    gain: Array  # the token of the block's gain
-
-
-def code_grids(
-    coder: Coder, roots: Array, grids: Iterable[Grids], channels: int, residual: bool, fractal: bool
-) -> list[Surroundings]:
-    """Code everything but the coefficients. Each of ``grids`` is drawn only when the splits reach it."""
-    grids = iter(grids)
-    levels = [next(grids)]
-    plane, row, column = np.indices(roots.shape).reshape(3, -1)
-    present, divided = [Blocks.at(plane, row, column, levels[0], channels)], []
-    for below in grids:
-        divided.append(_code_splits(coder, levels[-1], present[-1]))
-        levels.append(below)
-        plane, row, column = divided[-1].table[:3, :, None]
-        row, column = (2 * row + [0, 0, 1, 1]).ravel(), (2 * column + [0, 1, 0, 1]).ravel()
-        present.append(Blocks.at(plane.repeat(4), row, column, below, channels))
-
-    surroundings, inherited = [], None
-    for level, blocks in zip(levels, present, strict=True):
-        board, split = blocks.board(), level.split.take(blocks.place)
-        if inherited is not None:  # where there is no block of this size, the larger leaf's mark stands
-            blocks.interior(board)[:] = inherited.repeat(2, 2).repeat(2, 1)
-        board[blocks.cell] = split * _SPLIT
-        leaves = blocks.where(~split)
+    ``starts`` gets each level's first block, and the end.
+    """
+    starts[0] = 1
+    starts[1] = (
+        plant(blocks, geometry, channels)
+        if coder.mode == READING
+        else 1 + channels * geometry.rows * geometry.columns
+    )
+    for level in range(geometry.depth - 1):
+        start, stop = starts[level], starts[level + 1]
+        starts[level + 2] = stop + 4 * _code_splits(coder, tape, blocks, start, stop)
+        if starts[level + 2] > len(blocks):
+            return False
+        if coder.mode == READING:
+            divide(blocks, start, stop)
+    for level in range(geometry.depth):
         if residual:
-            _code_reaches(coder, level, leaves, board)
-        surroundings.append(_code_maps(coder, level, leaves, board, fractal and level.size in MAP_SIZES))
-        inherited = blocks.interior(board)
-
-    _code_roots(coder, roots, present[0])
-    above = np.zeros((3, *roots.shape), np.int16)
-    for number, blocks in enumerate(divided):
-        tokens = _code_details(
-            coder, levels[number], blocks, above, levels[number + 1], surroundings[number + 1]
-        )
-        above = tokens.repeat(2, 3).repeat(2, 2) if blocks is not divided[-1] else tokens
-    return surroundings
+            _code_lasts(coder, tape, blocks, starts[level], starts[level + 1])
+        if fractal and _SMALLEST_MAP <= geometry.octave - level <= _LARGEST_MAP:
+            _code_maps(coder, tape, blocks, starts[level], starts[level + 1], signed)
+    _code_roots(coder, tape, blocks, starts[0], starts[1], signed)
+    for level in range(geometry.depth - 1):
+        _code_details(coder, tape, blocks, starts[level], starts[level + 1], signed)
+    return True
 
 
-def _code_splits(coder: Coder, level: Grids, blocks: Blocks) -> Blocks:
-    """Returns the blocks that are split."""
-    board = blocks.board()
-    board[blocks.cell] = _UNDECIDED
-    for some in blocks.turns():
-        features = some.kind * 26 + board.take(some.luma_cell), some.kind * 101 + some.around(board)
-        board[some.cell] = _LEAF + (_DIVIDED - _LEAF) * coder.code(
-            SPLIT, level.split, some.place, some.streams, features
-        )
-    return blocks.where(level.split.take(blocks.place))
+@helper
+def _code_splits(coder: Record, tape: Array, blocks: Array, start: int, stop: int) -> int:
+    """Returns how many blocks are split."""
+    divided = 0
+    for turn in range(2):
+        begin_round(coder, SPLIT)
+        for number in range(start, stop):
+            block = blocks[number]
+            if block.turn == turn:
+                block.split = code_token(
+                    coder, tape, SPLIT, _split_context(coder, blocks, block), as_int(block.split)
+                )
+                divided += block.split
+    return divided
 
 
-def _code_reaches(coder: Coder, level: Grids, leaves: Blocks, board: Array) -> None:
-    """Marks each leaf with its bandwidth: the root of its highest frequency, on one scale for all sizes."""
-    highest = np.array(LAST_DIAGONAL) * 512 // level.size
-    marks = _KNOWN + np.searchsorted(np.arange(1, 32) ** 2, highest, "right")
-    for some in leaves.turns():
-        around, luma = some.around(board), board.take(some.luma_cell)
-        near, luma = _KNOWN_MEAN.take(around % _SPLIT), luma % _KNOWN + (luma == _SPLIT) * 32 + (luma > 0)
-        features = some.kind * 5 + around // _SPLIT, near, some.chroma * 34 + luma, some.kind * 32 + near % 32
-        board[some.cell] = marks.take(coder.code(REACH, level.reach, some.place, some.streams, features))
+@helper
+def _code_lasts(coder: Record, tape: Array, blocks: Array, start: int, stop: int) -> None:
+    for turn in range(2):
+        begin_round(coder, LAST)
+        for number in range(start, stop):
+            block = blocks[number]
+            if block.turn == turn and not block.split:
+                block.last = code_token(
+                    coder, tape, LAST, _last_context(coder, blocks, block), as_int(block.last)
+                )
+                block.bandwidth = _BANDWIDTHS[block.octave, block.last]
 
 
-def _code_maps(coder: Coder, level: Grids, leaves: Blocks, bandwidths: Array, allowed: bool) -> Surroundings:
-    """Code the gains and the domains, if leaves of this size can have them."""
-    splits, around = np.divmod(leaves.around(bandwidths), _SPLIT)
-    bandwidth, gain = np.zeros((2, *level.split.shape), np.int16)
-    bandwidth.put(leaves.place, (around % _KNOWN + 26 * splits) // 4)
-    if allowed:
-        board = leaves.board()
-        for turn, some in enumerate(leaves.turns()):
-            around = some.around(board)
-            hint = np.where(some.chroma, board.take(some.luma_cell) % _KNOWN, bandwidth.take(some.place))
-            features = (
-                some.kind * 16 + level.reach.take(some.place),
-                some.kind * 5 + splits[leaves.turn == turn],
-                around // _KNOWN * 16 + np.minimum(around % _KNOWN, 15),
-                some.chroma * 32 + hint,
+@helper
+def _code_maps(coder: Record, tape: Array, blocks: Array, start: int, stop: int, signed: Signed) -> None:
+    for turn in range(2):
+        begin_round(coder, GAIN)
+        for number in range(start, stop):
+            block = blocks[number]
+            if block.turn == turn and not block.split:
+                row = _gain_context(coder, blocks, block)
+                block.gain = code_signed(coder, tape, GAIN, row, signed, number * BLOCK_VALUES + GAIN_VALUE)
+    begin_round(coder, DOMAIN)
+    for number in range(start, stop):
+        block = blocks[number]
+        if block.gain:
+            size_and_strength = (_LARGEST_MAP - block.octave) * 2 + (block.gain > 2)
+            block.domain = code_token(
+                coder, tape, DOMAIN, context(coder, DOMAIN, (size_and_strength,)), as_int(block.domain)
             )
-            tokens = coder.code(GAIN, level.gain, some.place, some.streams, features)
-            board[some.cell] = _KNOWN + tokens
-            gain.put(some.place, tokens)
-        mapped = leaves.where(gain.take(leaves.place) > 0)
-        context = MAP_SIZES.index(level.size) * 2 + (gain.take(mapped.place) > 2)
-        coder.code(DOMAIN, level.domain, mapped.place, mapped.streams, [context])
-    return Surroundings(leaves, bandwidth, gain)
 
 
-def _code_roots(coder: Coder, roots: Array, blocks: Blocks) -> None:
-    board = blocks.board()
-    for some in blocks.turns():
-        context = some.chroma * 16 + np.minimum(some.around(board) // 4, 15)
-        board[some.cell] = 1 + coder.code(ROOT, roots, some.place, some.streams, [context])
+@helper
+def _code_roots(coder: Record, tape: Array, blocks: Array, start: int, stop: int, signed: Signed) -> None:
+    for turn in range(2):
+        begin_round(coder, ROOT)
+        for number in range(start, stop):
+            block = blocks[number]
+            if block.turn == turn:
+                row = _root_context(coder, blocks, block)
+                block.root = code_signed(coder, tape, ROOT, row, signed, number * BLOCK_VALUES + ROOT_VALUE)
 
 
-def _code_details(
-    coder: Coder, level: Grids, blocks: Blocks, above: Array, below: Grids, inside: Surroundings
-) -> Array:
-    """Code the three details of each split block, given those of the level ``above``; return their tokens."""
-    part = np.arange(3)[:, None]
-    boards, tokens = np.stack([blocks.board()] * 3), np.zeros(level.details.shape, np.int16)
-    width = 2 * level.split.shape[2]
-    for some in blocks.turns():
-        children = 2 * (2 * some.place - some.column) + np.array([[0], [1], [width], [width + 1]])
-        splits = below.split.take(children).sum(0)
-        busy = np.minimum((below.reach.take(children) + inside.gain.take(children)).sum(0) // 2, 31)
-        places, around = some.place + part * level.split.size, some.around(boards)
-        luma = boards.take(some.luma_cell, axis=1)
-        features = (
-            (some.kind * 3 + part) * 5 + splits,
-            _KNOWN_MEAN.take(around),
-            np.tile(splits * 32 + busy, 3),
-            part * 24 + above.take(places),
-            luma % _KNOWN + (luma > 0),
-        )
-        streams = None if some.streams is None else np.tile(some.streams, 3)
-        coded = coder.code(
-            DETAIL, level.details, places.ravel(), streams, [feature.ravel() for feature in features]
-        )
-        tokens.put(places, coded)
-        boards[:, some.cell] = _KNOWN + 2 * coded.reshape(3, -1)
-    return tokens
+@helper
+def _code_details(coder: Record, tape: Array, blocks: Array, start: int, stop: int, signed: Signed) -> None:
+    for turn in range(2):
+        begin_round(coder, DETAIL)
+        for part in range(3):
+            for number in range(start, stop):
+                block = blocks[number]
+                if block.turn == turn and block.split:
+                    row, at = (
+                        _detail_context(coder, blocks, block, part),
+                        number * BLOCK_VALUES + FIRST_DETAIL + part,
+                    )
+                    block.details[part] = code_signed(coder, tape, DETAIL, row, signed, at)
+
+
+@inlined
+def _kind(block: Record) -> int:
+    return block.octave * 2 + block.chroma
+
+
+@inlined
+def _is_earlier_peer(other: Record, block: Record) -> bool:
+    """Whether a neighbour, or the luma, is of the block's own size and had its turn first."""
+    return (other.size == block.size) & (other.turn < block.turn)
+
+
+@inlined
+def _count_and_mean(count: int, total: int) -> int:
+    return count * 32 + min(as_int(as_index(total) // as_index(max(count, 1))), 31)
+
+
+@inlined
+def _split_state(other: Record, block: Record) -> int:
+    if other.size != block.size:
+        return _ABSENT
+    if other.turn >= block.turn:
+        return _UNDECIDED
+    return _DIVIDED if other.split else _LEAF
+
+
+@helper
+def _split_context(coder: Record, blocks: Array, block: Record) -> int:
+    around = 0
+    for side in range(4):
+        around += _split_state(blocks[block.neighbours[side]], block)
+    features = (_kind(block) * 26 + _split_state(blocks[block.luma], block), _kind(block) * 101 + around)
+    return context(coder, SPLIT, features)
+
+
+@inlined
+def _has_bandwidth(other: Record, block: Record) -> bool:
+    return (other.size > block.size) | (_is_earlier_peer(other, block) & (other.split == 0))
+
+
+@helper
+def _last_context(coder: Record, blocks: Array, block: Record) -> int:
+    splits = known = total = 0
+    for side in range(4):
+        other = blocks[block.neighbours[side]]
+        splits += other.split
+        known += _has_bandwidth(other, block)
+        total += _has_bandwidth(other, block) * other.bandwidth
+    around, luma = _count_and_mean(known, total), blocks[block.luma]
+    in_luma = 33 if luma.split else _has_bandwidth(luma, block) * (1 + luma.bandwidth)
+    features = (
+        _kind(block) * 5 + splits,
+        around,
+        block.chroma * 34 + in_luma,
+        _kind(block) * 32 + around % 32,
+    )
+    return context(coder, LAST, features)
+
+
+@helper
+def bandwidth_around(blocks: Array, block: Record) -> int:
+    """From 0 to 31: how fine the detail of a leaf's four neighbours is, once their level has its lasts."""
+    total = 0
+    for side in range(4):
+        other = blocks[block.neighbours[side]]
+        total += other.split * _SPLIT_BANDWIDTH + other.bandwidth
+    return total // 4
+
+
+@helper
+def _gain_context(coder: Record, blocks: Array, block: Record) -> int:
+    splits = known = total = 0
+    for side in range(4):
+        other = blocks[block.neighbours[side]]
+        splits += other.split
+        known += _is_earlier_peer(other, block) & (other.split == 0)
+        total += _is_earlier_peer(other, block) * other.gain
+    luma = blocks[block.luma]
+    hint = _is_earlier_peer(luma, block) * luma.gain if block.chroma else bandwidth_around(blocks, block)
+    features = (
+        _kind(block) * LASTS + block.last,
+        _kind(block) * 5 + splits,
+        known * 16 + min(total, 15),
+        block.chroma * 32 + hint,
+    )
+    return context(coder, GAIN, features)
+
+
+@helper
+def _root_context(coder: Record, blocks: Array, block: Record) -> int:
+    total = 0
+    for side in range(4):
+        other = blocks[block.neighbours[side]]
+        total += _is_earlier_peer(other, block) * (1 + other.root)
+    features = (block.chroma * 16 + min(total // 4, 15),)
+    return context(coder, ROOT, features)
+
+
+@helper
+def _detail_context(coder: Record, blocks: Array, block: Record, part: int) -> int:
+    splits = busy = known = total = 0
+    for side in range(4):
+        quarter, other = blocks[block.quarters + side], blocks[block.neighbours[side]]
+        splits += quarter.split
+        busy += quarter.last + quarter.gain
+        known += _is_earlier_peer(other, block) * other.split
+        total += _is_earlier_peer(other, block) * 2 * other.details[part]
+    luma = blocks[block.luma]
+    features = (
+        (_kind(block) * 3 + part) * 5 + splits,
+        _count_and_mean(known, total),
+        splits * 32 + min(busy // 2, 31),
+        part * SIGNED_TOKENS + blocks[block.parent].details[part],
+        _is_earlier_peer(luma, block) * luma.split * (1 + 2 * luma.details[part]),
+    )
+    return context(coder, DETAIL, features)

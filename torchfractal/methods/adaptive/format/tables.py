@@ -6,7 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfractal.bitstream.model import Array, Prior
+from torchfractal.bitstream.entropy import initial_state
+from torchfractal.bitstream.model import Prior
+from torchfractal.kernels.jit import Array
+from torchfractal.methods.adaptive.format.elements import ELEMENTS
 
 RELEASED = (Path(__file__).parent / "v1",)  # these can never change
 
@@ -29,11 +32,19 @@ class Tools(NamedTuple):
         return "pure" if not self.residual else "hybrid" if self.fractal else "transform"
 
     @property
-    def priors(self) -> dict[str, Prior]:
-        """The prior of each element. The file lists an element's score tables in order, then its counts."""
-        arrays: dict[str, list[Array]] = {}
-        for key, array in shipped("priors").items():
-            tools, element, _ = key.split("/")
-            if tools == self.name:
-                arrays.setdefault(element, []).append(array)
-        return {element: Prior(tuple(scores), counts) for element, (*scores, counts) in arrays.items()}
+    def initial_state(self) -> Array:
+        """What the entropy coder starts from."""
+        return _initial_state(self.name)
+
+
+def priors_in(arrays: dict[str, Array], tools: str) -> list[Prior | None]:
+    """The prior of each element. The arrays list an element's score tables in order, then its counts."""
+    found = [
+        [arrays[key] for key in arrays if key.startswith(f"{tools}/{element.name}/")] for element in ELEMENTS
+    ]
+    return [Prior(tuple(own[:-1]), own[-1]) if own else None for own in found]
+
+
+@functools.cache
+def _initial_state(tools: str) -> Array:
+    return initial_state(priors_in(shipped("priors"), tools))

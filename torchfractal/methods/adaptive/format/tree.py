@@ -1,22 +1,16 @@
 """The adaptive coder's symbols: for each plane a quadtree, whose leaves are a mean, a map and a residual."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
 
 from torchfractal.images.picture import Shape
-
-LARGEST = 64
-
-# A residual keeps at most this many frequencies each way, and ends at one of these anti-diagonals.
-MAX_FREQUENCIES = 32
-LAST_DIAGONAL = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 17, 20, 24, 30, 38)
-
-MAP_SIZES = (32, 16, 8, 4)  # of the leaves that may have a fractal term
-POOL = 128  # domains that each of them chooses from
-PASSES = 5  # of the maps; more would make files of the same PSNR about 0.2% smaller
+from torchfractal.methods.adaptive.format.grids import GAINS, MARKS, Geometry, Grids, first_cell
+from torchfractal.methods.adaptive.format.limits import LARGEST, MAX_FREQUENCIES
+from torchfractal.ops.dispatch import array_of, compilable
 
 
 class Level(NamedTuple):
@@ -30,36 +24,112 @@ class Level(NamedTuple):
     last: Tensor  # of a leaf: the last significant diagonal of its residual, as an index into LAST_DIAGONAL
     coefficients: Tensor  # [M, k, k] the DCT of each leaf that has a residual, row by row of the grid
 
-    def to(self, device: torch.device | str) -> "Level":
-        return Level(self.size, *(field.to(device) for field in self[1:]))
+
+class Levels(Sequence[Level]):
+    """A tree's levels, largest first, as views of three tensors, so that a kernel takes them in one call."""
+
+    def __init__(
+        self, geometry: Geometry, marks: Tensor, values: Tensor, coefficients: Tensor, counts: Sequence[int]
+    ) -> None:
+        """The tensors are those of ``Grids``, and ``counts`` has each level's number of residuals."""
+        self.geometry, self.tensors, self.counts = geometry, (marks, values, coefficients), counts
+
+    @classmethod
+    def of(cls, levels: Sequence[Level]) -> "Levels":
+        def joined(*fields: str) -> Tensor:
+            return torch.cat([getattr(level, field).flatten(-3) for field in fields for level in levels], -1)
+
+        planes, rows, columns = levels[0].split.shape
+        geometry = Geometry(planes, rows, columns, levels[0].size.bit_length() - 1, len(levels))
+        marks = torch.cat([joined("split").view(torch.uint8), joined("domain", "last")]).view(MARKS, -1)
+        values = torch.cat([joined("details"), joined("gain")[None]])
+        return cls(
+            geometry, marks, values, joined("coefficients"), [len(level.coefficients) for level in levels]
+        )
+
+    @classmethod
+    def from_grids(cls, grids: Grids, counts: Sequence[int]) -> "Levels":
+        marks, values, coefficients = map(torch.from_numpy, grids[1:])
+        levels = cls(grids.geometry, marks, values, coefficients, counts)
+        levels.grids = grids
+        return levels
+
+    def to(self, device: torch.device) -> "Levels":
+        if self.tensors[0].device == device:
+            return self
+        marks, values, coefficients = (tensor.to(device) for tensor in self.tensors)
+        return Levels(self.geometry, marks, values, coefficients, self.counts)
+
+    @cached_property
+    def grids(self) -> Grids:
+        """The same memory as arrays, on the CPU."""
+        return Grids(self.geometry, *map(array_of, self.tensors))
+
+    @cached_property
+    def _views(self) -> list[Level]:
+        (planes, rows, columns, octave, _), (marks, values, coefficients) = self.geometry, self.tensors
+        levels, start = [], 0
+        for number, count in enumerate(self.counts):
+            size, shape = 1 << octave - number, (-1, planes, rows << number, columns << number)
+            cells, side = (
+                slice(*(first_cell(self.geometry, n) for n in (number, number + 1))),
+                frequencies(size),
+            )
+            (split, domain, last), own = marks[:, cells].view(shape), values[:, cells].view(shape)
+            spectra = coefficients[start : start + count * side**2].view(count, side, side)
+            levels.append(Level(size, split.view(torch.bool), own[:GAINS], own[GAINS], domain, last, spectra))
+            start += spectra.numel()
+        return levels
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._views[index]
+
+    def __len__(self) -> int:
+        return self.geometry.depth
+
+
+class Head(NamedTuple):
+    """What a file says of its whole image."""
+
+    step: int  # a number; see ``step_size``
+    centre: tuple[int, ...]  # each channel's mean, in whole levels
+    angles: tuple[int, ...]  # three, of the colour basis, in 256ths of a half turn
+    strength: tuple[int, ...]  # of the restoration filter, for luma and chroma
 
 
 class Tree(NamedTuple):
     """``N`` coded images, as ``P = N × C`` planes in units of each image's quantizer step."""
 
-    step: Tensor  # [N] an index; see ``step_size``
-    centre: Tensor  # [N, C] each channel's mean, in whole levels
-    angles: Tensor  # [N, 3] of the colour basis, in 256ths of a half turn
-    strength: Tensor  # [N, 2] of the restoration filter, for luma and chroma
+    heads: Sequence[Head]
     roots: Tensor  # [P, h, w] the means of the largest blocks, times their side
-    levels: tuple[Level, ...]  # largest first
-
-    def to(self, device: torch.device | str) -> "Tree":
-        step, centre, angles, strength, roots = (field.to(device) for field in self[:5])
-        return Tree(step, centre, angles, strength, roots, tuple(level.to(device) for level in self.levels))
+    levels: Levels
 
 
-def join(parts: Sequence[Sequence[Level]]) -> tuple[Level, ...]:
+def compilable_levels(levels: Sequence[Level]) -> TypeGuard[Levels]:
+    """Whether a kernel can take these. Levels that carry gradients are a plain sequence."""
+    return isinstance(levels, Levels) and compilable(levels.tensors[0])
+
+
+def join(parts: Sequence[Levels]) -> Levels:
     """The levels of several sets of planes, as those of one set."""
-    return tuple(
-        Level(sizes[0], torch.cat(split), torch.cat(details, 1), *map(torch.cat, rest))
-        for sizes, split, details, *rest in (zip(*levels, strict=True) for levels in zip(*parts, strict=True))
+    if len(parts) == 1:
+        return parts[0]
+    alike = (zip(*levels, strict=True) for levels in zip(*parts, strict=True))
+    return Levels.of(
+        [
+            Level(sizes[0], torch.cat(split), torch.cat(details, 1), *map(torch.cat, rest))
+            for sizes, split, details, *rest in alike
+        ]
     )
+
+
+def root_size(shape: Shape) -> int:
+    return min(LARGEST, max(8, 1 << (max(shape[1:]) - 1).bit_length()))
 
 
 def block_sizes(shape: Shape, residual: bool) -> list[int]:
     """The sides of the blocks, largest first. Without a residual, detail needs leaves of one pixel."""
-    top = min(LARGEST, max(8, 1 << (max(shape[1:]) - 1).bit_length()))
+    top = root_size(shape)
     return [size for size in (64, 32, 16, 8, 4, 2, 1) if (4 if residual else 1) <= size <= top]
 
 
@@ -76,5 +146,5 @@ def quarters(grid: Tensor) -> Tensor:
 
 def canvas(shape: Shape) -> tuple[int, int]:
     """The height and width that the largest blocks tile."""
-    top = block_sizes(shape, residual=True)[0]
+    top = root_size(shape)
     return -(-shape[1] // top) * top, -(-shape[2] // top) * top

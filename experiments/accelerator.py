@@ -1,0 +1,114 @@
+"""A stand-in for a GPU: tensors that hold real numbers, but follow the rules of another device.
+
+It also counts what a real one would be asked to do.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+# The one other device that every build of PyTorch can name.
+DEVICE = torch.device("meta")
+
+aten = torch.ops.aten
+_MATMULS = {aten.mm, aten.bmm, aten.addmm, aten.baddbmm, aten.mv, aten.dot, aten.convolution}
+_INDEXING = {aten.index, aten.index_put, aten.index_put_}
+# The host must wait for these, to learn a value or the size of the result.
+_WAITING = {
+    aten.nonzero,
+    aten.masked_select,
+    aten.equal,
+    aten._local_scalar_dense,
+    aten._unique2,
+    aten.bincount,
+}
+_FREE = {aten.empty, aten.empty_like, aten.new_empty, aten.empty_strided, aten._unsafe_view}
+
+requests = Counter[str]()  # "launches" of kernels, "syncs" of the host, and "copies" to the device
+
+
+class Remote(Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    held: Tensor
+
+    def __new__(cls, held: Tensor) -> "Remote":
+        if held.dtype == torch.float64:
+            raise RuntimeError("the accelerator has no float64")
+        self = cls._make_wrapper_subclass(
+            cls, held.shape, held.stride(), held.storage_offset(), dtype=held.dtype, device=DEVICE
+        )
+        self.held = held
+        return self
+
+    @classmethod
+    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
+        return _run(func, args, kwargs or {})
+
+    def tolist(self) -> Any:
+        requests["syncs"] += 1
+        return self.held.tolist()
+
+    def numpy(self, *, force: bool = False) -> Any:
+        raise RuntimeError("copy the tensor to the CPU before calling numpy()")
+
+
+def _run(func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    op = func.overloadpacket
+    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
+    remote = was_remote = any(isinstance(tensor, Remote) for tensor in tensors)
+    local = [tensor for tensor in tensors if tensor.ndim and not isinstance(tensor, Remote)]
+    # As on CUDA, copies, scalars and the indices of a remote tensor may come from the CPU.
+    may_mix = op is aten.copy_ or (op in _INDEXING and isinstance(args[0], Remote))
+    if remote and not may_mix and local:
+        raise RuntimeError(f"{func} mixes devices")
+    if remote and op in _MATMULS and not args[0].is_floating_point():
+        raise RuntimeError("the accelerator has no integer matmul")
+    if kwargs.get("device") is not None:
+        remote, kwargs = kwargs["device"] == DEVICE, {**kwargs, "device": torch.device("cpu")}
+
+    masked = op in _INDEXING and any(index is not None and index.dtype == torch.bool for index in args[1])
+    requests["syncs"] += was_remote and (op in _WAITING or masked or not remote)
+    requests["copies"] += remote and (op is aten._to_copy or may_mix) and len(local)
+    requests["launches"] += remote and not (func.is_view or op in _FREE)
+
+    held_args, held_kwargs = tree_map_only(Remote, lambda tensor: tensor.held, (args, kwargs))
+    result = func(*held_args, **held_kwargs)
+    if args and func._schema.is_mutable and result is held_args[0]:
+        return args[0]
+    return tree_map_only(Tensor, Remote, result) if remote else result
+
+
+class _Kernels(TorchDispatchMode):
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return _run(func, args, kwargs or {})
+
+
+class _Literals(TorchFunctionMode):
+    """PyTorch drops Python data bound for the meta device before dispatch, so route it through the CPU."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func is Tensor.new_tensor and isinstance(args[0], Remote):
+            requests["copies"] += 1
+            return Remote(args[0].held.new_tensor(*args[1:], **kwargs))
+        if func in (torch.tensor, torch.as_tensor) and kwargs.get("device") == DEVICE:
+            requests["copies"] += 1
+            return Remote(func(*args, **{**kwargs, "device": "cpu"}))
+        if func is Tensor.__setitem__ and isinstance(args[2], int | float):
+            args = (*args[:2], torch.tensor(args[2], dtype=args[0].dtype))
+        return func(*args, **kwargs)
+
+
+@contextmanager
+def accelerator() -> Iterator[torch.device]:
+    """The device, with its ``requests`` set to zero."""
+    requests.clear()
+    with _Literals(), _Kernels():
+        yield DEVICE

@@ -1,0 +1,87 @@
+"""Each kernel of ``ops`` and ``images`` against its tensor code, at sizes on both sides of a vector's."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.twins import twins
+from torchfractal.images.colour import Colour
+from torchfractal.images.levels import from_levels
+from torchfractal.ops import BlockMaps, contract, dispatch
+from torchfractal.ops.blocks import marked
+from torchfractal.ops.collage import CollageOperator
+from torchfractal.ops.dct import add_inverse_dct
+from torchfractal.ops.pyramid import expand
+from torchfractal.ops.soft import soft_means
+
+every_shape = pytest.mark.parametrize(
+    "shape", [(1, 1, 1), (2, 1, 15), (3, 2, 16), (1, 5, 17), (2, 9, 70)], ids=str
+)
+
+
+def test_only_plain_float32_on_the_cpu_goes_to_kernels():
+    plain = torch.zeros(2)
+    assert dispatch.compilable(plain, plain.int())
+    for other in (plain.double(), plain.to("meta"), plain.clone().requires_grad_()):
+        assert not dispatch.compilable(plain, other)
+    assert twins(lambda: dispatch.compilable(plain)) == (True, False)
+
+
+@every_shape
+@pytest.mark.parametrize("op", [expand, lambda x: contract(expand(x).square()), lambda x: marked(x.int())])
+def test_exact_ops(op, shape):
+    planes = torch.randn(shape)
+    assert torch.equal(*twins(lambda: op(planes)))
+
+
+@every_shape
+@pytest.mark.parametrize("margin", [0, 3, 56])
+def test_soft_means(shape, margin):
+    planes = torch.randn(shape)
+    assert_close(*twins(lambda: soft_means(planes, margin)))
+
+
+@every_shape
+@pytest.mark.parametrize("channels", [1, 2, 3, 5])
+def test_colour_and_rounding(shape, channels):
+    count, height, width = shape
+    colour = Colour(torch.randn(count, 3, 3), torch.rand(count) + 0.5, torch.randn(count, channels))
+    images = torch.randn(count, channels, height, width)
+    assert_close(*twins(lambda: (colour.to_planes(images), colour.to_channels(images.flatten(0, 1)))))
+    halves = (images * 400).round() / 2
+    assert all(map(torch.equal, *twins(lambda: from_levels(halves, [None] * count, None))))
+
+
+@pytest.mark.parametrize("size", [4, 8, 16, 32, 64])
+def test_inverse_dct(size):
+    blocks, keep = marked(torch.rand(2, 3, 4) < 0.7), min(size, 32)
+    sparse = torch.rand(len(blocks), keep, keep) < torch.rand(len(blocks), 1, 1) ** 6
+    coefficients, start = (
+        torch.randint(-9, 10, sparse.shape).int() * sparse,
+        torch.randn(2, 3 * size, 4 * size),
+    )
+
+    def drawn():
+        add_inverse_dct(planes := start.clone(), blocks, coefficients, size)
+        return planes
+
+    assert_close(*twins(drawn), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("size", [4, 8, 12, 16, 32, 48])
+@pytest.mark.parametrize("kind", ["centred", "normalised"])
+def test_passes_with_domains_that_hang_over_the_edge(size, kind):
+    base, planes, blocks = *torch.randn(2, 2, 4 * size, 5 * size), marked(torch.rand(2, 4, 5) < 0.7)
+    domains = blocks[:, 1:] * size + torch.randint(-2 * size, size, (len(blocks), 2))
+    scale, offset = torch.randn(2, len(blocks))
+    maps = BlockMaps(
+        size, blocks[:, 0], blocks[:, 1:] * size, domains, 0 * blocks[:, 0], scale**5, offset, kind
+    )
+
+    def two_passes():
+        step = CollageOperator(
+            base, [maps._replace(scale=maps.scale.clamp(-2, 2)) if kind == "centred" else maps], True
+        )
+        return step.again(step(planes))
+
+    assert_close(*twins(two_passes), atol=1e-4, rtol=1e-4)

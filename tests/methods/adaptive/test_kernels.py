@@ -1,0 +1,110 @@
+"""Each kernel of the adaptive coder against its tensor code."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.pictures import photo
+from tests.twins import twins
+from torchfractal import decode, encode, psnr
+from torchfractal.methods import Adaptive
+from torchfractal.methods.adaptive.encoder import domains, rates, residual
+from torchfractal.methods.adaptive.encoder.partition import mean_pyramid
+from torchfractal.methods.adaptive.format import restoration, synthesis
+from torchfractal.ops.blocks import marked
+
+every_size = pytest.mark.parametrize("size", [4, 8, 16, 32, 64])
+every_map_size = pytest.mark.parametrize("size", [4, 8, 16, 32])
+every_mode = pytest.mark.parametrize("method", [Adaptive(), Adaptive(1), Adaptive(residual=False)], ids=repr)
+
+
+def mostly_equal(first, second):
+    """Rounding may tip a near tie the other way."""
+    return (first == second).flatten(1).all(1).float().mean() > 0.97
+
+
+@pytest.fixture
+def planes():
+    """From flat to very busy, in steps."""
+    return (photo(192, 256).float() - 120) * torch.tensor([0.004, 0.08, 3])[
+        :, None, None
+    ] + 0.01 * torch.rand(192, 256)
+
+
+def last_bits(size):
+    return rates.token_bits(Adaptive().tools, rates.LAST, size, torch.device("cpu"))
+
+
+@every_size
+def test_rd_costs(planes, size):
+    for prediction in (None, planes.roll(1, 2)):
+        costs = twins(lambda: residual.rd_costs(planes, prediction, size, last_bits(size)))  # noqa: B023
+        assert_close(*costs, atol=0.05, rtol=2e-3)
+
+
+@every_size
+@pytest.mark.parametrize("rdoq", [False, True])
+def test_quantization(planes, size, rdoq):
+    blocks, previous = (
+        marked(torch.rand(3, 192 // size, 256 // size) < 0.9),
+        torch.zeros(0, 1, 1, dtype=torch.int32),
+    )
+    for shift in (1, 2):
+        arguments = planes, planes.roll(shift, 2), size, blocks, previous, last_bits(size), rdoq
+        (lasts, previous), expected = twins(lambda: residual.quantize(*arguments))  # noqa: B023
+        assert mostly_equal(lasts[:, None], expected[0][:, None])
+        assert (previous != expected[1]).float().mean() < 1e-4 and previous.any()
+
+
+@every_map_size
+@pytest.mark.parametrize(
+    ("candidates", "keep", "with_residual"), [(5, 1, True), (72, 3, True), (128, 8, False)]
+)
+def test_ranking_and_fitting_domains(planes, size, candidates, keep, with_residual):
+    blocks = marked(torch.rand(3, 192 // size, 256 // size) < size / 32)
+    ranges = domains.Ranges(planes, (180, 250), size, mean_pyramid(planes, size)[size], blocks)
+    contracted, costs = domains.contracted(planes.flip(2)), torch.rand(2, candidates)
+    found, expected = twins(lambda: domains.rank(ranges, contracted, costs, with_residual, keep))
+    assert mostly_equal(found, expected)
+    fitted, expected = twins(lambda: domains.fit(ranges, contracted, found[:, 0]))
+    same = fitted.gain == expected.gain
+    assert same.float().mean() > 0.99
+    assert_close(
+        (fitted.correlation, fitted.left[same]),
+        (expected.correlation, expected.left[same]),
+        atol=0.01,
+        rtol=1e-3,
+    )
+
+
+@every_mode
+@pytest.mark.parametrize("shape", [(5, 7, 1), (20, 30, 2), (130, 70, 3), (64, 200, 5)], ids=str)
+def test_synthesis_and_restoration(method, shape):
+    tree = method.choose_at(torch.stack([photo(*shape, seed=seed) for seed in range(2)]).float(), 60)
+    assert_close(*twins(lambda: synthesis.fixed_term(tree.roots, tree.levels)), atol=1e-4, rtol=0)
+    assert torch.equal(*twins(lambda: restoration.leaf_classes(tree.levels)))
+    assert_close(*twins(lambda: [maps[:-1] for maps in synthesis.fractal_terms(tree.levels)]))
+    base = synthesis.fixed_term(tree.roots, tree.levels)
+    assert_close(
+        *twins(lambda: restoration.restore(base, tree.levels, [(10, 3), (7, 15)])), atol=1e-4, rtol=0
+    )
+
+
+@every_mode
+def test_whole_files(method):
+    image = photo(150, 200)
+    ours, theirs = twins(lambda: encode(image, method, quality=60))
+    assert ours.bpp == pytest.approx(theirs.bpp, rel=0.003)
+    assert psnr(image, decode(ours)) == pytest.approx(psnr(image, decode(theirs)), abs=0.01)
+    for scale in (1, 2, 0.5):
+        assert_close(*twins(lambda: decode(ours, scale, dtype=torch.float32)), atol=1e-4, rtol=0)  # noqa: B023
+
+
+def test_threads_change_nothing(request):
+    request.addfinalizer(lambda threads=torch.get_num_threads(): torch.set_num_threads(threads))
+    images, results = [photo(400, 400, seed=seed) for seed in range(2)], []
+    for threads in (1, 3):
+        torch.set_num_threads(threads)
+        codes = encode(images, quality=85)
+        results.append((codes, torch.stack(decode(codes)).tolist()))
+    assert results[0] == results[1]

@@ -1,0 +1,34 @@
+"""Lists of blocks."""
+
+import numpy as np
+
+from torchfractal.kernels.jit import Array, inlined, kernel
+from torchfractal.kernels.simd import LANES, largest, load_first
+
+
+def marked(grid: Array) -> Array:
+    marks = grid.astype(bool, copy=False)
+    blocks = np.empty((np.count_nonzero(marks) + 1, 3), np.int64)
+    _marked(marks.view(np.uint8), blocks)
+    return blocks[:-1]
+
+
+@kernel
+def _marked(grid: Array, blocks: Array) -> None:
+    planes, rows, columns = grid.shape
+    count = 0
+    for plane in range(planes):
+        for row in range(rows):
+            for start in range(0, columns, LANES):
+                # Most of a fine grid is empty. In the rest, writing every place is cheaper than a branch.
+                if largest(load_first(grid, (plane * rows + row) * columns + start, columns - start)) > 0:
+                    for column in range(start, min(start + LANES, columns)):
+                        blocks[count, 0], blocks[count, 1], blocks[count, 2] = plane, row, column
+                        count += grid[plane, row, column] != 0
+
+
+@inlined
+def corner(planes: Array, blocks: Array, number: int, size: int) -> int:
+    """The address of a block's top left pixel."""
+    _, height, width = planes.shape
+    return (blocks[number, 0] * height + blocks[number, 1] * size) * width + blocks[number, 2] * size

@@ -1,0 +1,271 @@
+"""The domain search: ranking the pool of each block, and fitting the domain that it has chosen."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torchfractal.kernels.blocks import corner
+from torchfractal.kernels.collage import centre, limited_factor
+from torchfractal.kernels.jit import Array, empty, helper, inlined, kernel, zeros
+from torchfractal.kernels.logarithm import log2
+from torchfractal.kernels.simd import (
+    LANES,
+    Vector,
+    absolute,
+    evens,
+    floor,
+    fma,
+    lane_numbers,
+    largest,
+    load,
+    load_first,
+    maximum,
+    minimum,
+    rint,
+    smallest,
+    splat,
+    sqrt,
+    store,
+    store_first,
+    total,
+    where_less,
+)
+from torchfractal.kernels.threads import in_slices
+from torchfractal.methods.adaptive.encoder.tuning import (
+    FULLY_COMPARED,
+    GAIN_SHRINK,
+    MARGIN,
+)
+
+_THREADED_PIXELS = 1 << 16
+_LN_2 = math.log(2)
+
+
+class Search(NamedTuple):
+    """What is searched, for blocks of one size."""
+
+    planes: Array  # [P, H, W]
+    means: Array  # [P, h, w] of the blocks
+    contracted: Array  # [P, H + 2 MARGIN, W + 2 MARGIN]
+    shifts: Array  # [POOL, 2]
+    max_gain: float
+
+
+def rank(
+    search: Search,
+    blocks: Array,
+    costs: Array,
+    visible: tuple[int, int],
+    residual: bool,
+    keep: int,
+    threads: int,
+) -> Array:
+    size, best = search.planes.shape[2] // search.means.shape[2], np.empty((len(blocks), keep), np.int64)
+
+    def work(some: slice) -> None:
+        sums = zeros(4, len(search.shifts))
+        _rank(
+            search,
+            blocks[some],
+            costs,
+            *visible,
+            residual,
+            empty(size * size),
+            zeros(size * size + LANES),
+            sums,
+            best[some],
+        )
+
+    in_slices(work, len(blocks), _THREADED_PIXELS // (costs.shape[1] * size), threads)
+    return best
+
+
+@kernel
+def _rank(
+    search: Search,
+    blocks: Array,
+    costs: Array,
+    height: int,
+    width: int,
+    residual: bool,
+    target: Array,
+    samples: Array,
+    sums: Array,
+    best: Array,
+) -> None:
+    """``sums`` holds for each candidate its sum, its sum of squares, its product with the range, and its cost."""
+    size, (candidates, pool) = (
+        search.planes.shape[2] // search.means.shape[2],
+        (costs.shape[1], sums.shape[1]),
+    )
+    stride = 2 if size > FULLY_COMPARED else 1
+    side = size // stride
+    row_lanes = max(side, 8)  # that a row of samples takes in a vector
+    used = where_less(lane_numbers() - row_lanes * floor(lane_numbers() / row_lanes), side, 1, 0)
+    for number in range(len(blocks)):
+        energy, sample_sum = _centred_range(search, blocks, number, size, target), 0.0
+        for y in range(side):
+            for x in range(side):
+                samples[y * row_lanes + x] = target[(y * size + x) * stride]
+                sample_sum += samples[y * row_lanes + x]
+        origin = _origin(search, blocks, number, size)
+        for candidate in range(candidates):
+            down, across = search.shifts[candidate, 0], search.shifts[candidate, 1]
+            top, left = blocks[number, 1] * size + down, blocks[number, 2] * size + across
+            inside = (top >= 0) & (left >= 0) & (top <= height - 2 * size) & (left <= width - 2 * size)
+            at = origin + down * search.contracted.shape[2] + across
+            # Lowered by one of its own pixels, so that the sums stay small and a flat domain gives zeros.
+            level = splat(search.contracted.flat[at])
+            linear = square = product = splat(0)
+            for start in range(0, side * row_lanes, LANES):
+                value = (_sampled(search.contracted, at, size) - level) * used
+                linear, square = linear + value, fma(value, value, square)
+                product = fma(value, load(samples, start), product)
+                at += (2 if row_lanes == 8 else 1) * 2 * stride * search.contracted.shape[2]
+            sums[0, candidate], sums[1, candidate], sums[2, candidate] = (
+                total(linear),
+                total(square),
+                total(product),
+            )
+            sums[3, candidate] = 0 if inside else math.inf
+        for at in range(0, candidates, LANES):
+            mean = load(sums, at) / (side * side)
+            norm = maximum(sqrt(maximum(load(sums, pool + at) - mean * load(sums, at), 0)), 1e-6)
+            product = load(sums, 2 * pool + at) - mean * sample_sum
+            correlation = absolute(product) / norm
+            amplitude = minimum(correlation, norm * search.max_gain)
+            cost = maximum(energy - amplitude * (correlation * 2 - amplitude) * (stride * stride), 0)
+            if residual:
+                cost = log2(cost / size + 1) * (size * _LN_2)
+            rate = where_less(
+                product,
+                0,
+                load_first(costs, candidates + at, candidates - at),
+                load_first(costs, at, candidates - at),
+            )
+            store(
+                sums,
+                3 * pool + at,
+                where_less(
+                    lane_numbers(), candidates - at, cost + rate + load(sums, 3 * pool + at), math.inf
+                ),
+            )
+        for place in range(best.shape[1]):
+            best[number, place] = _least(sums, 3 * pool, candidates)
+            sums[3, best[number, place]] = math.inf
+
+
+@inlined
+def _sampled(contracted: Array, at: int, size: int) -> Vector:
+    """16 of the pixels that are compared: a row of the largest domains, and two rows of the others."""
+    width = contracted.shape[2]
+    if size <= FULLY_COMPARED:
+        return evens(load(contracted, at), load(contracted, at + 2 * width))
+    second = at + (4 * width if size == 16 else 2 * LANES)
+    return evens(
+        evens(load(contracted, at), load(contracted, at + LANES)),
+        evens(load(contracted, second), load(contracted, second + LANES)),
+    )
+
+
+@inlined
+def _least(values: Array, start: int, count: int) -> int:
+    """The first place of the least of ``count`` values, which are followed by infinities up to a whole vector."""
+    least, place = splat(math.inf), splat(0)
+    for at in range(0, count, LANES):
+        value = load(values, start + at)
+        least, place = minimum(value, least), where_less(value, least, lane_numbers() + at, place)
+    return int(smallest(where_less(smallest(least), least, math.inf, place)))
+
+
+@inlined
+def _origin(search: Search, blocks: Array, number: int, size: int) -> int:
+    """The address of a block's corner in the contracted planes."""
+    _, height, width = search.contracted.shape
+    return (
+        (blocks[number, 0] * height + blocks[number, 1] * size + MARGIN) * width
+        + blocks[number, 2] * size
+        + MARGIN
+    )
+
+
+@helper
+def _centred_range(search: Search, blocks: Array, number: int, size: int, target: Array) -> float:
+    """Copy a block without its mean to ``target``, and return its energy."""
+    at, width, energy = corner(search.planes, blocks, number, size), search.planes.shape[2], splat(0)
+    mean = splat(search.means[blocks[number, 0], blocks[number, 1], blocks[number, 2]])
+    for y in range(size):
+        for x in range(0, size, LANES):
+            value = where_less(
+                lane_numbers(), size, load_first(search.planes, at + y * width + x, size - x) - mean, 0
+            )
+            store_first(target, y * size + x, size - x, value)
+            energy = fma(value, value, energy)
+    return total(energy)
+
+
+def fit(
+    search: Search, blocks: Array, domains: Array, gain_step: float, threads: int
+) -> tuple[Array, Array, Array]:
+    size = search.planes.shape[2] // search.means.shape[2]
+    correlations, gains, left = empty(len(blocks)), empty(len(blocks)), empty(len(blocks), size, size)
+
+    def work(some: slice) -> None:
+        _fit(
+            search,
+            blocks[some],
+            domains[some],
+            gain_step,
+            empty(size * size),
+            correlations[some],
+            gains[some],
+            left[some].reshape(-1, size * size),
+        )
+
+    in_slices(work, len(blocks), 2 * _THREADED_PIXELS // size**2, threads)
+    return correlations, gains, left
+
+
+@kernel
+def _fit(
+    search: Search,
+    blocks: Array,
+    domains: Array,
+    gain_step: float,
+    pixels: Array,
+    correlations: Array,
+    gains: Array,
+    left: Array,
+) -> None:
+    size, contracted = search.planes.shape[2] // search.means.shape[2], search.contracted
+    for number in range(len(blocks)):
+        target, down, across = (
+            left[number],
+            search.shifts[domains[number], 0],
+            search.shifts[domains[number], 1],
+        )
+        _centred_range(search, blocks, number, size, target)
+        sums = product = splat(0)
+        for y in range(size):
+            for x in range(0, size, LANES):
+                at = (
+                    _origin(search, blocks, number, size)
+                    + (down + 2 * y) * contracted.shape[2]
+                    + across
+                    + 2 * x
+                )
+                count = 2 * (size - x) - 1
+                value = evens(
+                    load_first(contracted, at, count), load_first(contracted, at + LANES, count - LANES)
+                )
+                store_first(pixels, y * size + x, size - x, value)
+                sums += value
+        norm = centre(pixels, 0, size * size, total(sums))
+        for at in range(0, size * size, LANES):
+            product = fma(load(target, at), load(pixels, at), product)
+        correlations[number] = total(product) / max(norm, 1e-6)
+        gains[number] = largest(rint(splat(correlations[number]) * (GAIN_SHRINK / gain_step)))
+        factor = limited_factor(gains[number] * gain_step, norm, search.max_gain)
+        for at in range(0, size * size, LANES):
+            store(target, at, fma(load(pixels, at), -factor, load(target, at)))

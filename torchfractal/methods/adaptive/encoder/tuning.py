@@ -1,0 +1,21 @@
+"""The constants of the encoder's rate model, which its tensor ops and their kernels share.
+
+Everything is in units of the quantizer step, so an RD cost is in squared steps.
+"""
+
+# These were tuned together on the training images; a fifth either way costs under 0.4% in size.
+LAMBDA = 0.12  # squared steps that one bit is worth
+ROUNDING = 0.38  # added to a magnitude before it is rounded down, which gives a dead zone
+QUIET, PER_NEIGHBOUR = 0.08, 0.125  # the expected magnitude among zeros, and what each neighbour adds
+
+NEGLIGIBLE = 0.6  # a block with less energy than this cannot pay for even one coefficient
+
+# When a residual is quantized again, it is drawn this far towards its last value, or the closed loop would
+# never settle.
+STICKINESS = 0.3
+
+# The search sees a better picture than the decoder will, so its gains are a little high.
+GAIN_SHRINK = 0.97
+
+FULLY_COMPARED = 8  # the largest blocks whose every pixel the search reads
+MARGIN = 56  # no domain lies further than this outside its range

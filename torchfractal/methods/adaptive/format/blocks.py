@@ -1,0 +1,174 @@
+"""One image's quadtrees as linked blocks: the form in which the syntax walks them.
+
+Blocks are listed level by level. The roots come plane by plane and row by row; then the four quarters of each
+split block, in the order of those blocks.
+"""
+
+import numpy as np
+
+from torchfractal.kernels.jit import Array, Record, as_int, helper, inlined, kernel
+from torchfractal.methods.adaptive.format.grids import (
+    DETAILS,
+    DOMAINS,
+    GAINS,
+    LASTS,
+    SPLITS,
+    Geometry,
+    Grids,
+    cell_at,
+)
+from torchfractal.methods.adaptive.format.limits import POOL
+
+OUTSIDE = 0  # the number of a block of size 0, which stands for all that lies beyond the canvas
+NORTH, WEST, EAST, SOUTH = range(4)
+
+# A block's signed values lie in an array of their own, in these columns.
+ROOT_VALUE, GAIN_VALUE, FIRST_DETAIL, BLOCK_VALUES = 0, 1, 2, 5
+
+BLOCK = np.dtype(
+    [
+        ("row", np.int32),
+        ("column", np.int32),
+        ("parent", np.uint32),
+        ("quarters", np.uint32),  # the first of four, if it is split
+        # Where the tree has no block of this size, these two name the larger leaf that covers the place.
+        ("neighbours", np.uint32, 4),
+        ("luma", np.uint32),  # at the same place; for a block that is not chroma, itself
+        ("plane", np.int8),
+        ("size", np.int8),
+        ("octave", np.int8),  # log₂ size
+        ("chroma", np.int8),
+        ("turn", np.int8),  # 0 or 1: its pass of the checkerboard
+        # Its tokens, which are zero until they are coded.
+        ("split", np.int8),
+        ("last", np.int8),
+        ("gain", np.int8),
+        ("domain", np.int16),
+        ("root", np.int8),
+        ("details", np.int8, 3),
+        ("bandwidth", np.int8),  # from 0 to 31: how fine the detail of its residual is
+    ],
+    align=True,
+)
+
+
+@helper
+def plant(blocks: Array, geometry: Geometry, channels: int) -> int:
+    """Make the outside and the roots, and return their end."""
+    _make(blocks[OUTSIDE], 0, 0, 0, 0, 0)
+    blocks[OUTSIDE].size, rows, columns, number = 0, geometry.rows, geometry.columns, 1
+    for plane in range(channels):
+        chroma = as_int(channels >= 3 and 1 <= plane <= 2)
+        for row in range(rows):
+            for column in range(columns):
+                block = blocks[number]
+                _make(block, plane, chroma, geometry.octave, row, column)
+                block.luma = number - chroma * plane * rows * columns
+                block.neighbours[NORTH] = number - columns if row > 0 else OUTSIDE
+                block.neighbours[WEST] = number - 1 if column > 0 else OUTSIDE
+                block.neighbours[EAST] = number + 1 if column + 1 < columns else OUTSIDE
+                block.neighbours[SOUTH] = number + columns if row + 1 < rows else OUTSIDE
+                number += 1
+    return number
+
+
+@helper
+def divide(blocks: Array, start: int, stop: int) -> None:
+    """Make the level below the blocks from ``start`` to ``stop``, which follows them."""
+    free = stop
+    for number in range(start, stop):
+        blocks[number].quarters = free
+        free += 4 * blocks[number].split
+    for number in range(start, stop):
+        parent = blocks[number]
+        for quarter in range(4 * parent.split):
+            block, lower, right = blocks[parent.quarters + quarter], quarter // 2, quarter % 2
+            row, column = 2 * parent.row + lower, 2 * parent.column + right
+            _make(block, as_int(parent.plane), as_int(parent.chroma), parent.octave - 1, row, column)
+            block.parent, block.luma = number, _quarter_of(blocks, as_int(parent.luma), quarter)
+            # The neighbours above and below are the same quarter of their parents, and so are those beside.
+            vertical, horizontal, around = quarter ^ 2, quarter ^ 1, parent.neighbours
+            block.neighbours[NORTH] = _quarter_of(blocks, number if lower else around[NORTH], vertical)
+            block.neighbours[SOUTH] = _quarter_of(blocks, around[SOUTH] if lower else number, vertical)
+            block.neighbours[WEST] = _quarter_of(blocks, number if right else around[WEST], horizontal)
+            block.neighbours[EAST] = _quarter_of(blocks, around[EAST] if right else number, horizontal)
+
+
+@inlined
+def _make(block: Record, plane: int, chroma: int, octave: int, row: int, column: int) -> None:
+    block.plane, block.chroma, block.row, block.column = plane, chroma, row, column
+    block.octave, block.size, block.turn = octave, 1 << octave, (row + column + chroma) & 1
+    block.parent = block.split = block.last = block.gain = block.domain = block.root = block.bandwidth = 0
+    block.details[0] = block.details[1] = block.details[2] = 0
+
+
+@inlined
+def _quarter_of(blocks: Array, number: int, quarter: int) -> int:
+    """A quarter of a block, or the block itself if it is a leaf."""
+    return blocks[number].quarters + quarter if blocks[number].split else number
+
+
+@inlined
+def _cell(block: Record, geometry: Geometry, first_plane: int) -> int:
+    return cell_at(
+        geometry, geometry.octave - block.octave, first_plane + block.plane, block.row, block.column
+    )
+
+
+@inlined
+def _predicted_root(roots: Array, plane: int, block: Record) -> int:
+    if block.column:
+        return roots[plane, block.row, block.column - 1]
+    return roots[plane, block.row - 1, 0] if block.row else 0
+
+
+@kernel
+def from_grids(
+    blocks: Array, values: Array, roots: Array, grids: Grids, first_plane: int, channels: int
+) -> None:
+    """Make the blocks of one image of a batch, with their symbols.
+
+    Gains are nearly always positive, so a raw sign bit would be wasted on them. The sign moves into the
+    domain's symbol, and the raw bit carries the gain's lowest bit instead.
+    """
+    start, stop = 1, plant(blocks, grids.geometry, channels)
+    for number in range(start, stop):
+        block, plane = blocks[number], first_plane + blocks[number].plane
+        values[number, ROOT_VALUE] = roots[plane, block.row, block.column] - _predicted_root(
+            roots, plane, block
+        )
+    while start < stop:
+        splits = 0
+        for number in range(start, stop):
+            block, cell = blocks[number], _cell(blocks[number], grids.geometry, first_plane)
+            block.split, block.last, gain = (
+                grids.marks[SPLITS, cell],
+                grids.marks[LASTS, cell],
+                grids.values[GAINS, cell],
+            )
+            values[number, GAIN_VALUE] = (abs(gain) + 1) // 2 if gain % 2 else -abs(gain) // 2
+            block.domain = grids.marks[DOMAINS, cell] + POOL * (gain < 0)
+            for part in range(3 * block.split):
+                values[number, FIRST_DETAIL + part] = grids.values[DETAILS + part, cell]
+            splits += block.split
+        divide(blocks, start, stop)
+        start, stop = stop, stop + 4 * splits
+
+
+@kernel
+def to_grids(blocks: Array, values: Array, roots: Array, grids: Grids, first_plane: int) -> None:
+    """Undo ``from_grids``, into zeroed grids. A value whose token is zero was never written."""
+    for number in range(1, len(blocks)):
+        block, cell = blocks[number], _cell(blocks[number], grids.geometry, first_plane)
+        if block.parent == OUTSIDE:
+            plane, difference = first_plane + block.plane, values[number, ROOT_VALUE] if block.root else 0
+            roots[plane, block.row, block.column] = _predicted_root(roots, plane, block) + difference
+        grids.marks[SPLITS, cell], grids.marks[LASTS, cell] = block.split, block.last
+        if block.gain:
+            magnitude = 2 * abs(values[number, GAIN_VALUE]) - (values[number, GAIN_VALUE] > 0)
+            grids.values[GAINS, cell] = -magnitude if block.domain >= POOL else magnitude
+            grids.marks[DOMAINS, cell] = block.domain % POOL
+        for part in range(3 * block.split):
+            grids.values[DETAILS + part, cell] = (
+                values[number, FIRST_DETAIL + part] if block.details[part] else 0
+            )

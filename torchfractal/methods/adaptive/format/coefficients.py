@@ -1,0 +1,140 @@
+"""The residuals' syntax: a round for each anti-diagonal of all leaves, those with the longest residuals first.
+
+Coefficient ``(u, v)`` lies in row ``u`` of anti-diagonal ``u + v``. Its context looks at the two anti-diagonals
+before its own, so three are kept at a time, with a slot for each row of each leaf.
+"""
+
+import numpy as np
+
+from torchfractal.bitstream.symbols import Signed, begin_round, code_signed, context
+from torchfractal.kernels.jit import Array, Record, as_index, as_int, inlined, kernel
+from torchfractal.methods.adaptive.format.elements import COEFFICIENT, DIAGONALS, LASTS, RESIDUAL_SIZES
+from torchfractal.methods.adaptive.format.grids import Geometry
+from torchfractal.methods.adaptive.format.limits import LAST_DIAGONAL, MAX_FREQUENCIES
+from torchfractal.methods.adaptive.format.syntax import bandwidth_around
+
+RESIDUAL = np.dtype(
+    [
+        ("first", np.uint64),  # where its coefficients start among the values
+        ("slot", np.uint64),  # of its first row
+        ("side", np.uint16),
+        ("last_diagonal", np.uint8),
+        # The leading dimensions of three features, which are the same for all of its coefficients.
+        ("size", np.uint16),
+        ("ending", np.uint16),
+        ("surroundings", np.uint16),
+    ],
+    align=True,
+)
+SLOT = np.dtype([("token", np.uint16), ("activity", np.uint16)])
+_GAP = 2  # empty slots before each leaf, which stand for the coefficients above its first row
+_ONE, _TWO = as_index(1), as_index(2)
+
+_LAST_DIAGONAL = np.array(LAST_DIAGONAL)
+
+# Sums of neighbours on a finer scale where they are small: exact to 15, then about eight steps an octave.
+_STEPS = [*range(1, 16), 17, 19, 21, 24, 27, 30, 34, 38, 43, 48, 55, 63, 72, 84, 100, 120]
+_SQUEEZED = np.searchsorted(_STEPS, np.arange(512), "right").astype(np.uint8)
+
+
+@kernel
+def count_residuals(blocks: Array, octave: int, counts: Array) -> tuple[int, int]:
+    """Add each level's number of residuals to ``counts``. Returns the slots and symbols that they take at most."""
+    slots = symbols = 0
+    for block in blocks:
+        if block.last:
+            rows = _rows(block)
+            counts[octave - block.octave] += 1
+            slots, symbols = slots + _GAP + rows, symbols + rows * rows
+    return slots, symbols
+
+
+@inlined
+def _rows(block: Record) -> int:
+    return min(as_int(block.size), min(MAX_FREQUENCIES, _LAST_DIAGONAL[block.last] + 1))
+
+
+@kernel
+def list_residuals(
+    blocks: Array, geometry: Geometry, firsts: Array, tallies: Array, leaves: Array, residuals: Array
+) -> None:
+    """Fill ``residuals`` in the order of a round. ``firsts`` says where each level's values start.
+
+    Values follow the order of their grid, which blocks are in once they are sorted by row. A round is in that
+    order sorted by last diagonal. Both are counting sorts, in zeroed ``tallies``.
+    """
+    for block in blocks:
+        if block.last:
+            tallies[LASTS - block.last] += 1
+            tallies[_row_tally(block, geometry) + 1] += 1
+    for tally in range(1, len(tallies)):
+        tallies[tally] += tallies[tally - 1] if tally != LASTS else 0
+    for number in range(len(blocks)):
+        if blocks[number].last:
+            leaves[tallies[_row_tally(blocks[number], geometry)]] = number
+            tallies[_row_tally(blocks[number], geometry)] += 1
+    for number in leaves:
+        block, level = blocks[number], geometry.octave - blocks[number].octave
+        residual = residuals[tallies[LASTS - 1 - block.last]]
+        tallies[LASTS - 1 - block.last] += 1
+        residual.first, residual.side, residual.slot = (
+            firsts[level],
+            min(as_int(block.size), MAX_FREQUENCIES),
+            _rows(block),
+        )
+        residual.last_diagonal, residual.size = _LAST_DIAGONAL[block.last], block.octave - 2
+        residual.ending = (block.chroma * RESIDUAL_SIZES + residual.size) * LASTS + block.last
+        residual.surroundings = min(as_int(block.gain), 3) * 32 + bandwidth_around(blocks, block)
+        firsts[level] += residual.side * residual.side
+    slots = 0
+    for residual in residuals:
+        residual.slot, slots = slots + _GAP, slots + _GAP + residual.slot
+
+
+def tally_count(geometry: Geometry) -> int:
+    """One for each last diagonal, then one for each row of each plane of each level, and an end."""
+    return LASTS + (geometry.planes * geometry.rows << geometry.depth)
+
+
+@inlined
+def _row_tally(block: Record, geometry: Geometry) -> int:
+    level = geometry.octave - block.octave
+    above = geometry.planes * geometry.rows * ((1 << level) - 1)
+    return LASTS + above + block.plane * (geometry.rows << level) + block.row
+
+
+@kernel
+def code_coefficients(coder: Record, tape: Array, residuals: Array, slots: Array, signed: Signed) -> None:
+    for diagonal in range(1, DIAGONALS):
+        now, previous, earlier = slots[diagonal % 3], slots[(diagonal + 2) % 3], slots[(diagonal + 1) % 3]
+        octave = (diagonal >= 2) + (diagonal >= 4) + (diagonal >= 8)
+        begin_round(coder, COEFFICIENT)
+        for residual in residuals:
+            if residual.last_diagonal < diagonal:
+                break
+            side, first, first_slot = as_int(residual.side), as_int(residual.first), residual.slot
+            size = residual.size * MAX_FREQUENCIES
+            ending, surroundings = residual.ending * DIAGONALS + diagonal, residual.surroundings * 4 + octave
+            for u in range(max(0, diagonal - side + 1), min(side, diagonal + 1)):
+                slot = first_slot + as_index(u)
+                left, above = previous[slot], previous[slot - _ONE]
+                nearest = left.token + above.token
+                near = (
+                    2 * nearest
+                    + earlier[slot].token
+                    + earlier[slot - _ONE].token
+                    + earlier[slot - _TWO].token
+                )
+                # A running average, through which all coefficients above and to the left have a say.
+                activity = (3 * (left.activity + above.activity) >> 3) + 4 * nearest
+                features = (
+                    _SQUEEZED[near] * 32 + _SQUEEZED[activity >> 1],
+                    (size + u) * DIAGONALS + diagonal,
+                    ending,
+                    surroundings,
+                )
+                at = first + u * side + diagonal - u
+                now[slot].token = code_signed(
+                    coder, tape, COEFFICIENT, context(coder, COEFFICIENT, features), signed, at
+                )
+                now[slot].activity = activity

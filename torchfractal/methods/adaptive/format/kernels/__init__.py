@@ -1,0 +1,1 @@
+"""Compiled forms of the format's tensor ops, for the CPU. They import no torch."""
