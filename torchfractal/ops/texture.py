@@ -9,6 +9,9 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from torchfractal.kernels.cooccurrence import count_pairs
+from torchfractal.ops.dispatch import compilable, compiled
+
 # Entropies and shares are fixed-point numbers in which this stands for 1.
 ONE = 1 << 20
 
@@ -22,21 +25,21 @@ def cooccurrence(blocks: Tensor) -> tuple[Tensor, Tensor]:
     Blocks ``[..., size, size]`` are rounded to 256 levels. A matrix holds the share of each pair of levels
     among pixels that touch at 0°, 45°, 90° or 135°, counted in both orders (Haralick et al. 1973).
     """
-    levels = blocks.round().clamp(0, 255).int()
+    levels = blocks.flatten(-2).round().clamp_(0, 255).to(torch.uint8)
+    pixel = torch.arange(levels.shape[-1], dtype=torch.int64, device=blocks.device).view(blocks.shape[-2:])
     entropies, peaks = [], []
     for first, second in (
-        (levels[..., :, :-1], levels[..., :, 1:]),
-        (levels[..., 1:, :-1], levels[..., :-1, 1:]),
-        (levels[..., 1:, :], levels[..., :-1, :]),
-        (levels[..., 1:, 1:], levels[..., :-1, :-1]),
+        (pixel[:, :-1], pixel[:, 1:]),
+        (pixel[1:, :-1], pixel[:-1, 1:]),
+        (pixel[1:, :], pixel[:-1, :]),
+        (pixel[1:, 1:], pixel[:-1, :-1]),
     ):
-        codes = ((first - second).abs() * 256 + torch.minimum(first, second)).flatten(-2).sort().values
-        repeats, pairs = _repeats(codes), codes.shape[-1]
+        pairs = first.numel()
         steps = torch.tensor(_entropy_steps(pairs), dtype=torch.int64, device=blocks.device)
-        # Codes ignore order. Two unequal levels split their share over two entries, which adds one bit.
-        split = codes >= 256
-        entropies.append(steps[repeats].sum(-1) + split.sum(-1) * ONE // pairs)
-        peaks.append(torch.where(split, repeats + 1, 2 * repeats + 2).amax(-1) * ONE // (2 * pairs))
+        entropy, split, peak = _count_pairs(levels, first.flatten(), second.flatten(), steps)
+        # Two unequal levels split their share over two entries, which adds one bit.
+        entropies.append(entropy + split * ONE // pairs)
+        peaks.append(peak * ONE // (2 * pairs))
     return torch.stack(entropies).sum(0) // 4, torch.stack(peaks).amax(0)
 
 
@@ -44,6 +47,22 @@ def texture_feature(blocks: Tensor) -> Tensor:
     """``100 × (0.7 × entropy + 0.3 × largest entry)`` of ``[..., size, size]``, rounded: int64 ``[...]``."""
     entropy, peak = cooccurrence(blocks)
     return (_ENTROPY_WEIGHT * entropy + _PEAK_WEIGHT * peak + ONE // 2) // ONE
+
+
+def _count_pairs(levels: Tensor, first: Tensor, second: Tensor, steps: Tensor) -> tuple[Tensor, ...]:
+    """Three ``[...]`` for the pairs of pixels ``first`` and ``second`` of flat blocks ``[..., n]``.
+
+    They are the entropy of pairs without their order, how many are of unequal levels, and the largest count
+    in the matrix.
+    """
+    if compilable(levels):
+        flat = levels.reshape(-1, levels.shape[-1])
+        found = compiled(count_pairs, flat, first, second, steps, torch.get_num_threads())
+        return tuple(field.view(levels.shape[:-1]) for field in found)
+    a, b = levels[..., first].int(), levels[..., second].int()
+    codes = ((a - b).abs() * 256 + torch.minimum(a, b)).sort().values
+    repeats, split = _repeats(codes), codes >= 256
+    return steps[repeats].sum(-1), split.sum(-1), torch.where(split, repeats + 1, 2 * repeats + 2).amax(-1)
 
 
 def _repeats(codes: Tensor) -> Tensor:

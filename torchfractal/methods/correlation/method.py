@@ -43,7 +43,7 @@ class _Correlation(SpatialSettings, Method[Linked]):
         grid = BASELINE.grid((channels, height, width))
         planes = pad_to(images.detach().flatten(0, 1), grid.height, grid.width)
         encoder = Encoder(planes, grid, BASELINE.rounding, self.threshold, self._likeness())
-        return encoder.run(count), encoder.pool.comparisons
+        return encoder.run(count), encoder.matcher.comparisons
 
     def write(self, symbols: Linked, shape: Shape) -> list[bytes]:
         return write_payloads(symbols, BASELINE.grid(shape), BASELINE.rounding)
@@ -106,4 +106,4 @@ class TextureCorrelation(TextureSettings, _Correlation):
 
 
 def _all_alike(blocks: Tensor) -> Tensor:
-    return torch.zeros(len(blocks), dtype=torch.int64, device=blocks.device)
+    return torch.zeros(blocks.shape[:-2], dtype=torch.int64, device=blocks.device)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfractal._support.errors import FormatError
 from torchfractal.bitstream.fields import BitReader, bits_for, pack_bits
-from torchfractal.methods.correlation.links import LINKS, MISS, Linked, wavefronts
+from torchfractal.methods.correlation.links import LINKS, MISS, Linked, Links
 from torchfractal.methods.grid import Choices, Grid
 from torchfractal.models.quantizers import Quantizer
 
@@ -29,7 +29,7 @@ def read_payloads(payloads: Sequence[bytes], channels: int, grid: Grid, quantize
     """Undo ``write_payloads``, following the links of all images together."""
     images = [_fields(BitReader(data), channels * grid.range_count, grid, quantizer) for data in payloads]
     link, domain, scale, mean = map(torch.stack, zip(*images, strict=True))
-    _follow(link.view(-1, grid.range_count), domain.view(-1, grid.range_count), grid)
+    domain = _follow(link.view(-1, grid.range_count), domain.view(-1, grid.range_count), grid).view_as(link)
     return Linked(Choices(domain, torch.zeros_like(domain), scale, mean), link)
 
 
@@ -49,12 +49,10 @@ def _fields(bits: BitReader, count: int, grid: Grid, quantizer: Quantizer) -> tu
     return link, domain, scale, mean
 
 
-def _follow(link: Tensor, domain: Tensor, grid: Grid) -> None:
-    """Fill in the hits' ``domain`` ``[P, R]``, in place."""
-    for front in wavefronts(grid, link.device):
-        chosen = link[:, front.ranges]
-        hit, index = chosen != MISS, chosen.clamp(min=0)[..., None]
-        if (hit & ~front.allowed[None].take_along_dim(index, 2)[..., 0]).any():
-            raise FormatError("the payload links a block at the border to a neighbour that it cannot use")
-        linked = front.candidates(domain, grid).gather(2, index)[..., 0]
-        domain[:, front.ranges] = torch.where(hit, linked, domain[:, front.ranges])
+def _follow(link: Tensor, domain: Tensor, grid: Grid) -> Tensor:
+    """``domain`` ``[P, R]`` with that of the hits filled in."""
+    links = Links.of(grid, link.device)
+    allowed = links.allowed[None].take_along_dim(link.clamp(min=0)[..., None], 2)[..., 0]
+    if ((link != MISS) & ~allowed).any():
+        raise FormatError("the payload links a block at the border to a neighbour that it cannot use")
+    return links.follow(link, domain, grid)

@@ -1,41 +1,39 @@
 """Domains sorted by a feature, so that those like a range form one span (Wu, Jackson and Chen's ICA)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchfractal.methods.grid import Grid
-from torchfractal.ops.blocks import domain_blocks
-from torchfractal.ops.fit import Moments, Rounding, quantized_fit
+from torchfractal.ops.blocks import contract
+from torchfractal.ops.fit import Moments
 
 # A pool of up to this many domains (64 MB) is copied out once; a larger one, a piece at a time when needed.
 _KEPT = 1 << 18
 # Blocks handled at a time, which bounds the memory of everything else.
 _PIECE = 1 << 14
 
-Feature = Callable[[Tensor], Tensor]  # from blocks [M, size, size] to int64 [M]
+Feature = Callable[[Tensor], Tensor]  # from blocks [..., size, size] to [...]
 
 
 def measure(blocks: Tensor, feature: Feature) -> Tensor:
     """The features ``[P, rows × columns]`` of a view ``[P, rows, columns, size, size]``."""
-    planes, rows, columns = blocks.shape[:3]
-    numbers = torch.arange(planes * rows * columns, dtype=torch.int64, device=blocks.device)
-    return torch.cat([feature(_take(blocks, some)) for some in numbers.split(_PIECE)]).view(planes, -1)
+    return torch.cat([feature(some).flatten() for some in _pieces(blocks)]).view(len(blocks), -1)
 
 
 class SortedPool:
-    """The domains of planes ``[P, H, W]``, numbered plane by plane. It counts the comparisons made."""
+    """The domains of planes ``[P, H, W]``. Numbers go plane by plane, and so do places, in sorted order."""
 
-    def __init__(self, planes: Tensor, grid: Grid, feature: Feature, quantizer: Rounding) -> None:
-        self.comparisons = 0
-        self._quantizer = quantizer
-        self._blocks = domain_blocks(planes, grid.block, grid.step)
+    def __init__(self, planes: Tensor, grid: Grid, feature: Feature) -> None:
+        # With an even step, all domains are windows of one contracted plane, where their rows are contiguous.
+        self._grid, self._contracted, self._step = grid, contract(planes), grid.step // 2
+        self._blocks = self._contracted.unfold(1, grid.block, self._step).unfold(2, grid.block, self._step)
         self._features, order = measure(self._blocks, feature).sort(dim=1, stable=True)
         plane = torch.arange(len(planes), dtype=torch.int64, device=planes.device)
-        self._starts = plane[:, None] * grid.domain_count
-        self._order = (order + self._starts).flatten()
-        self._kept = self._moments(self._order) if len(self._order) <= _KEPT else None
+        self.starts = plane[:, None] * grid.domain_count  # [P, 1] each plane's first number and place
+        self.numbers = (order + self.starts).flatten()  # [P × D] of the domain at each place
 
     def spans(self, features: Tensor, window: int) -> Tensor:
         """Starts and stops ``[P, R, 2]`` of the domains within ``window`` of ``features`` ``[P, R]``.
@@ -46,35 +44,39 @@ class SortedPool:
         gaps = [(self._features.gather(1, at) - features).abs() for at in (above, (above - 1).clamp(min=0))]
         radius = torch.minimum(*gaps).clamp(min=window)
         ends = [torch.searchsorted(self._features, end) for end in (features - radius, features + radius + 1)]
-        return torch.stack(ends, 2) + self._starts[..., None]
+        return torch.stack(ends, 2) + self.starts[..., None]
 
-    def compare(self, ranges: Moments, numbers: Tensor) -> tuple[Tensor, Tensor]:
-        """The error and scale ``[M]`` of each of ``M`` ranges with its own domain."""
-        domains = self._moments(numbers)
-        fit = quantized_fit((ranges.pixels * domains.pixels).sum(1), ranges, domains, self._quantizer)
-        self.comparisons += len(numbers)
-        return fit.error, fit.scale
+    def moments(self, numbers: Tensor) -> Moments:
+        """The domains ``numbers`` ``[M]``, copied out."""
+        return Moments.of(self._blocks[self._position(numbers)].flatten(1))
 
-    def search(self, ranges: Moments, start: int, stop: int) -> tuple[Tensor, Tensor]:
-        """The number and scale ``[M]`` of the best domain in one span, for each of ``M`` ranges."""
-        found = []
+    def pieces(self, start: int, stop: int) -> Iterator[tuple[int, Moments]]:
+        """The domains of a span, a piece at a time, each with the place of its first."""
         for at in range(start, stop, _PIECE):
             piece = slice(at, min(at + _PIECE, stop))
-            numbers = self._order[piece]
-            domains = Moments(*(f[piece] for f in self._kept)) if self._kept else self._moments(numbers)
-            products = ranges.pixels @ domains.pixels.T
-            fit = quantized_fit(products, ranges.unsqueeze(1), domains, self._quantizer)
-            self.comparisons += products.numel()
-            error, best = fit.error.min(1, keepdim=True)
-            found.append((error, numbers[best], fit.scale.gather(1, best)))
-        errors, numbers, scales = (torch.cat(field, 1) for field in zip(*found, strict=True))
-        best = errors.argmin(1, keepdim=True)
-        return numbers.gather(1, best)[:, 0], scales.gather(1, best)[:, 0]
+            kept = self._kept
+            yield at, Moments(*(f[piece] for f in kept)) if kept else self.moments(self.numbers[piece])
 
-    def _moments(self, numbers: Tensor) -> Moments:
-        return Moments.of(_take(self._blocks, numbers).flatten(1))
+    def in_planes(self) -> tuple[Tensor, ...]:
+        """The domains by place, as ``kernels.span_search`` takes them."""
+        contracted, step = self._contracted, self._step
+        plane, row, column = self._position(self.numbers)
+        corners = (plane * contracted.shape[1] + row * step) * contracted.shape[2] + column * step
+        measured = [Moments.of(some.reshape(-1, self._grid.block**2))[1:] for some in _pieces(self._blocks)]
+        drift, mean, energy = (torch.cat(field)[self.numbers] for field in zip(*measured, strict=True))
+        return contracted, corners, (mean - drift).round(), drift, energy
+
+    @cached_property
+    def _kept(self) -> Moments | None:
+        return self.moments(self.numbers) if len(self.numbers) <= _KEPT else None
+
+    def _position(self, numbers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        rows, columns = self._grid.domain_shape
+        return numbers // (rows * columns), numbers // columns % rows, numbers % columns
 
 
-def _take(blocks: Tensor, numbers: Tensor) -> Tensor:
+def _pieces(blocks: Tensor) -> Iterator[Tensor]:
+    """A view ``[P, rows, columns, size, size]`` in order, as whole planes or as rows of one."""
     _, rows, columns = blocks.shape[:3]
-    return blocks[numbers // (rows * columns), numbers // columns % rows, numbers % columns]
+    for planes in blocks.split(max(1, _PIECE // (rows * columns))):
+        yield from planes.split(max(1, _PIECE // columns), 1)
