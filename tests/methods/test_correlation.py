@@ -6,9 +6,10 @@ import torch
 from tests.pictures import photo
 from torchfractal import FormatError
 from torchfractal.methods.correlation import SpatialCorrelation, TextureCorrelation, pool
-from torchfractal.methods.correlation.links import MISS
+from torchfractal.methods.correlation.links import LINKS, MISS, Links
 from torchfractal.methods.correlation.method import BASELINE
 from torchfractal.ops.blocks import domain_blocks
+from torchfractal.ops.dispatch import without_kernels
 from torchfractal.ops.texture import texture_feature
 
 SHAPE = (1, 48, 64)
@@ -75,7 +76,23 @@ def test_a_pool_too_large_to_keep_gives_the_same_file(method, grey, monkeypatch)
     expected = method.write(method.choose(grey[None].float()), SHAPE)
     monkeypatch.setattr(pool, "_KEPT", 0)
     monkeypatch.setattr(pool, "_PIECE", 50)
+    monkeypatch.setattr(pool, "_MEASURED", 50)
     assert method.write(method.choose(grey[None].float()), SHAPE) == expected
+    with without_kernels():
+        assert method.write(method.choose(grey[None].float()), SHAPE) == expected
+
+
+@pytest.mark.parametrize("shape", [(1, 16, 16), (1, 200, 16), (1, 16, 200), (2, 136, 104)], ids=str)
+def test_long_chains_of_links_lead_where_single_links_do(shape):
+    grid = BASELINE.grid(shape)
+    links, size = Links.of(grid, torch.device("cpu")), (shape[0], grid.range_count)
+    link = (torch.rand(*size, LINKS) * links.allowed).argmax(2).where(links.allowed.any(1), MISS)
+    stored = torch.randint(grid.domain_count, size) * (link == MISS)
+    expected = stored.clone()
+    for plane, number in (link != MISS).nonzero().tolist():
+        candidates = links.candidates(slice(number, number + 1), expected, grid)
+        expected[plane, number] = candidates[plane, 0, link[plane, number]]
+    assert torch.equal(links.follow(link, stored, grid), expected)
 
 
 @pytest.mark.parametrize(("number", "link"), [(3, 0), (8, 8), (15, 12)], ids=["top", "left", "right"])

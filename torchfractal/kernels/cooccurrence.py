@@ -1,4 +1,4 @@
-"""Statistics of co-occurrence matrices, by counting each block's pairs in one table that is cleared again."""
+"""Statistics of co-occurrence matrices, by counting the pairs of every block in one table."""
 
 import numpy as np
 from numpy import uint64
@@ -12,9 +12,9 @@ _BLOCKS_A_THREAD = 1024
 
 
 def count_pairs(
-    levels: Array, first: Array, second: Array, steps: Array, threads: int
+    levels: Array, first: Array, apart: int, steps: Array, threads: int
 ) -> tuple[Array, Array, Array]:
-    """Three int64 ``[M]`` for the pairs of pixels ``first`` and ``second`` of uint8 blocks ``[M, n]``.
+    """Three int64 ``[M]`` for the pairs of pixels ``first`` and ``first + apart`` of uint8 blocks ``[M, n]``.
 
     They are the sum over pairs of ``steps[equal pairs before it]``, the number of pairs of unequal levels,
     and the largest entry of the matrix that counts pairs in both orders.
@@ -22,8 +22,8 @@ def count_pairs(
     sums, splits, peaks = np.empty((3, len(levels)), np.int64)
 
     def work(some: slice) -> None:
-        counts, codes = np.zeros(_LEVELS * _LEVELS, np.uint32), np.empty(len(first), np.uint16)
-        _count_pairs(levels[some], first, second, steps, counts, codes, sums[some], splits[some], peaks[some])
+        counts, codes = np.zeros(_LEVELS * _LEVELS, np.uint32), np.empty(levels.shape[1], np.uint16)
+        _count_pairs(levels[some], first, apart, steps, counts, codes, sums[some], splits[some], peaks[some])
 
     in_slices(work, len(levels), _BLOCKS_A_THREAD, threads)
     return sums, splits, peaks
@@ -33,7 +33,7 @@ def count_pairs(
 def _count_pairs(
     levels: Array,
     first: Array,
-    second: Array,
+    apart: int,
     steps: Array,
     counts: Array,
     codes: Array,
@@ -42,17 +42,19 @@ def _count_pairs(
     peaks: Array,
 ) -> None:
     for block in range(len(levels)):
-        total = split = peak = 0
-        for pair in range(len(codes)):
-            # Unsigned indices are spared the test for counting from the end.
-            a, b = levels[block, uint64(first[pair])], levels[block, uint64(second[pair])]
-            # Led by their difference, the codes of neighbouring pixels stay within a few cached rows.
-            code = uint64((max(a, b) - min(a, b)) * _LEVELS + min(a, b))
+        # Coding every pixel, paired or not, makes a loop that vectorizes. Led by the difference, the codes
+        # of neighbours stay within a few cached rows of the table.
+        for pixel in range(len(codes) - apart):
+            a, b = levels[block, uint64(pixel)], levels[block, uint64(pixel + apart)]
+            codes[pixel] = (max(a, b) - min(a, b)) * _LEVELS + min(a, b)
+        total = equal = peak = 0
+        for pixel in first:
+            code = codes[uint64(pixel)]  # an unsigned index is spared the test for counting from the end
             repeats = counts[code]
-            codes[pair], counts[code] = code, repeats + 1
+            counts[code] = repeats + 1
             total += steps[repeats]
-            split += a != b
-            peak = max(peak, (repeats + 1) << (a == b))
-        for pair in range(len(codes)):
-            counts[codes[pair]] = 0
-        sums[block], splits[block], peaks[block] = total, split, peak
+            equal += code < _LEVELS
+            peak = max(peak, (repeats + 1) << (code < _LEVELS))
+        for pixel in first:
+            counts[codes[uint64(pixel)]] = 0
+        sums[block], splits[block], peaks[block] = total, len(first) - equal, peak

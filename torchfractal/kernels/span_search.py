@@ -5,35 +5,37 @@ from the contracted planes, which stay in cache, and each product becomes an err
 
 The arguments travel in three tuples:
 
-- ``ranges``: the ``pixels`` ``[R, 64]`` and ``drift`` ``[R]`` of their moments, and the error ``[R]`` that
-  each has with a scale of zero.
-- ``domains``: the contracted planes ``[P, H, W]``; the address in them of each domain's corner ``[D]``; and
-  the whole level that it is lowered by, its ``drift`` and its ``energy``, each ``[D]``.
+- ``ranges``: the ``pixels`` ``[R, 64]`` of their moments, the sum of those ``[R]``, and the error ``[R]``
+  that each has with a scale of zero.
+- ``domains``: the contracted planes ``[P, H - 1, W, 2]``, each pixel beside the one below it; and by place,
+  the address in them of each domain's corner, its mean and its energy, each ``[P × D]``.
 - ``scales``: the lowest level, the step between levels, the last index, and the energy of a flat domain.
+
+That layout makes two rows of a domain one vector. A range's pixels are in the same order.
 """
 
 from typing import TypeAlias
 
 import numpy as np
-from numpy import inf
+from numpy import inf, uint64
 
 from torchfractal.kernels.jit import Array, empty, helper, inlined, kernel
 from torchfractal.kernels.simd import (
     LANES,
     Vector,
+    evens,
     fma,
-    lane_numbers,
     load,
     load_first,
     maximum,
     minimum,
+    odds,
     rint,
     smallest,
     splat,
     store,
     total,
     transpose,
-    where_less,
 )
 from torchfractal.kernels.threads import in_threads
 
@@ -46,17 +48,20 @@ _PIXELS = BLOCK * BLOCK
 # Domains gathered at a time. Two ranges by four vectors are the eight sums that keep two FMA units busy.
 _TILE = 4 * LANES
 # A tile has a column for each domain, and a row for each pixel and for each of these.
-_DRIFT, _ENERGY, _ERROR = _PIXELS, _PIXELS + 1, _PIXELS + 2
+_MEAN, _ENERGY, _INVERSE, _ERROR = range(_PIXELS, _PIXELS + 4)
 # About half a millisecond of work, several times the cost of waking a thread.
 _PAIRS_A_THREAD = 1 << 18
 
 
 def pair_errors(
-    ranges: Ranges, domains: Domains, scales: Scales, who: Array, places: Array, tried: Array
+    ranges: Ranges, domains: Domains, scales: Scales, who: Array, numbers: Array, places: Array, tried: Array
 ) -> Array:
-    """The errors of ranges ``who`` ``[...]`` at ``places`` ``[..., K]``; infinite where not ``tried``."""
-    errors = np.empty(places.shape, np.float32)
-    _pair_errors(ranges, domains, scales, who.ravel(), places.ravel(), tried.ravel(), errors.ravel())
+    """The errors of ranges ``who`` ``[...]`` with domains ``numbers`` ``[..., K]``, or inf if not ``tried``.
+
+    ``places`` holds the place of every number.
+    """
+    errors = np.empty(numbers.shape, np.float32)
+    _pair_errors(ranges, domains, scales, who.ravel(), numbers.ravel(), places, tried.ravel(), errors.ravel())
     return errors
 
 
@@ -67,10 +72,8 @@ def search_spans(
 
     Ranges of one plane share the work of gathering if they follow one another.
     """
-    pairs = int((spans[:, 1] - spans[:, 0]).sum())
-    parts = max(1, min(threads, pairs // _PAIRS_A_THREAD))
-    least = np.full((parts, len(who)), inf, np.float32)
-    places = np.repeat(spans[None, :, 0], parts, 0)
+    parts = 1 if threads == 1 else max(1, min(threads, int(np.diff(spans).sum()) // _PAIRS_A_THREAD))
+    least, places = np.empty((parts, len(who)), np.float32), np.empty((parts, len(who)), np.int64)
 
     def work(part: int) -> None:
         room = empty(LANES * _PIXELS), empty(_ERROR + 1, _TILE), np.empty(len(who) + 1, np.int64)
@@ -83,20 +86,28 @@ def search_spans(
 
 @kernel
 def _pair_errors(
-    ranges: Ranges, domains: Domains, scales: Scales, who: Array, places: Array, tried: Array, errors: Array
+    ranges: Ranges,
+    domains: Domains,
+    scales: Scales,
+    who: Array,
+    numbers: Array,
+    places: Array,
+    tried: Array,
+    errors: Array,
 ) -> None:
-    pixels = ranges[0]
-    planes, corners, anchor, drift, energy = domains
-    for pair in range(len(places)):
+    pixels, sums, unmatched = ranges
+    planes, corners, mean, energy = domains
+    for pair in range(len(numbers)):
         if not tried[pair]:
             errors[pair] = inf
             continue
-        number, place, products = who[pair // (len(places) // len(who))], places[pair], splat(0)
+        number, place, products = who[pair // (len(numbers) // len(who))], places[numbers[pair]], splat(0)
         for row in range(0, BLOCK, 2):
-            domain = _two_rows(planes, corners[place], row) - anchor[place]
-            products = fma(load(pixels, number * _PIXELS + row * BLOCK), domain, products)
-        error = _error(splat(total(products)), ranges, number, drift[place], energy[place], scales)
-        errors[pair] = smallest(error)
+            rows = load(planes, corners[place] + row * planes.shape[2] * 2)
+            products = fma(load(pixels, number * _PIXELS + row * BLOCK), rows, products)
+        covariance, energies = fma(sums[number], -mean[place], total(products)), splat(energy[place])
+        change = _error_change(covariance, energies, _inverse(energies, scales), scales)
+        errors[pair] = smallest(maximum(change + unmatched[number], 0))
 
 
 @kernel
@@ -114,7 +125,9 @@ def _search_spans(
     least: Array,
     places: Array,
 ) -> None:
-    """Lower ``least`` and move ``places``, with every ``parts``-th tile of each plane's domains."""
+    """Find the ``least`` errors and their ``places`` in every ``parts``-th tile of each plane's domains."""
+    for member in range(len(who)):
+        least[member], places[member] = inf, spans[member, 0]
     per_plane = len(domains[1]) // len(domains[0])
     first = 0
     while first < len(who):
@@ -127,7 +140,7 @@ def _search_spans(
                 members[count] = member
                 count += (spans[member, 0] < start + _TILE) & (start < spans[member, 1])
             if count:
-                _gather(domains, start, staging, tile)
+                _gather(domains, scales, start, staging, tile)
                 members[count] = members[count - 1]  # an odd one out is paired with itself
             for at in range(0, count, 2):
                 a, b = members[at], members[at + 1]
@@ -138,39 +151,35 @@ def _search_spans(
 
 
 @helper
-def _gather(domains: Domains, start: int, staging: Array, tile: Array) -> None:
-    """Fill ``tile`` with the domains from the place ``start`` on."""
-    planes, corners, anchor, drift, energy = domains
+def _gather(domains: Domains, scales: Scales, start: int, staging: Array, tile: Array) -> None:
+    """Fill ``tile`` with the domains from the place ``start`` on. Past the end, the last is repeated."""
+    planes, corners, mean, energy = domains
+    pitch = planes.shape[2] * 2
     for column in range(0, _TILE, LANES):
         at = start + column
         count = min(LANES, len(corners) - at)
-        store(tile, _DRIFT * _TILE + column, load_first(drift, at, count))
-        store(tile, _ENERGY * _TILE + column, load_first(energy, at, count))
+        energies = load_first(energy, at, count)
+        store(tile, _MEAN * _TILE + column, load_first(mean, at, count))
+        store(tile, _ENERGY * _TILE + column, energies)
+        store(tile, _INVERSE * _TILE + column, _inverse(energies, scales))
         side_by_side = 0
-        while side_by_side < count and corners[at + side_by_side] == corners[at] + side_by_side:
+        while side_by_side < count and corners[at + side_by_side] == corners[at] + 2 * side_by_side:
             side_by_side += 1
-        if side_by_side == LANES:  # each pixel of all 16 is one run of a plane
-            corner, width, anchors = corners[at], planes.shape[2], load(anchor, at)
-            for row in range(BLOCK):
-                for x in range(BLOCK):
-                    run = load(planes, corner + row * width + x)
-                    store(tile, (row * BLOCK + x) * _TILE + column, run - anchors)
+        if side_by_side == LANES:  # each pixel of all 16 lies in one run of a plane
+            corner = corners[at]
+            for row in range(0, BLOCK, 2):
+                for x in range(0, 2 * BLOCK, 2):
+                    run, to = corner + row * pitch + x, (row * BLOCK + x) * _TILE + column
+                    left, right = load(planes, run), load(planes, run + LANES)
+                    store(tile, to, evens(left, right))
+                    store(tile, to + _TILE, odds(left, right))
         else:
             for lane in range(LANES):
-                place = min(at + lane, len(corners) - 1)
-                corner, level = corners[place], anchor[place]
+                corner = corners[uint64(min(at + lane, len(corners) - 1))]
                 for row in range(0, BLOCK, 2):
-                    store(staging, lane * _PIXELS + row * BLOCK, _two_rows(planes, corner, row) - level)
+                    store(staging, lane * _PIXELS + row * BLOCK, load(planes, corner + row * pitch))
             for pixel in range(0, _PIXELS, LANES):
                 transpose(staging, pixel, _PIXELS, tile, pixel * _TILE + column, _TILE)
-
-
-@inlined
-def _two_rows(planes: Array, corner: int, row: int) -> Vector:
-    """Rows ``row`` and ``row + 1`` of a domain. Neither load reaches past the second of them."""
-    width = planes.shape[2]
-    at = corner + row * width
-    return where_less(lane_numbers(), BLOCK, load(planes, at), load(planes, at + width - BLOCK))
 
 
 @inlined
@@ -200,34 +209,37 @@ def _keep_best(
     places: Array,
 ) -> None:
     """Turn a range's products with a tile into errors, and keep one in its span that beats the best."""
-    e0 = _column_errors(products[0], ranges, scales, number, tile, 0)
-    e1 = _column_errors(products[1], ranges, scales, number, tile, LANES)
-    e2 = _column_errors(products[2], ranges, scales, number, tile, 2 * LANES)
-    e3 = _column_errors(products[3], ranges, scales, number, tile, 3 * LANES)
-    if smallest(minimum(minimum(e0, e1), minimum(e2, e3))) < least[member]:
-        for vector, errors in enumerate((e0, e1, e2, e3)):
-            store(tile, _ERROR * _TILE + vector * LANES, errors)
+    pixel_sum, unmatched = ranges[1][number], ranges[2][number]
+    e0 = _tile_change(products[0], pixel_sum, scales, tile, 0)
+    e1 = _tile_change(products[1], pixel_sum, scales, tile, LANES)
+    e2 = _tile_change(products[2], pixel_sum, scales, tile, 2 * LANES)
+    e3 = _tile_change(products[3], pixel_sum, scales, tile, 3 * LANES)
+    if least[member] > 0 and smallest(minimum(minimum(e0, e1), minimum(e2, e3))) + unmatched < least[member]:
+        for vector, change in enumerate((e0, e1, e2, e3)):
+            store(tile, _ERROR * _TILE + vector * LANES, maximum(change + unmatched, 0))
         for place in range(max(start, spans[member, 0]), min(start + _TILE, spans[member, 1])):
             if tile[_ERROR, place - start] < least[member]:
                 least[member], places[member] = tile[_ERROR, place - start], place
 
 
 @inlined
-def _column_errors(
-    products: Vector, ranges: Ranges, scales: Scales, number: int, tile: Array, column: int
-) -> Vector:
-    drift, energy = load(tile, _DRIFT * _TILE + column), load(tile, _ENERGY * _TILE + column)
-    return _error(products, ranges, number, drift, energy, scales)
+def _tile_change(products: Vector, pixel_sum: float, scales: Scales, tile: Array, column: int) -> Vector:
+    covariance = fma(-pixel_sum, load(tile, _MEAN * _TILE + column), products)
+    energy, inverse = load(tile, _ENERGY * _TILE + column), load(tile, _INVERSE * _TILE + column)
+    return _error_change(covariance, energy, inverse, scales)
 
 
 @inlined
-def _error(
-    products: Vector, ranges: Ranges, number: int, drift: Vector, energy: Vector, scales: Scales
-) -> Vector:
-    """``quantized_fit``, rounding for rounding, so that the two break ties alike."""
-    _, range_drift, unmatched = ranges
-    lowest, step, last, flat = scales
-    covariance = products - splat(range_drift[number]) * _PIXELS * drift
-    position = (covariance / maximum(energy, flat) - lowest) * (1 / step)
-    scale = rint(minimum(maximum(position, 0), last)) * step + lowest
-    return maximum(fma(covariance, -2, scale * energy) * scale + unmatched[number], 0)
+def _inverse(energy: Vector, scales: Scales) -> Vector:
+    """What turns a covariance into the least-squares scale, counted in steps."""
+    _, step, _, flat = scales
+    return 1 / (maximum(energy, flat) * step)
+
+
+@inlined
+def _error_change(covariance: Vector, energy: Vector, inverse: Vector, scales: Scales) -> Vector:
+    """What a domain adds to a range's error. It rounds as ``quantized_fit`` does, so ties break alike."""
+    lowest, step, last, _ = scales
+    index = rint(minimum(maximum(fma(covariance, inverse, -lowest / step), 0), last))
+    scale = fma(index, step, lowest)
+    return fma(covariance, -2, scale * energy) * scale

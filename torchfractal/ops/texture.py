@@ -27,16 +27,16 @@ def cooccurrence(blocks: Tensor) -> tuple[Tensor, Tensor]:
     """
     levels = blocks.flatten(-2).round().clamp_(0, 255).to(torch.uint8)
     pixel = torch.arange(levels.shape[-1], dtype=torch.int64, device=blocks.device).view(blocks.shape[-2:])
-    entropies, peaks = [], []
-    for first, second in (
-        (pixel[:, :-1], pixel[:, 1:]),
-        (pixel[1:, :-1], pixel[:-1, 1:]),
-        (pixel[1:, :], pixel[:-1, :]),
-        (pixel[1:, 1:], pixel[:-1, :-1]),
+    entropies, peaks, width = [], [], blocks.shape[-1]
+    for first, apart in (
+        (pixel[:, :-1], 1),
+        (pixel[:-1, 1:], width - 1),
+        (pixel[:-1, :], width),
+        (pixel[:-1, :-1], width + 1),
     ):
         pairs = first.numel()
         steps = torch.tensor(_entropy_steps(pairs), dtype=torch.int64, device=blocks.device)
-        entropy, split, peak = _count_pairs(levels, first.flatten(), second.flatten(), steps)
+        entropy, split, peak = _count_pairs(levels, first.flatten(), apart, steps)
         # Two unequal levels split their share over two entries, which adds one bit.
         entropies.append(entropy + split * ONE // pairs)
         peaks.append(peak * ONE // (2 * pairs))
@@ -49,17 +49,17 @@ def texture_feature(blocks: Tensor) -> Tensor:
     return (_ENTROPY_WEIGHT * entropy + _PEAK_WEIGHT * peak + ONE // 2) // ONE
 
 
-def _count_pairs(levels: Tensor, first: Tensor, second: Tensor, steps: Tensor) -> tuple[Tensor, ...]:
-    """Three ``[...]`` for the pairs of pixels ``first`` and ``second`` of flat blocks ``[..., n]``.
+def _count_pairs(levels: Tensor, first: Tensor, apart: int, steps: Tensor) -> tuple[Tensor, ...]:
+    """Three ``[...]`` for the pairs of pixels ``first`` and ``first + apart`` of flat blocks ``[..., n]``.
 
     They are the entropy of pairs without their order, how many are of unequal levels, and the largest count
     in the matrix.
     """
     if compilable(levels):
         flat = levels.reshape(-1, levels.shape[-1])
-        found = compiled(count_pairs, flat, first, second, steps, torch.get_num_threads())
+        found = compiled(count_pairs, flat, first, apart, steps, torch.get_num_threads())
         return tuple(field.view(levels.shape[:-1]) for field in found)
-    a, b = levels[..., first].int(), levels[..., second].int()
+    a, b = levels[..., first].int(), levels[..., first + apart].int()
     codes = ((a - b).abs() * 256 + torch.minimum(a, b)).sort().values
     repeats, split = _repeats(codes), codes >= 256
     return steps[repeats].sum(-1), split.sum(-1), torch.where(split, repeats + 1, 2 * repeats + 2).amax(-1)

@@ -19,16 +19,16 @@ class Matcher:
         self._ranges, self._pool, self._quantizer = ranges, pool, quantizer
 
     def fit(self, who: Tensor, numbers: Tensor) -> Fit:
-        """The fit ``[M]`` of each range ``who`` with its own domain. It chooses nothing, so is not counted."""
+        """The fit ``[M]`` of each range ``who`` with its own domain. It is not counted as a comparison."""
         ranges, domains = self._ranges.take(who), self._pool.moments(numbers)
         return quantized_fit((ranges.pixels * domains.pixels).sum(1), ranges, domains, self._quantizer)
 
     def compare(self, who: Tensor, numbers: Tensor, tried: Tensor) -> Tensor:
-        """The errors of ranges ``who`` ``[P, B]`` with domains ``[P, B, K]``; infinite where not ``tried``."""
+        """The errors of ranges ``who`` ``[P, B]`` with domains ``[P, B, K]``, or inf if not ``tried``."""
         self.comparisons += int(tried.count_nonzero())
         errors: Tensor
         if self._compilable():
-            errors = compiled(pair_errors, *self._operands, who, self._places.take(numbers), tried)
+            errors = compiled(pair_errors, *self._operands, who, numbers, self._places, tried)
         else:
             pairs = plane, member, _ = tried.nonzero(as_tuple=True)
             errors = self._ranges.energy.new_full(tried.shape, torch.inf)
@@ -66,7 +66,8 @@ class Matcher:
         """What the kernels take, made once for all wavefronts."""
         pixels, drift, mean, energy = self._ranges
         bias = mean - self._quantizer(torch.zeros_like(mean), mean)[1]
-        ranges = pixels, drift, energy + pixels.shape[1] * bias.square()
+        paired = pixels.view(-1, BLOCK // 2, 2, BLOCK).mT.flatten(1)
+        ranges = paired, BLOCK**2 * drift, energy + BLOCK**2 * bias.square()
         levels = self._quantizer.lattice(mean.device)[0].tolist()
         scales = levels[0], levels[1] - levels[0], len(levels) - 1.0, FLAT
         return tuple(map(array_of, ranges)), tuple(map(array_of, self._pool.in_planes())), scales

@@ -8,12 +8,15 @@ from torch import Tensor
 
 from torchfractal.methods.grid import Grid
 from torchfractal.ops.blocks import contract
+from torchfractal.ops.dispatch import chunk
 from torchfractal.ops.fit import Moments
 
 # A pool of up to this many domains (64 MB) is copied out once; a larger one, a piece at a time when needed.
 _KEPT = 1 << 18
-# Blocks handled at a time, which bounds the memory of everything else.
+# Domains searched at a time, which bounds the memory of everything else.
 _PIECE = 1 << 14
+# Blocks measured at a time, so that they and their temporaries stay in a CPU's cache.
+_MEASURED = 1 << 12
 
 Feature = Callable[[Tensor], Tensor]  # from blocks [..., size, size] to [...]
 
@@ -59,12 +62,12 @@ class SortedPool:
 
     def in_planes(self) -> tuple[Tensor, ...]:
         """The domains by place, as ``kernels.span_search`` takes them."""
-        contracted, step = self._contracted, self._step
+        paired = self._contracted.unfold(1, 2, 1)
         plane, row, column = self._position(self.numbers)
-        corners = (plane * contracted.shape[1] + row * step) * contracted.shape[2] + column * step
-        measured = [Moments.of(some.reshape(-1, self._grid.block**2))[1:] for some in _pieces(self._blocks)]
-        drift, mean, energy = (torch.cat(field)[self.numbers] for field in zip(*measured, strict=True))
-        return contracted, corners, (mean - drift).round(), drift, energy
+        corners = 2 * ((plane * paired.shape[1] + row * self._step) * paired.shape[2] + column * self._step)
+        measured = [Moments.of(some.reshape(-1, self._grid.block**2))[2:] for some in _pieces(self._blocks)]
+        mean, energy = (torch.cat(field)[self.numbers] for field in zip(*measured, strict=True))
+        return paired, corners, mean, energy
 
     @cached_property
     def _kept(self) -> Moments | None:
@@ -78,5 +81,6 @@ class SortedPool:
 def _pieces(blocks: Tensor) -> Iterator[Tensor]:
     """A view ``[P, rows, columns, size, size]`` in order, as whole planes or as rows of one."""
     _, rows, columns = blocks.shape[:3]
-    for planes in blocks.split(max(1, _PIECE // (rows * columns))):
-        yield from planes.split(max(1, _PIECE // columns), 1)
+    most = chunk(_MEASURED, blocks.device)
+    for planes in blocks.split(max(1, most // (rows * columns))):
+        yield from planes.split(max(1, most // columns), 1)
