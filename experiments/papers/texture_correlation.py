@@ -184,6 +184,8 @@ def targets(study: Study, image: Tensor, results: dict[str, Result]) -> None:
         ),
     ):
         study.verdict(f"on lena256, {target}", holds, evidence)
+    share = ours.seconds / baseline.seconds
     study.say(
-        f"Texture correlation takes {ours.seconds / baseline.seconds:.1f}× the exhaustive search's wall time."
+        f"Texture correlation takes {share:.2f}× the exhaustive search's wall time. It saves more on larger "
+        "images, which `experiments.benchmarks.correlation` times."
     )
