@@ -4,16 +4,22 @@ import argparse
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 
 import torchfractal
 from experiments.study import grey
 from experiments.timing import best_times
+from torchfractal.methods import Method
 from torchfractal.methods.correlation.method import BASELINE, SpatialCorrelation, TextureCorrelation
 
 IMAGES = ("lena", "barbara", "boat", "peppers", "baboon", "airplane")
-CODERS = {"baseline": BASELINE, "spatial": SpatialCorrelation(), "texture": TextureCorrelation()}
+CODERS: dict[str, Method[Any]] = {
+    "baseline": BASELINE,
+    "spatial": SpatialCorrelation(),
+    "texture": TextureCorrelation(),
+}
 
 
 def report(path: Path, repeats: int) -> None:
