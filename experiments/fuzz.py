@@ -1,7 +1,7 @@
 """Decode damaged files with bounds checking on: ``python -m experiments.fuzz [--count N] [--seed N]``.
 
-Each file's checksum is recomputed, so the damage reaches the parser. Only a ``FormatError`` or a finite picture
-may come out. The run fails on anything else, and reports its slowest file and its peak memory.
+Each file's checksum is recomputed, so the damage reaches the parser. Only a ``FormatError`` or a finite
+picture may come out. The run fails on anything else, and reports its slowest file and its peak memory.
 """
 
 import argparse

@@ -22,9 +22,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--side", type=int, default=256, help="their height and width (default: 256)")
     args = parser.parse_args(argv)
     images = crops([read_image(path) for path in kodak_paths(args.data)], args.count, args.side)
-    print(
-        f"{args.count} RGB images of {args.side}×{args.side}; a first call, which also sends the constant tables"
-    )
+    print(f"{args.count} RGB images of {args.side}×{args.side}, with the constant tables still to send")
     with accelerator() as device:
         codes = encode(list(images.to(device)))
         report("Encode")

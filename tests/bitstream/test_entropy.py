@@ -66,8 +66,10 @@ def test_both_ends_of_every_token():
 
 
 def test_size_is_near_the_entropy():
-    choices = drawn(300_000)
-    ideal = -np.log2(np.bincount(choices)[choices] / len(choices)).sum()
+    chances = COUNTS[CHOICE] / COUNTS[CHOICE].sum(1, keepdims=True)
+    rng, contexts = np.random.default_rng(0), np.arange(50_000) % 2
+    choices = np.stack([rng.choice(CHOICES, 25_000, p=own) for own in chances], 1).ravel()
+    ideal = -np.log2(chances[contexts, choices]).sum()
     assert ideal < 8 * len(round_trip([], choices)) < 1.02 * ideal
 
 

@@ -64,8 +64,12 @@ def test_it_works_where_nothing_can_be_written(run, tmp_path):
 
 @pytest.mark.parametrize("start", ["fork", "spawn", "threads"])
 def test_workers_that_all_start_cold(run, start):
-    pool = "ThreadPool(3)" if start == "threads" else f"multiprocessing.get_context({start!r}).Pool(3)"
-    program = f"import multiprocessing, small\nfrom multiprocessing.pool import ThreadPool\nwith {pool} as pool: print(pool.map(small.call, range(3), 1))"
+    pool = (
+        "multiprocessing.pool.ThreadPool(3)"
+        if start == "threads"
+        else f"multiprocessing.get_context({start!r}).Pool(3)"
+    )
+    program = f"import multiprocessing.pool, small\nwith {pool} as p: print(p.map(small.call, range(3), 1))"
     assert [run(program), run()] == ["[1, 11, 21]", "21 loaded"]
 
 

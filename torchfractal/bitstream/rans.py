@@ -1,8 +1,8 @@
 """Interleaved rANS (Duda 2013): symbols as intervals of ``[0, TOTAL)``, to words and back.
 
-Symbols come in *rounds*, and those of a round are dealt out in turn to the stream's coders, its *lanes*. Lanes
-would cost five bytes each, but their first states carry the stream's raw bits and their last states are stored
-at their own length, which leaves about half a byte.
+Symbols come in *rounds*, and those of a round are dealt out in turn to the stream's coders, its *lanes*.
+Lanes would cost five bytes each, but their first states carry the stream's raw bits and their last states are
+stored at their own length, which leaves about half a byte.
 """
 
 import numpy as np

@@ -73,7 +73,7 @@ def turned_basis(angles: Sequence[int]) -> list[list[float]]:
 
 
 def principal_angles(images: Tensor) -> list[tuple[int, ...]]:
-    """For each of ``[N, C, H, W]``, the angles that turn ``OPPONENT`` to its detail's principal axes (a KLT)."""
+    """For each of ``[N, C, H, W]``, the turn from ``OPPONENT`` to its detail's principal axes (a KLT)."""
     if images.shape[1] < 3:
         return [(0, 0, 0)] * len(images)
     stride = max(2, round((images[0, 0].numel() / 20_000) ** 0.5))

@@ -45,7 +45,7 @@ def _expand(
 def expand_into(
     means: Array, planes: int, rows: int, columns: int, limit: float, lines: Array, quarters: Array
 ) -> None:
-    """On flat arrays. Each row is widened into one of three ``lines``, and the row before it is then halved."""
+    """On flat arrays. Each row is widened into one of three ``lines``; then the row before is halved."""
     length = lines.shape[1]
     for plane in range(planes):
         above = here = below = 0
@@ -85,7 +85,7 @@ def _slope(previous: Vector, mean: Vector, following: Vector, limit: float) -> V
 
 @helper
 def add_details(cells: Array, details: Array, first: int, rows: int, columns: int, scale: float) -> None:
-    """Add to flat ``cells`` those of the Haar ``details`` ``[3 or more, n]`` from ``first`` on, times ``scale``."""
+    """Add to flat ``cells`` ``scale`` times those of the Haar details in ``details[:3, first:]``."""
     for row in range(rows):
         for x in range(0, columns, LANES):
             at, count, part = first + row * columns + x, columns - x, details.shape[1]

@@ -71,14 +71,17 @@ class BlockMaps(NamedTuple):
 
 
 class MapTable(Sequence[BlockMaps]):
-    """Groups of maps on the CPU as the ``rows`` that the kernel draws. Their tensors are made when asked for."""
+    """Groups of maps on the CPU as the ``rows`` that the kernel draws.
+
+    Their tensors are made when asked for.
+    """
 
     def __init__(self, rows: Array) -> None:
         self.rows = rows
 
     @classmethod
     def of(cls, maps: Sequence[BlockMaps]) -> "MapTable | None":
-        """The table of ``maps``, if the kernel can draw them: without their means, upright, and no gradients."""
+        """The table of ``maps``, if the kernel can draw them: centred, upright, and without gradients."""
         if isinstance(maps, MapTable):
             return maps
         rows, start = np.zeros(sum(len(group.plane) for group in maps), kernels.MAP), 0

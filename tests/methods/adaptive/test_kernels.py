@@ -1,5 +1,7 @@
 """Each kernel of the adaptive coder against its tensor code."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -101,7 +103,7 @@ def test_whole_files(method):
 
 
 def test_threads_change_nothing(request):
-    request.addfinalizer(lambda threads=torch.get_num_threads(): torch.set_num_threads(threads))
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
     images, results = [photo(400, 400, seed=seed) for seed in range(2)], []
     for threads in (1, 3):
         torch.set_num_threads(threads)

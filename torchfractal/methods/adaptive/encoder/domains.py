@@ -1,4 +1,4 @@
-"""The domain search: which domains near a block are worth a full RD cost, and what is left once one is fitted."""
+"""The domain search: which domains near a block are worth a full RD cost, and their fit."""
 
 from typing import NamedTuple
 

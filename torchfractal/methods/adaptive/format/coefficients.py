@@ -1,7 +1,7 @@
-"""The residuals' syntax: a round for each anti-diagonal of all leaves, those with the longest residuals first.
+"""The residuals' syntax: a round for each anti-diagonal of all leaves, the longest residuals first.
 
-Coefficient ``(u, v)`` lies in row ``u`` of anti-diagonal ``u + v``. Its context looks at the two anti-diagonals
-before its own, so three are kept at a time, with a slot for each row of each leaf.
+Coefficient ``(u, v)`` lies in row ``u`` of anti-diagonal ``u + v``. Its context looks at the two
+anti-diagonals before its own, so three are kept at a time, with a slot for each row of each leaf.
 """
 
 import numpy as np
@@ -39,7 +39,10 @@ _SQUEEZED = np.searchsorted(_STEPS, np.arange(512), "right").astype(np.uint8)
 
 @kernel
 def count_residuals(blocks: Array, octave: int, counts: Array) -> tuple[int, int]:
-    """Add each level's number of residuals to ``counts``. Returns the slots and symbols that they take at most."""
+    """Add each level's number of residuals to ``counts``.
+
+    Returns the slots and symbols that they take at most.
+    """
     slots = symbols = 0
     for block in blocks:
         if block.last:

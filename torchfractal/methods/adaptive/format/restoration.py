@@ -87,7 +87,7 @@ def without_level(kernel: Tensor) -> Tensor:
 
 
 def restore(planes: Tensor, levels: Sequence[Level], strength: Sequence[Sequence[int]]) -> Tensor:
-    """The ``planes`` ``[P, H, W]`` of some ``levels``, with ``strength`` ``[N, 2]`` of the correction added."""
+    """The ``planes`` ``[P, H, W]`` of some ``levels``, plus ``strength`` ``[N, 2]`` of the correction."""
     classes, shares = leaf_classes(levels), np.array(strength, np.float32) / FULL_STRENGTH
     if compilable(planes, classes):
         return compiled(kernels.restore, planes, classes, shares, _compiled(), torch.get_num_threads())

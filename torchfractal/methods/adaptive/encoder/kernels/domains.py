@@ -94,7 +94,7 @@ def _rank(
     sums: Array,
     best: Array,
 ) -> None:
-    """``sums`` holds for each candidate its sum, its sum of squares, its product with the range, and its cost."""
+    """``sums`` has each candidate's sum, sum of squares, product with the range, and cost."""
     size, (candidates, pool) = (
         search.planes.shape[2] // search.means.shape[2],
         (costs.shape[1], sums.shape[1]),
@@ -171,7 +171,7 @@ def _sampled(contracted: Array, at: int, size: int) -> Vector:
 
 @inlined
 def _least(values: Array, start: int, count: int) -> int:
-    """The first place of the least of ``count`` values, which are followed by infinities up to a whole vector."""
+    """The first place of the least of ``count`` values, which infinities pad to whole vectors."""
     least, place = splat(math.inf), splat(0)
     for at in range(0, count, LANES):
         value = load(values, start + at)

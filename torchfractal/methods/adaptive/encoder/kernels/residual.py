@@ -220,7 +220,10 @@ def _expected(rounded: Array, keep: int, u: int, v: int) -> Vector:
 
 @helper
 def _round(lanes: Lanes) -> int:
-    """Round with a dead zone. Returns the last anti-diagonal on which any way of rounding leaves something."""
+    """Round with a dead zone.
+
+    Returns the last anti-diagonal on which any way of rounding leaves something.
+    """
     keep, busy = len(lanes.basis), splat(0)
     store(lanes.spectra, 0, splat(0))
     for u in range(keep):

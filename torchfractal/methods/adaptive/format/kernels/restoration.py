@@ -1,6 +1,7 @@
 """The restoration network, a row at a time, so that its features never leave the cache.
 
-Each layer keeps the last three rows of its input as *lines*, one for each channel, with a margin on both sides.
+Each layer keeps the last three rows of its input as *lines*, one for each channel, with a margin on both
+sides.
 """
 
 import math
