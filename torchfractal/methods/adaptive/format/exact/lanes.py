@@ -1,0 +1,201 @@
+"""Integer primitives for compiled code: vectors of eight int32, and plain indexing.
+
+``+ - * ^ & << >>`` work lane by lane and wrap around, so they are the same on every processor. Wherever a
+vector is expected, a number stands for eight of its low 32 bits. A number that comes out is always an int64.
+"""
+
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 8
+
+Vector: TypeAlias = Any  # exists in compiled code only
+_Value: TypeAlias = Any  # of LLVM
+
+_BIT, _INT32, _INT64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
+_INTEGERS = ir.VectorType(_INT32, LANES)
+
+
+class _IntegersType(types.Type):  # type: ignore[misc]
+    pass
+
+
+@register_model(_IntegersType)
+class _IntegersModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _INTEGERS)
+
+
+_VECTOR = _IntegersType("Integers")
+_intrinsic: Callable[[Callable[..., Any]], Any] = intrinsic
+
+
+def _splat(builder: Any, value: _Value) -> _Value:
+    first = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, _INT32(0))
+    return builder.shuffle_vector(first, first, _INTEGERS(None))
+
+
+def _assemble(builder: Any, values: Iterable[_Value]) -> _Value:
+    result = _INTEGERS(None)
+    for lane, value in enumerate(values):
+        result = builder.insert_element(result, value, _INT32(lane))
+    return result
+
+
+def _call(builder: Any, name: str, result: Any, *values: _Value) -> _Value:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), values)
+
+
+def _lowering(build: Callable[..., _Value]) -> Callable[..., _Value]:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> _Value:
+        vectors = (
+            value if kind == _VECTOR else _splat(builder, context.cast(builder, value, kind, types.int32))
+            for value, kind in zip(values, signature.args, strict=True)
+        )
+        return build(builder, *vectors)
+
+    return lower
+
+
+def _unary(build: Callable[..., _Value], result: Any = _VECTOR) -> Any:
+    return intrinsic(lambda _, a: (result(a), _lowering(build)))
+
+
+def _binary(build: Callable[..., _Value], result: Any = _VECTOR) -> Any:
+    return intrinsic(lambda _, a, b: (result(a, b), _lowering(build)))
+
+
+def _operator(function: Callable[..., Any], build: Callable[..., _Value]) -> None:
+    type_callable(function)(lambda _: lambda a, b: _VECTOR if _VECTOR in (a, b) else None)
+    for kinds in ((_VECTOR, _VECTOR), (_VECTOR, types.Integer), (types.Integer, _VECTOR)):
+        lower_builtin(function, *kinds)(_lowering(build))
+
+
+_operator(operator.add, ir.IRBuilder.add)
+_operator(operator.sub, ir.IRBuilder.sub)
+_operator(operator.mul, ir.IRBuilder.mul)
+_operator(operator.xor, ir.IRBuilder.xor)
+_operator(operator.and_, ir.IRBuilder.and_)
+_operator(operator.lshift, ir.IRBuilder.shl)
+_operator(operator.rshift, ir.IRBuilder.ashr)
+
+
+def _total(builder: Any, value: _Value) -> _Value:
+    return builder.sext(_call(builder, "vector.reduce.add.v8i32", _INT32, value), _INT64)
+
+
+def _equal(builder: Any, a: _Value, b: _Value) -> _Value:
+    return builder.zext(builder.bitcast(builder.icmp_signed("==", a, b), ir.IntType(LANES)), _INT64)
+
+
+splat = _unary(lambda _, value: value)
+absolute = _unary(lambda builder, value: _call(builder, "abs.v8i32", _INTEGERS, value, _BIT(0)))
+maximum = _binary(lambda builder, a, b: _call(builder, "smax.v8i32", _INTEGERS, a, b))
+minimum = _binary(lambda builder, a, b: _call(builder, "smin.v8i32", _INTEGERS, a, b))
+total = _unary(_total, types.int64)
+equal_lanes = _binary(_equal, types.int64)  # a set of lanes: bit n is 1 where lane n of both is the same
+
+
+@_intrinsic
+def vector(_: Any, a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any, h: Any) -> Any:
+    def lower(_: Any, builder: Any, __: Any, values: Any) -> _Value:
+        return _assemble(builder, (builder.trunc(value, _INT32) for value in values))
+
+    return _VECTOR(*[types.int64] * LANES), lower
+
+
+@_intrinsic
+def bit_length(_: Any, value: Any) -> Any:
+    """Of a number that is not negative."""
+    return types.int64(types.int64), lambda _, b, __, v: b.sub(_INT64(64), b.ctlz(v[0], _BIT(0)))
+
+
+def _address(context: Any, builder: Any, kind: Any, array: _Value, index: _Value, count: int = 1) -> _Value:
+    """Of ``count`` elements. Indices count from the start of an array, whatever its shape."""
+    if kind.layout != "C":
+        raise TypeError("expected a contiguous array")
+    fields = context.make_array(kind)(context, builder, array)
+    if context.enable_boundscheck:
+        for end in (index, builder.add(index, _INT64(count - 1))):
+            cgutils.do_boundscheck(context, builder, end, fields.nitems)
+    return builder.gep(fields.data, [index])
+
+
+def _lanes_at(context: Any, builder: Any, kind: Any, array: _Value, index: _Value) -> _Value:
+    first = _address(context, builder, kind, array, index, LANES)
+    return builder.bitcast(first, ir.VectorType(context.get_data_type(kind.dtype), LANES).as_pointer())
+
+
+def _addresses(context: Any, builder: Any, kind: Any, array: _Value, indices: _Value) -> list[_Value]:
+    """One for each lane. A processor's own gather and scatter were no faster, and not all have them."""
+    if kind.dtype != types.int32:
+        raise TypeError("expected an array of int32")
+    lanes = (builder.extract_element(indices, _INT32(lane)) for lane in range(LANES))
+    return [_address(context, builder, kind, array, builder.zext(index, _INT64)) for index in lanes]
+
+
+@_intrinsic
+def at(_: Any, array: Any, index: Any) -> Any:
+    """An element. Unlike ``array[index]`` it spends nothing on negative indices, and is never unsigned."""
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> _Value:
+        element = builder.load(_address(context, builder, array, *values))
+        return context.cast(builder, element, array.dtype, types.int64)
+
+    return types.int64(array, types.int64), lower
+
+
+@_intrinsic
+def put(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> None:
+        element = context.cast(builder, values[2], types.int64, array.dtype)
+        builder.store(element, _address(context, builder, array, *values[:2]))
+
+    return types.void(array, types.int64, types.int64), lower
+
+
+@_intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """Eight elements of an int32 or uint16 array."""
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> _Value:
+        lanes = builder.load(_lanes_at(context, builder, array, *values), align=1)
+        return lanes if array.dtype == types.int32 else builder.zext(lanes, _INTEGERS)
+
+    return _VECTOR(array, types.int64), lower
+
+
+@_intrinsic
+def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> None:
+        element = context.get_data_type(array.dtype)
+        narrow = values[2] if element == _INT32 else builder.trunc(values[2], ir.VectorType(element, LANES))
+        builder.store(narrow, _lanes_at(context, builder, array, *values[:2]), align=1)
+
+    return types.void(array, types.int64, _VECTOR), lower
+
+
+@_intrinsic
+def gather(_: Any, array: Any, indices: Any) -> Any:
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> _Value:
+        return _assemble(builder, map(builder.load, _addresses(context, builder, array, *values)))
+
+    return _VECTOR(array, _VECTOR), lower
+
+
+@_intrinsic
+def scatter(_: Any, array: Any, indices: Any, lanes: Any) -> Any:
+    """Of lanes with the same index, the last is kept."""
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> None:
+        for lane, address in enumerate(_addresses(context, builder, array, *values[:2])):
+            builder.store(builder.extract_element(values[2], _INT32(lane)), address)
+
+    return types.void(array, _VECTOR, _VECTOR), lower

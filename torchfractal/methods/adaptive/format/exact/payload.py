@@ -1,0 +1,211 @@
+"""Exact pixels to bytes and back."""
+
+import math
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from torchfractal._support.errors import FormatError
+from torchfractal._support.heap import expect_large_blocks
+from torchfractal.kernels.jit import Array
+from torchfractal.methods.adaptive.format.exact import arithmetic, planes
+from torchfractal.methods.adaptive.format.exact.linear import first_weights
+from torchfractal.methods.adaptive.format.exact.photographic import FIRST_COUNT, FIRST_PROBABILITY
+from torchfractal.methods.adaptive.format.exact.scan import code_pixels
+from torchfractal.methods.adaptive.format.exact.side import code_modes, code_numbers
+from torchfractal.methods.adaptive.format.exact.state import (
+    CELL,
+    COUNTER,
+    DISTANCES,
+    ERRORS,
+    MARGIN,
+    MAX_CHANNELS,
+    MODEL,
+    SLOT,
+    UNCOVERED,
+)
+from torchfractal.methods.adaptive.format.exact.survey import choose_modes
+
+_COVERAGE = 0  # the field of the head that says which of these holds
+_ALL, _SOME, _NONE = range(3)
+
+_MAX_PLACES = 1 << 31
+
+
+def write(pixels: Array, covered: Array) -> tuple[bytes, Array]:
+    """Code the covered cells of an image without loss.
+
+    Args:
+        pixels: uint8 or uint16 ``[C, H, W]``. Those outside the covered cells have no effect.
+        covered: bool ``[⌈H / CELL⌉, ⌈W / CELL⌉]``.
+
+    Returns:
+        The payload, and float32 like ``covered``: the bits that each cell's pixels took. The head and the
+        map of cells are not counted there.
+    """
+    cells = _check(pixels.shape, pixels.dtype)
+    if covered.dtype != bool or covered.shape != cells:
+        raise ValueError(
+            f"covered must be bool {cells} for these pixels, got {covered.dtype} {covered.shape}"
+        )
+    _, height, width = pixels.shape
+    coverage = _ALL if covered.all() else _SOME if covered.any() else _NONE
+    modes, bits = _bordered(cells), np.zeros(cells, np.float32)
+    modes[1:, 1:-1] = covered
+    if coverage != _NONE:
+        layout, source = _source(pixels, covered)
+        if layout.planes:
+            choose_modes(source, height, width, modes)
+
+    room = 2 * pixels.nbytes + 1024
+    while True:
+        stream = _Stream(np.empty(room, np.uint8), height, width, writing=True)
+        stream.put(_COVERAGE, [coverage])
+        if coverage != _NONE:
+            planes.write_layout(layout, stream.put)
+            stream.code_modes(coverage, modes)
+            if layout.planes:
+                stream.code_pixels(layout, modes, source, bits)
+        if not stream.has_run_out():
+            return arithmetic.finish(stream.model, stream.data), bits
+        room, bits[:] = 4 * room, 0
+
+
+def read(data: bytes, shape: tuple[int, ...], dtype: DTypeLike) -> tuple[Array, Array]:
+    """The pixels ``[C, H, W]``, which are zero outside the covered cells, and the ``covered`` map.
+
+    Raises:
+        FormatError: If ``data`` is not a whole payload for this shape and dtype.
+    """
+    cells = _check(shape, np.dtype(dtype))
+    channels, height, width = shape
+    stream = _Stream(np.frombuffer(data, np.uint8).copy(), height, width, writing=False)
+    (coverage,) = stream.get(_COVERAGE, 1)
+    if coverage > _NONE:
+        raise FormatError(f"the exact pixels are damaged: their coverage is {coverage}, not 0, 1 or 2")
+    modes, samples = _bordered(cells), np.empty((0, height, width), np.uint16)
+    if coverage != _NONE:
+        layout = planes.read_layout(stream.get, channels, height * width, int(np.iinfo(np.dtype(dtype)).max))
+        stream.code_modes(coverage, modes)
+        if layout.planes and not stream.has_run_out():
+            samples = stream.code_pixels(layout, modes, np.empty(0, np.uint16), np.empty((0, 0), np.float32))
+    if stream.has_run_out():
+        raise FormatError("the exact pixels are cut short or damaged")
+    if not arithmetic.is_finished(stream.model, stream.data):
+        raise FormatError("the exact pixels are damaged, or followed by other bytes")
+
+    pixels, covered = np.zeros(shape, dtype), modes[1:, 1:-1] != UNCOVERED
+    for rows, inside in _bands(covered, height, width):
+        planes.join(layout, samples[:, rows], pixels[:, rows])
+        if inside is not None:
+            pixels[:, rows] *= inside
+    return pixels, covered
+
+
+class _Stream:
+    """The bytes, and the model that writes or reads them."""
+
+    def __init__(self, data: Array, height: int, width: int, writing: bool) -> None:
+        expect_large_blocks()
+        self.data, self.height, self.width = data, height, width
+        self.models = np.zeros(1, MODEL)
+        self.model = self.models[0]
+        self.model["writing"] = writing
+        self.counters = np.zeros(1 << min(max((height * width).bit_length() - 2, 11), 15), COUNTER)
+        arithmetic.start(self.model, data)
+
+    def has_run_out(self) -> bool:
+        return bool(arithmetic.has_run_out(self.model, self.data))
+
+    def put(self, field: int, numbers: list[int]) -> list[int]:
+        array = np.array(numbers, np.int64)
+        if numbers:
+            code_numbers(self.models, self.data, self.counters, field, array)
+        return array.tolist()
+
+    def get(self, field: int, count: int) -> list[int]:
+        return self.put(field, [0] * count)
+
+    def code_modes(self, coverage: int, modes: Array) -> None:
+        code_modes(self.models, self.data, self.counters, int(coverage == _ALL), modes)
+
+    def code_pixels(self, layout: planes.Layout, modes: Array, source: Array, bits: Array) -> Array:
+        """The samples, ``[planes, H, W]``."""
+        model, height, width = self.model, self.height, self.width
+        rows, stride = _canvas_shape(height, width)
+        model["planes"], model["top"], model["stride"], model["area"] = (
+            layout.planes,
+            layout.top,
+            stride,
+            rows * stride,
+        )
+        model["graphic_weights"] = model["photographic_weights"] = first_weights()
+        model["bucket_probabilities"], model["bucket_counts"] = FIRST_PROBABILITY, FIRST_COUNT
+        # Larger tables than these gain under 0.5% on a screenshot, and fall out of the processor's cache.
+        size = (height * width).bit_length()
+        beliefs = np.zeros(1 << min(max(size + 3, 12), 18), np.int32)
+        slots = np.zeros(1 << max(min(max(size, 10), 16), min(size - 4, 20)), SLOT)
+        samples, keys = np.zeros((layout.planes, rows, stride), np.uint16), np.zeros(rows * stride, np.int32)
+        columns = np.zeros((ERRORS + layout.planes, stride), np.int32)
+        model["distance"] = columns[DISTANCES] = stride
+        canvas = samples.ravel(), keys, source.ravel(), columns.ravel()
+        repeats = np.zeros(modes.shape[1], np.uint8)
+        code_pixels(
+            self.models,
+            self.data,
+            self.counters,
+            beliefs,
+            slots,
+            *canvas,
+            repeats,
+            height,
+            width,
+            modes,
+            bits,
+        )
+        return samples[:, MARGIN : MARGIN + height, MARGIN : MARGIN + width]
+
+
+def _canvas_shape(height: int, width: int) -> tuple[int, int]:
+    """Whole cells across, so that a segment is always a whole vector."""
+    return MARGIN + height, MARGIN + -(-width // CELL) * CELL + MARGIN
+
+
+def _check(shape: tuple[int, ...], dtype: np.dtype[np.generic]) -> tuple[int, int]:
+    """The shape of the map of cells."""
+    if dtype not in (np.uint8, np.uint16):
+        raise TypeError(f"exact pixels must be uint8 or uint16, got {dtype}")
+    if len(shape) != 3 or min(shape) < 1 or shape[0] > MAX_CHANNELS:
+        raise ValueError(f"expected [C, H, W] with 1 to {MAX_CHANNELS} channels and some pixels, got {shape}")
+    if math.prod(_canvas_shape(*shape[1:])) > _MAX_PLACES:
+        raise ValueError(f"exact pixels and their margin must number at most 2³¹, got {shape}")
+    return -(-shape[1] // CELL), -(-shape[2] // CELL)
+
+
+def _bordered(cells: tuple[int, int]) -> Array:
+    return np.zeros((cells[0] + 1, cells[1] + 2), np.uint8)
+
+
+def _bands(covered: Array, height: int, width: int) -> list[tuple[slice, Array | None]]:
+    """Each stretch of rows with covered cells, and which of its pixels are covered, or None if all are."""
+    if covered.all():
+        return [(slice(0, height), None)]
+    edges = np.flatnonzero(np.diff(covered.any(1), prepend=False, append=False)).reshape(-1, 2)
+    return [
+        (
+            slice(first * CELL, last * CELL),
+            covered[first:last].repeat(CELL, 1)[:, :width].repeat(CELL, 0)[: height - first * CELL],
+        )
+        for first, last in edges.tolist()
+    ]
+
+
+def _source(pixels: Array, covered: Array) -> tuple[planes.Layout, Array]:
+    """The layout of the covered pixels, and their samples as the canvas will hold them."""
+    _, height, width = pixels.shape
+    inside = ... if covered.all() else covered.repeat(CELL, 1)[:, :width].repeat(CELL, 0)[:height]
+    layout, samples = planes.split(pixels if inside is ... else np.stack([plane[inside] for plane in pixels]))
+    source = np.zeros((layout.planes, *_canvas_shape(height, width)), np.uint16)
+    for number, plane in enumerate(samples):
+        source[number, MARGIN:, MARGIN : MARGIN + width][inside] = plane
+    return layout, source

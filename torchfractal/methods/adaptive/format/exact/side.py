@@ -1,0 +1,56 @@
+"""What precedes the pixels: lists of numbers, and the mode of each cell."""
+
+import numpy as np
+
+from torchfractal.kernels.jit import Array, Record, kernel
+from torchfractal.methods.adaptive.format.exact.arithmetic import has_run_out
+from torchfractal.methods.adaptive.format.exact.contexts import (
+    COVERED,
+    MODE,
+    NUMBER_BIT,
+    NUMBER_LENGTH,
+    context,
+)
+from torchfractal.methods.adaptive.format.exact.counters import code_counted
+from torchfractal.methods.adaptive.format.exact.lanes import at, bit_length
+from torchfractal.methods.adaptive.format.exact.state import GRAPHIC, PHOTOGRAPHIC, UNCOVERED
+
+_NUMBER_BITS = 16
+
+
+@kernel
+def code_numbers(models: Array, data: Array, counters: Array, field: int, numbers: Array) -> None:
+    """int64 ``numbers`` below 2¹⁶: each one's length in unary, then its bits after the leading 1."""
+    model: Record = models[0]
+    for index in range(len(numbers)):
+        if has_run_out(model, data):
+            return
+        number, length = numbers[index], np.int64(0)
+        while length < _NUMBER_BITS:
+            longer = bit_length(number) > length
+            if not code_counted(model, data, counters, context(NUMBER_LENGTH, field, length, 0, 0), longer):
+                break
+            length += 1
+        known = min(length, 1)
+        for shift in range(length - 2, -1, -1):
+            hashed = context(NUMBER_BIT, field, length, known, 0)
+            known = 2 * known + code_counted(model, data, counters, hashed, number >> shift & 1 == 1)
+        numbers[index] = known
+
+
+@kernel
+def code_modes(models: Array, data: Array, counters: Array, whole: int, modes: Array) -> None:
+    """uint8 ``modes``, which has a border of uncovered cells above and at both sides."""
+    model: Record = models[0]
+    for row in range(1, modes.shape[0]):
+        above, here = modes[row - 1], modes[row]
+        if has_run_out(model, data):
+            return
+        for column in range(1, len(here) - 1):
+            west, north = at(here, column - 1), at(above, column)
+            north_west, north_east = at(above, column - 1), at(above, column + 1)
+            mode = at(here, column)
+            hashed = context(COVERED, west, north, north_west, north_east)
+            if whole or code_counted(model, data, counters, hashed, mode != UNCOVERED):
+                hashed = context(MODE, west, north, north_west, north_east)
+                here[column] = GRAPHIC + code_counted(model, data, counters, hashed, mode == PHOTOGRAPHIC)
