@@ -25,6 +25,7 @@ from torchfractal.methods.adaptive.format.exact.lanes import (
     bit_length,
     equal_lanes,
     gather,
+    integer,
     load,
     put,
     splat,
@@ -91,7 +92,7 @@ def claim(slots: Array, hashed: int) -> int:
     """The index of the slot for this hash, which is emptied if another hash had it."""
     index, check = locate(hashed, len(slots))
     slot = slots[np.uint64(index)]
-    kept = -np.int64(
+    kept = -integer(
         slot.check == check
     )  # a mask, so that several slots can be on their way from memory at once
     slot.check, slot.count, slot.latest, slot.former = (
@@ -136,12 +137,12 @@ def choose_candidate(
     west = at(keys, place - 1)
 
     # Inside a flat area one counter is enough, and nothing is looked up.
-    shape, tries = _shape(keys, place, stride, west), np.int64(0)
+    shape, tries = _shape(keys, place, stride, west), integer(0)
     store(model.tried, 0, splat(-1))
     model.slots[0] = -1
     if shape & _NEAREST == _NEAREST and (matched == west or length == 0):
         hashed = context(
-            FLAT, shape, left if refused == west else 0, bit_length(length) >> 1, np.int64(other == west)
+            FLAT, shape, left if refused == west else 0, bit_length(length) >> 1, integer(other == west)
         )
         if code_counted(model, data, tables.counters, hashed, is_right(model, canvas, place - 1, place)):
             return place - 1, tries
@@ -207,12 +208,12 @@ def choose_candidate(
             context(RANK, proposal, tries, misses, left if refused == key else 0),
         )
         chosen, right = indices_of(contexts, len(tables.beliefs)), is_right(model, canvas, origin, place)
-        if code_mixed(model, data, tables.beliefs, chosen, np.int64(_FIRST_VARIANCE), right):
+        if code_mixed(model, data, tables.beliefs, chosen, integer(_FIRST_VARIANCE), right):
             return origin, tries
         put(model.tried, tries, key)
         waiting &= ~votes
         tries += 1
-    return np.int64(0), tries
+    return integer(0), tries
 
 
 @inlined
@@ -228,7 +229,7 @@ def remember(model: Record, slots: Array, canvas: Canvas, place: int, column: in
     if model.slots[0] >= 0:
         for template in range(TEMPLATES):
             slot = slots[np.uint64(at(model.slots, template))]
-            latest, worth = np.int64(slot.latest), _FIRST_LENGTH if template == 0 else 0
+            latest, worth = integer(slot.latest), _FIRST_LENGTH if template == 0 else 0
             if latest and at(keys, latest) == key:
                 slot.count += slot.count < _COUNT_LIMIT
                 if length < worth and latest != place:

@@ -1,12 +1,18 @@
 """A whole segment in one decision, where it is likely to repeat the row above or a long match."""
 
-import numpy as np
-
 from torchfractal.kernels.jit import Array, Record, inlined
 from torchfractal.methods.adaptive.format.exact.candidates import LENGTH_LIMIT
 from torchfractal.methods.adaptive.format.exact.contexts import COPY_ABOVE, COPY_MATCH, context, fold
 from torchfractal.methods.adaptive.format.exact.counters import code_counted
-from torchfractal.methods.adaptive.format.exact.lanes import at, bit_length, equal_lanes, load, splat, store
+from torchfractal.methods.adaptive.format.exact.lanes import (
+    at,
+    bit_length,
+    equal_lanes,
+    integer,
+    load,
+    splat,
+    store,
+)
 from torchfractal.methods.adaptive.format.exact.state import CELL, DISTANCES, LENGTHS, MISSES, Canvas
 
 REPEAT_LIMIT = 31
@@ -48,7 +54,7 @@ def code_copy(
         offered = stride
         hashed = fold(
             context(COPY_ABOVE, bit_length(at(repeats, cell)), before, after, -says if dissents else says),
-            np.int64(is_flat),
+            integer(is_flat),
         )
     elif length >= _COPIED_LENGTH:
         is_shared = equal_lanes(load(columns, distances), distance) & inside == inside
@@ -56,9 +62,9 @@ def code_copy(
         hashed = context(
             COPY_MATCH,
             bit_length(length),
-            np.int64(is_shared),
-            np.int64(model.distance == distance),
-            np.int64(dissents),
+            integer(is_shared),
+            integer(model.distance == distance),
+            integer(dissents),
         )
     else:
         model.refused = 0

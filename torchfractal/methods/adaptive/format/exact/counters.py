@@ -5,7 +5,7 @@ import numpy as np
 from torchfractal.kernels.jit import Array, Record, inlined
 from torchfractal.methods.adaptive.format.exact.arithmetic import CERTAIN, PROBABILITY_BITS, code_bit
 from torchfractal.methods.adaptive.format.exact.contexts import locate
-from torchfractal.methods.adaptive.format.exact.lanes import at
+from torchfractal.methods.adaptive.format.exact.lanes import at, integer
 
 COUNTER_BITS = 24
 _COUNT_LIMIT = 511  # sizes are within 0.1% from 255 to 1023
@@ -30,6 +30,6 @@ def code_counted(model: Record, data: Array, counters: Array, hashed: int, bit: 
     if counter.check != check:
         counter.check, counter.count, counter.probability = check, 0, 1 << COUNTER_BITS - 1
     bit, counter.probability, counter.count = code_adapting(
-        model, data, np.int64(counter.probability), np.int64(counter.count), bit
+        model, data, integer(counter.probability), integer(counter.count), bit
     )
     return bit

@@ -112,6 +112,12 @@ def vector(_: Any, a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any, h: An
 
 
 @_intrinsic
+def integer(_: Any, value: Any) -> Any:
+    """A bool, a constant or a narrower number as an int64, for which a helper is not compiled anew."""
+    return types.int64(value), lambda c, b, _, v: c.cast(b, v[0], value, types.int64)
+
+
+@_intrinsic
 def bit_length(_: Any, value: Any) -> Any:
     """Of a number that is not negative."""
     return types.int64(types.int64), lambda _, b, __, v: b.sub(_INT64(64), b.ctlz(v[0], _BIT(0)))

@@ -13,6 +13,7 @@ from torchfractal.methods.adaptive.format.exact.lanes import (
     Vector,
     at,
     gather,
+    integer,
     maximum,
     minimum,
     scatter,
@@ -72,7 +73,7 @@ def code_mixed(
     variances = maximum(first_variance - falls, _LEAST_VARIANCE)
     curvature = (probability * (CERTAIN - probability) >> PROBABILITY_BITS) + (abs(error) >> _SURPRISE_SHIFT)
     damping = np.uint32(CERTAIN + (curvature * total(variances) >> _VARIANCE_BITS))
-    gain = np.int64(np.uint32(CERTAIN << _GAIN_BITS) // damping)  # a 32-bit division is the faster
+    gain = integer(np.uint32(CERTAIN << _GAIN_BITS) // damping)  # a 32-bit division is the faster
     means = means + (variances * (error * gain >> _GAIN_BITS) + (1 << _STEP_SHIFT - 1) >> _STEP_SHIFT)
     # Variances fall at half the filter's rate, since an image's statistics drift.
     falls = falls + (

@@ -32,6 +32,7 @@ from torchfractal.methods.adaptive.format.exact.lanes import (
     at,
     bit_length,
     equal_lanes,
+    integer,
     load,
     maximum,
     minimum,
@@ -72,7 +73,7 @@ def _complete(
     samples, above = canvas.samples, place - model.stride
     first = at(samples, place)
     slot = tables.slots[np.uint64(claim(tables.slots, context(COMPLETION_SLOT, plane, key, 0, 0)))]
-    outcome, origin = 0, np.int64(slot.latest)
+    outcome, origin = 0, integer(slot.latest)
     for age in range(2):
         if origin and not equal_lanes(load(model.tried, 0), at(canvas.keys, origin)):
             stray, start = 0, model.area  # how far its hue lies outside those of W and N
@@ -83,14 +84,14 @@ def _complete(
                 stray += abs(hue - west) + abs(hue - north) - abs(west - north)
                 start += model.area
             hashed = fold(
-                context(COMPLETION, age, min(bit_length(stray), 6), model.completions, np.int64(slot.count)),
+                context(COMPLETION, age, min(bit_length(stray), 6), model.completions, integer(slot.count)),
                 plane,
             )
             if code_counted(model, data, tables.counters, hashed, is_right(model, canvas, origin, place)):
                 copy(model, canvas, origin, place)
                 outcome = 1 + age
                 break
-        origin = np.int64(slot.former)
+        origin = integer(slot.former)
     if outcome == 1:
         slot.count += slot.count < 2
     else:
@@ -166,14 +167,12 @@ def _search(
                 threshold = centre
             stage = (1 + bit_length(abs(threshold - centre))) * (1 if threshold > centre else -1)
         shift = bit_length(min(high - threshold, threshold - 1 - low))
-        is_even = np.int64(high - low < 2 << shift)
+        is_even = integer(high - low < 2 << shift)
         group = shift & -_NODE_BITS
 
         # Five contexts know the threshold by the guesses around it, and three by its value.
         step = context(0, stage, is_even, shift, 0)
-        line = context(
-            0, threshold >> group + _NODE_BITS, group, is_even if stage else 0, np.int64(stage > 0)
-        )
+        line = context(0, threshold >> group + _NODE_BITS, group, is_even if stage else 0, integer(stage > 0))
         node = threshold >> group & (1 << _NODE_BITS) - 1
         facts = (
             _against(guesses[0], vector(6, 3, 4, 4, 3, 0, 0, 0), threshold, shift) * BY_THIRD
@@ -182,7 +181,7 @@ def _search(
             + vector(step, step, step, step, step, line, line, line) * BY_SIXTH
         )
         indices = indices_of(contexts + facts, len(beliefs)) ^ vector(0, 0, 0, 0, 0, node, node, node)
-        if code_mixed(model, data, beliefs, indices, np.int64(_FIRST_VARIANCE), wanted >= threshold):
+        if code_mixed(model, data, beliefs, indices, integer(_FIRST_VARIANCE), wanted >= threshold):
             low = threshold
         else:
             high = threshold - 1
@@ -200,7 +199,7 @@ def code_novel(model: Record, data: Array, tables: Tables, canvas: Canvas, place
     )
     match, likely = at(model.proposals, BEST_MATCH), at(model.proposals, LATEST + TEMPLATES - 1)
     previous = earlier = splat(0)
-    key = last = before_last = np.int64(0)  # the samples of the two planes before
+    key = last = before_last = integer(0)  # the samples of the two planes before
     for plane in range(model.planes):
         if 0 < plane <= _COMPLETED_PLANES and _complete(model, data, tables, canvas, place, plane, key):
             return
@@ -214,7 +213,7 @@ def code_novel(model: Record, data: Array, tables: Tables, canvas: Canvas, place
         if plane == 0:
             trend, other_trend = 2 * north - at(samples, here - 2 * stride), 2 * west - at(samples, here - 2)
             edge, is_steep = _edge(samples, here, stride)
-            doubt, spread, centre = np.int64(is_steep), bit_length(texture), -1
+            doubt, spread, centre = integer(is_steep), bit_length(texture), -1
             coarse = max(bit_length(top) - _SHADE_BITS, 0)
             shades = context(SHADES, west >> coarse, north >> coarse, corner >> coarse, north_east >> coarse)
             follower = north if abs(west - corner) < abs(north - corner) else west
@@ -258,7 +257,7 @@ def code_novel(model: Record, data: Array, tables: Tables, canvas: Canvas, place
             plane,
             sample * ONE - prediction,
             texture,
-            np.int64(_LEARNING_RATE),
+            integer(_LEARNING_RATE),
             own,
             previous,
             earlier,

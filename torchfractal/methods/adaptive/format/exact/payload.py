@@ -85,7 +85,7 @@ def read(data: bytes, shape: tuple[int, ...], dtype: DTypeLike) -> tuple[Array, 
         raise FormatError(f"the exact pixels are damaged: their coverage is {coverage}, not 0, 1 or 2")
     modes, samples = _bordered(cells), np.empty((0, height, width), np.uint16)
     if coverage != _NONE:
-        layout = planes.read_layout(stream.get, channels, height * width, int(np.iinfo(np.dtype(dtype)).max))
+        layout = planes.read_layout(stream.get, channels, height * width, 256 ** np.dtype(dtype).itemsize - 1)
         stream.code_modes(coverage, modes)
         if layout.planes and not stream.has_run_out():
             samples = stream.code_pixels(layout, modes, np.empty(0, np.uint16), np.empty((0, 0), np.float32))
@@ -141,10 +141,10 @@ class _Stream:
         )
         model["graphic_weights"] = model["photographic_weights"] = first_weights()
         model["bucket_probabilities"], model["bucket_counts"] = FIRST_PROBABILITY, FIRST_COUNT
-        # Larger tables than these gain under 0.5% on a screenshot, and fall out of the processor's cache.
+        # On a screenshot of 768×768, tables twice as large gain 1% in size and cost 15% in time.
         size = (height * width).bit_length()
-        beliefs = np.zeros(1 << min(max(size + 3, 12), 18), np.int32)
-        slots = np.zeros(1 << max(min(max(size, 10), 16), min(size - 4, 20)), SLOT)
+        beliefs = np.zeros(1 << max(min(max(size + 3, 12), 17), min(size - 4, 19)), np.int32)
+        slots = np.zeros(1 << max(min(max(size, 10), 15), min(size - 5, 20)), SLOT)
         samples, keys = np.zeros((layout.planes, rows, stride), np.uint16), np.zeros(rows * stride, np.int32)
         columns = np.zeros((ERRORS + layout.planes, stride), np.int32)
         model["distance"] = columns[DISTANCES] = stride

@@ -1,12 +1,10 @@
 """Photographic cells: the residual of a linear prediction, in an adaptive Golomb code."""
 
-import numpy as np
-
 from torchfractal.kernels.jit import Array, Record, helper, inlined
 from torchfractal.methods.adaptive.format.exact.arithmetic import code_uniform
 from torchfractal.methods.adaptive.format.exact.canvas import next_key
 from torchfractal.methods.adaptive.format.exact.counters import COUNTER_BITS, code_adapting
-from torchfractal.methods.adaptive.format.exact.lanes import at, bit_length, put, splat
+from torchfractal.methods.adaptive.format.exact.lanes import at, bit_length, integer, put, splat
 from torchfractal.methods.adaptive.format.exact.linear import (
     FRACTION_BITS,
     ONE,
@@ -58,7 +56,7 @@ def code_photographic(
     stride, levels = model.stride, model.top + 1
     for step in range(count):
         previous = earlier = splat(0)
-        key = rank = np.int64(0)
+        key = rank = integer(0)
         for plane in range(model.planes):
             here = plane * model.area + start + step
             own, base = neighbours(samples, here, stride)
@@ -92,7 +90,7 @@ def code_photographic(
             put(samples, here, sample)
 
             error = sample * ONE - prediction
-            learn(weights, plane, error, texture, np.int64(_LEARNING_RATE), own, previous, earlier)
+            learn(weights, plane, error, texture, integer(_LEARNING_RATE), own, previous, earlier)
             size = abs(error)
             put(model.errors, plane, size)
             put(columns, above, at(columns, above) + size >> 1)

@@ -2,14 +2,12 @@
 
 import math
 
-import numpy as np
-
 from torchfractal.kernels.jit import Array, Record, helper, kernel
 from torchfractal.methods.adaptive.format.exact.arithmetic import has_run_out
 from torchfractal.methods.adaptive.format.exact.candidates import choose_candidate, remember
 from torchfractal.methods.adaptive.format.exact.canvas import copy
 from torchfractal.methods.adaptive.format.exact.copies import REPEAT_LIMIT, code_copy
-from torchfractal.methods.adaptive.format.exact.lanes import at, equal_lanes, load, put
+from torchfractal.methods.adaptive.format.exact.lanes import at, equal_lanes, integer, load, put
 from torchfractal.methods.adaptive.format.exact.novel import code_novel
 from torchfractal.methods.adaptive.format.exact.photographic import code_photographic
 from torchfractal.methods.adaptive.format.exact.state import (
@@ -52,7 +50,7 @@ def code_pixels(
     model: Record = models[0]
     tables, canvas = Tables(counters, beliefs, slots), Canvas(samples, keys, source, columns)
     stride, across = model.stride, modes.shape[1]
-    latest, spent = np.int64(0), 8 * model.position - math.log2(model.range)
+    latest, spent = integer(0), 8 * model.position - math.log2(model.range)
     for y in range(height):
         for cell in range(1, across - 1):
             above = y // CELL * across + cell

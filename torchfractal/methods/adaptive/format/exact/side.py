@@ -1,7 +1,5 @@
 """What precedes the pixels: lists of numbers, and the mode of each cell."""
 
-import numpy as np
-
 from torchfractal.kernels.jit import Array, Record, kernel
 from torchfractal.methods.adaptive.format.exact.arithmetic import has_run_out
 from torchfractal.methods.adaptive.format.exact.contexts import (
@@ -12,7 +10,7 @@ from torchfractal.methods.adaptive.format.exact.contexts import (
     context,
 )
 from torchfractal.methods.adaptive.format.exact.counters import code_counted
-from torchfractal.methods.adaptive.format.exact.lanes import at, bit_length
+from torchfractal.methods.adaptive.format.exact.lanes import at, bit_length, integer
 from torchfractal.methods.adaptive.format.exact.state import GRAPHIC, PHOTOGRAPHIC, UNCOVERED
 
 _NUMBER_BITS = 16
@@ -25,7 +23,7 @@ def code_numbers(models: Array, data: Array, counters: Array, field: int, number
     for index in range(len(numbers)):
         if has_run_out(model, data):
             return
-        number, length = numbers[index], np.int64(0)
+        number, length = numbers[index], integer(0)
         while length < _NUMBER_BITS:
             longer = bit_length(number) > length
             if not code_counted(model, data, counters, context(NUMBER_LENGTH, field, length, 0, 0), longer):

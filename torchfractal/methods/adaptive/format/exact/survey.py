@@ -5,7 +5,7 @@ import numpy as np
 from torchfractal.kernels.jit import Array, kernel
 from torchfractal.methods.adaptive.format.exact.canvas import next_key
 from torchfractal.methods.adaptive.format.exact.contexts import fold, locate
-from torchfractal.methods.adaptive.format.exact.lanes import at, put
+from torchfractal.methods.adaptive.format.exact.lanes import at, integer, put
 from torchfractal.methods.adaptive.format.exact.state import CELL, MARGIN, PHOTOGRAPHIC, UNCOVERED
 
 # Evidence that a cell is graphic, for each pixel. Tuned on screenshots and photographs for size, except that
@@ -43,7 +43,7 @@ def score_cells(
                 continue
             for x in range(number * CELL, min((number + 1) * CELL, width)):
                 here = start = (y + MARGIN) * stride + MARGIN + x
-                key = np.int64(0)
+                key = integer(0)
                 while start < source.size:
                     key, start = next_key(key, at(source, start)), start + area
                 north = at(above, x)
