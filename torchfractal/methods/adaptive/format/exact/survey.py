@@ -9,7 +9,7 @@ from torchfractal.methods.adaptive.format.exact.lanes import at, integer, put
 from torchfractal.methods.adaptive.format.exact.state import CELL, MARGIN, PHOTOGRAPHIC, UNCOVERED
 
 # Evidence that a cell is graphic, for each pixel. Tuned on screenshots and photographs for size, except that
-# most dither is left photographic: as graphics it is up to a fifth smaller, but takes twice the time.
+# random dither stays photographic: as graphics it is up to a fifth smaller, but takes twice the time.
 _ANY, _FLAT, _GENTLE, _EDGE, _FOUND_TWICE = -1, 4, -3, 16, 16
 _GENTLE_JUMP, _EDGE_JUMP = 2, 16  # from W, in the first plane
 _LEAST_SCORE, _MOST_SCORE, _OWN_VOTES = -96, 200, 4
@@ -35,7 +35,7 @@ def score_cells(
     """Add up each cell's evidence of being graphic, and mark the hash of each colour in ``colours``."""
     across, area, stride = modes.shape[1], source.shape[1] * source.shape[2], source.shape[2]
     for y in range(height):
-        west = patch = 0
+        west = patch = strip = 0
         follows_flat = False
         for number in range(across - 2):
             cell, score = (y // CELL + 1) * across + 1 + number, 0
@@ -48,23 +48,25 @@ def score_cells(
                     key, start = next_key(key, at(source, start)), start + area
                 north = at(above, x)
                 put(above, x, key)
-                # Shifting forgets all but the last four columns.
-                patch = patch << 8 & _PATCH_MASK ^ fold(fold(0, north), key >> 3)
+                # Shifting forgets all but the last 4 columns, or 16 for dither, which repeats by chance.
+                column = fold(fold(integer(0), north), key >> 3)
+                patch, strip = patch << 8 & _PATCH_MASK ^ column, strip << 2 & _PATCH_MASK ^ column
                 score += _ANY
                 jump = abs(at(source, here) - at(source, here - 1))
                 if key != west:
                     put(colours, locate(2 * key, len(colours))[0], 1)
-                    if jump <= _GENTLE_JUMP:
-                        score += _GENTLE
-                    elif key != north:
+                    is_gentle = jump <= _GENTLE_JUMP
+                    score += _GENTLE if is_gentle else 0
+                    if key != north:
                         score += _EDGE if jump > _EDGE_JUMP and follows_flat else 0
-                        entry = 2 * locate(fold(patch, patch >> 16), len(patches))[0]
-                        if at(patches, entry) == patch:
+                        sought = strip if is_gentle else patch
+                        entry = 2 * locate(fold(sought, sought >> 16), len(patches))[0]
+                        if at(patches, entry) == sought:
                             # The earlier cell must be graphic too, or its pixels are never looked up.
                             earlier = at(patches, entry + 1)
                             put(scores, earlier, at(scores, earlier) + _FOUND_TWICE)
                             score += _FOUND_TWICE
-                        put(patches, entry, patch)
+                        put(patches, entry, sought)
                         put(patches, entry + 1, cell)
                 is_flat = (key == west) | (key == north)
                 score += _FLAT if is_flat else 0
