@@ -1,0 +1,105 @@
+import hashlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.methods.adaptive.format.exact import obvious
+from tests.methods.adaptive.format.exact.examples import IMAGES, inside, noise, page, patchy, smooth, whole
+from torchfractal._support.errors import FormatError
+from torchfractal.methods.adaptive.format.exact import read, scan, side, survey, write
+
+
+def size(pixels, covered=None):
+    return len(write(pixels, whole(pixels) if covered is None else covered)[0])
+
+
+@pytest.mark.parametrize("cover", [whole, patchy, lambda pixels: ~whole(pixels)], ids=["all", "some", "none"])
+@pytest.mark.parametrize("name", IMAGES)
+def test_both_decoders_give_the_covered_pixels(name, cover):
+    pixels, covered = IMAGES[name], cover(IMAGES[name])
+    data, _ = write(pixels, covered)
+    found, found_cover = read(data, pixels.shape, pixels.dtype)
+    assert found.dtype == pixels.dtype and np.array_equal(found, inside(pixels, covered))
+    assert found_cover.dtype == bool and np.array_equal(found_cover, covered)
+    assert np.array_equal(obvious.decode(data, pixels.shape)[0], found)
+
+
+def test_a_screenshot_gets_both_modes():
+    pixels = IMAGES["screenshot"]
+    assert set(obvious.decode(write(pixels, whole(pixels))[0], pixels.shape)[1].flat) == {1, 2}
+
+
+def test_bytes_are_the_same_everywhere():
+    data = b"".join(write(pixels, patchy(pixels))[0] for pixels in IMAGES.values())
+    assert hashlib.sha256(data).hexdigest()[:16] == "6d37bbb1f621101c"
+
+
+def test_uncovered_pixels_have_no_effect():
+    pixels = IMAGES["stretched"]
+    covered = patchy(pixels)
+    other = inside(pixels, covered) + inside(noise(*pixels.shape, peak=65535), ~covered)
+    assert write(other, covered)[0] == write(pixels, covered)[0]
+
+
+def test_bits_are_those_of_the_covered_cells():
+    pixels = IMAGES["screenshot"]
+    covered = patchy(pixels)
+    data, bits = write(pixels, covered)
+    assert bits.dtype == np.float32 and np.array_equal(bits > 0, covered)
+    assert 0 < len(data) - bits.sum() / 8 < 40
+
+
+def test_what_is_redundant_is_almost_free():
+    grey, colour = smooth(1, 64, 64), smooth(3, 64, 64)
+    assert size(grey.repeat(3, 0)) <= size(grey) + 3
+    assert size(np.concatenate([colour, np.full_like(grey, 255)])) <= size(colour) + 4
+    assert size(colour.astype(np.uint16) * 257) <= size(colour) + 4
+    assert size(np.zeros((3, 512, 512), np.uint8)) <= 8
+    assert size(np.tile(page(44, 60), (1, 4, 4))) < 1.5 * size(page(44, 60))
+
+
+@pytest.mark.parametrize("peak", [255, 65535])
+def test_noise_costs_little_more_than_raw(peak):
+    pixels = noise(3, 128, 128, peak=peak)
+    assert size(pixels) < 1.02 * pixels.nbytes
+
+
+@pytest.mark.parametrize("name", ["screenshot", "constant", "one pixel"])
+def test_data_of_another_length_is_refused(name):
+    pixels = IMAGES[name]
+    data, _ = write(pixels, whole(pixels))
+    for other in (b"", data[: len(data) // 2], data[:-2], data[:-1], data + b"\0", data + data):
+        with pytest.raises(FormatError):
+            read(other, pixels.shape, pixels.dtype)
+
+
+def test_levels_that_the_dtype_cannot_hold_are_refused():
+    pixels = IMAGES["stretched"]
+    with pytest.raises(FormatError, match="above 255"):
+        read(write(pixels, whole(pixels))[0], pixels.shape, np.uint8)
+
+
+def test_bad_arguments():
+    with pytest.raises(TypeError, match="uint8 or uint16"):
+        write(np.zeros((1, 8, 8), np.float32), np.ones((1, 1), bool))
+    with pytest.raises(ValueError, match="1 to 16 channels"):
+        write(noise(17, 8, 8), np.ones((1, 1), bool))
+    with pytest.raises(ValueError, match="covered must be"):
+        write(noise(1, 9, 8), np.ones((1, 1), bool))
+
+
+def test_each_kernel_has_one_signature():
+    for pixels in IMAGES.values():
+        read(write(pixels[:, ::-1], whole(pixels))[0], pixels.shape, pixels.dtype)
+    kernels = scan.code_pixels, side.code_modes, side.code_numbers, survey.score_cells
+    assert [len(kernel.signatures) for kernel in kernels] == [1] * 4
+
+
+def test_damaged_data_stays_in_bounds():
+    command = [sys.executable, "-m", "tests.methods.adaptive.format.exact.fuzz", "6"]
+    environment = os.environ | {"NUMBA_BOUNDSCHECK": "1"}
+    subprocess.run(command, cwd=Path(__file__).parents[5], env=environment, check=True, timeout=300)
