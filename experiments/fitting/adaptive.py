@@ -26,6 +26,7 @@ from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.encoder import rates
 from torchfractal.methods.adaptive.encoder.quality import quality_step
 from torchfractal.methods.adaptive.format import restoration, tables
+from torchfractal.methods.adaptive.format.parts import Symbols
 from torchfractal.methods.adaptive.format.tree import Tree
 from torchfractal.ops.constants import forget_constants
 
@@ -55,7 +56,7 @@ def coded_images(paths: Sequence[Path], method: Adaptive, versions: int) -> Iter
 
 def filter_example(images: Tensor, tree: Tree, method: Adaptive) -> Example:
     channels, height, width = images.shape[1:]
-    system = method.system(tree, (channels, height, width), images.device)
+    system = method.system(Symbols(tree, [None]), (channels, height, width), images.device)
     assert system.colour is not None
     decoded = system.attractor()
     error = system.colour.to_planes(images) - decoded

@@ -11,6 +11,7 @@ from torchfractal.bitstream.entropy import initial_state
 from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.encoder import rates
 from torchfractal.methods.adaptive.format import tables
+from torchfractal.methods.adaptive.format.parts import Symbols
 from torchfractal.methods.adaptive.format.restoration import network
 
 METHOD = Adaptive(effort=2)
@@ -19,7 +20,7 @@ METHOD = Adaptive(effort=2)
 @pytest.fixture(scope="module")
 def coded():
     images = photo(128, 128).float()[None]
-    return images, METHOD.choose(images)
+    return images, METHOD.choose(images).tree
 
 
 @pytest.mark.parametrize(
@@ -33,10 +34,10 @@ def test_fitted_tables_have_the_layout_of_the_shipped_ones(coded, shipped, fit):
 
 
 def test_priors_fitted_to_an_image_shrink_its_file(coded, monkeypatch):
-    (before,) = METHOD.write(coded[1], (3, 128, 128))
+    (before,) = METHOD.write(Symbols(coded[1], [None]), (3, 128, 128))
     priors = fit_priors([coded[1]], METHOD.tools)
     monkeypatch.setattr(tables, "_initial_state", lambda name: initial_state(tables.priors_in(priors, name)))
-    (after,) = METHOD.write(coded[1], (3, 128, 128))
+    (after,) = METHOD.write(Symbols(coded[1], [None]), (3, 128, 128))
     assert len(after) < len(before)
 
 

@@ -23,6 +23,7 @@ class Batch:
         channels, height, width = pictures[0].pixels.shape
         self.method, self.shape, self.settings = method, (channels, height, width), method.pack()
         self.windows = [window_of(picture.pixels) for picture in pictures]
+        self.spans = [window and (window[1] - window[0],) * channels for window in self.windows]
         self.profiles = [picture.icc_profile for picture in pictures]
         levels = [
             to_levels(p.pixels.to(device), window) for p, window in zip(pictures, self.windows, strict=True)
@@ -31,7 +32,7 @@ class Batch:
 
     def choose(self, target: Target) -> Any:
         """The method's symbols, at the target's quality."""
-        return self.method.choose_at(self.images, target.quality)
+        return self.method.choose_at(self.images, target, self.spans)
 
     def files(self, symbols: Any) -> list[bytes]:
         return [

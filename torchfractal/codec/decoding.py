@@ -88,7 +88,7 @@ def decode(
         try:
             return in_batches(
                 codes,
-                lambda one: (one.shape, one.method, one.device),
+                lambda one: (one.shape, one.method, one.method.variant(one.payload), one.device),
                 lambda one: one.shape[0] * one.shape[1] * one.shape[2],
                 lambda one: resolve_device(device, one.device),
                 request.decode,

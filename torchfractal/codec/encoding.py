@@ -125,4 +125,4 @@ def _meet(picture: Picture, method: methods.Method[Any], target: Target, device:
             return data, 8 * len(data) / (batch.shape[1] * batch.shape[2])
         return data, metrics.psnr(picture.pixels, batch.pixels(symbols)[0])
 
-    return method.meet(target, batch.images, batch.windows[0], measure)
+    return method.meet(target, batch.images, batch.spans[0], measure)

@@ -10,6 +10,8 @@ from torchfractal.kernels.colour import rounded_to_bytes
 from torchfractal.ops.dispatch import chunk, compilable, compiled
 
 Window: TypeAlias = tuple[int, int] | None  # the 16-bit values that stand for 0 and 255; None for 8 bits
+# For each channel of a 16-bit image, how many of its values make up 255 levels; None for 8 bits.
+Spans: TypeAlias = tuple[int, ...] | None
 
 _STRIP = 1 << 22  # larger images are converted in strips, whose temporaries need no fresh memory
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +11,13 @@ from torch import Tensor
 from torchfractal.images.colour import Colour
 from torchfractal.ops.collage import BlockMaps, CollageOperator
 from torchfractal.ops.resample import resize
+
+
+class Overlay(NamedTuple):
+    """Pixels that are known exactly, and replace whatever the maps draw there."""
+
+    images: Tensor  # [N, C, H, W] on the 0–255 scale, at the coded size
+    mask: Tensor  # [N, 1, H, W] bool
 
 
 @dataclass(frozen=True)
@@ -25,6 +33,7 @@ class MapSystem:
     clamped: bool = True  # to 0–255 after each pass, which tames maps that expand
     restore: Callable[[Tensor], Tensor] | None = None  # a filter for the last pass, at the coded size
     colour: Colour | None = None  # how planes relate to channels; they are the same if None
+    overlay: Overlay | None = None
 
     def iterate(self, start: Tensor | None = None, passes: int | None = None) -> Iterator[Tensor]:
         """The planes after each pass. The next pass may overwrite them."""

@@ -1,7 +1,7 @@
 """What every coder provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchfractal._settings import TARGETED, Settings
 from torchfractal.bitstream.fields import Reader
-from torchfractal.images.levels import Window
+from torchfractal.images.levels import Spans
 from torchfractal.images.picture import Shape
 from torchfractal.maps.system import MapSystem
 from torchfractal.methods.target import Target
@@ -78,9 +78,11 @@ class Method(Settings, ABC, Generic[Symbols]):
     def unpack(cls, reader: Reader) -> "Method[Symbols]":
         """Undo ``pack``. The caller reports a ``ValueError`` as a ``FormatError``."""
 
-    def target(self, quality: object = None, bpp: object = None, psnr: object = None) -> Target:
+    def target(
+        self, quality: object = None, bpp: object = None, psnr: object = None, lossless: object = False
+    ) -> Target:
         """A caller's arguments, checked, and refused unless this method ``takes_target``."""
-        target = Target.of(quality, bpp, psnr)
+        target = Target.of(quality, bpp, psnr, lossless)
         if target.given and not self.takes_target:
             raise ValueError(
                 f"{target.given[0]} applies to the {TARGETED} method only; the size of a {self.name} file "
@@ -88,18 +90,26 @@ class Method(Settings, ABC, Generic[Symbols]):
             )
         return target
 
-    def choose_at(self, images: Tensor, quality: float | None) -> Symbols:
-        """``choose`` at a quality, for a method that ``takes_target``."""
+    def choose_at(self, images: Tensor, target: Target, spans: Sequence[Spans]) -> Symbols:
+        """``choose`` at a quality or without loss, for a method that ``takes_target``."""
         return self.choose(images)
 
     def meet(
-        self, target: Target, image: Tensor, window: Window, measure: Callable[[Symbols], tuple[bytes, float]]
+        self, target: Target, image: Tensor, spans: Spans, measure: Callable[[Symbols], tuple[bytes, float]]
     ) -> bytes:
         """For a method that ``takes_target``: the file of ``[1, C, H, W]`` that meets a size or a PSNR.
 
         ``measure`` gives the file of some symbols, and its figure in the target's unit.
         """
         raise NotImplementedError
+
+    def version(self, payload: bytes) -> int:
+        """The lowest version of the format that can hold these settings and this payload."""
+        return 1
+
+    def variant(self, payload: bytes) -> Hashable:
+        """Payloads can be ``read`` together if this is the same for them."""
+        return None
 
     def leaves(self, symbols: Symbols, shape: Shape) -> list[Leaves] | None:
         """For a coder that can show its partition: the leaves that hold a pixel of one image."""

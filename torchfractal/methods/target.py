@@ -1,8 +1,8 @@
-"""What a caller asks of a file: a quality, a size or a PSNR."""
+"""What a caller asks of a file: a quality, a size, a PSNR, or every pixel exact."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-from torchfractal._support.errors import check_number
+from torchfractal._support.errors import check_flag, check_number
 from torchfractal._support.moved import pickled_by_old_path
 
 DEFAULT_QUALITY = 75
@@ -10,21 +10,25 @@ DEFAULT_QUALITY = 75
 
 @pickled_by_old_path
 class Target(NamedTuple):
-    """At most one of the three is set. ``Method.target`` makes one from a caller's arguments."""
+    """At most one field is set. ``Method.target`` makes one from a caller's arguments."""
 
     quality: float | None = None
     bpp: float | None = None
     psnr: float | None = None
+    lossless: Literal[True] | None = None
 
     @classmethod
-    def of(cls, quality: object, bpp: object, psnr: object) -> "Target":
+    def of(cls, quality: object, bpp: object, psnr: object, lossless: object = False) -> "Target":
         target = cls(
             None if quality is None else check_number("quality", quality, 1, 100),
             None if bpp is None else check_number("bpp", bpp, 1e-9),
             None if psnr is None else check_number("psnr", psnr, 0),
+            check_flag("lossless", lossless) or None,
         )
         if len(target.given) > 1:
-            raise ValueError(f"give only one of quality, bpp and psnr, got {' and '.join(target.given)}")
+            raise ValueError(
+                f"give only one of quality, bpp, psnr and lossless, got {' and '.join(target.given)}"
+            )
         return target
 
     @property

@@ -13,6 +13,7 @@ from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.encoder import domains, rates, residual
 from torchfractal.methods.adaptive.encoder.partition import mean_pyramid
 from torchfractal.methods.adaptive.format import restoration, synthesis
+from torchfractal.methods.target import Target
 from torchfractal.ops.blocks import marked
 
 every_size = pytest.mark.parametrize("size", [4, 8, 16, 32, 64])
@@ -82,7 +83,9 @@ def test_ranking_and_fitting_domains(planes, size, candidates, keep, with_residu
 @every_mode
 @pytest.mark.parametrize("shape", [(5, 7, 1), (20, 30, 2), (130, 70, 3), (64, 200, 5)], ids=str)
 def test_synthesis_and_restoration(method, shape):
-    tree = method.choose_at(torch.stack([photo(*shape, seed=seed) for seed in range(2)]).float(), 60)
+    tree = method.choose_at(
+        torch.stack([photo(*shape, seed=seed) for seed in range(2)]).float(), Target(60), [None] * 2
+    ).tree
     assert_close(*twins(lambda: synthesis.fixed_term(tree.roots, tree.levels)), atol=1e-4, rtol=0)
     assert torch.equal(*twins(lambda: restoration.leaf_classes(tree.levels)))
     assert_close(*twins(lambda: [maps[:-1] for maps in synthesis.fractal_terms(tree.levels)]))

@@ -11,16 +11,17 @@ from torch import Tensor
 from torchfractal._settings import AdaptiveSettings
 from torchfractal._support.errors import FormatError
 from torchfractal.bitstream.fields import Reader
-from torchfractal.images.levels import Window
+from torchfractal.images.levels import Spans
 from torchfractal.images.picture import Shape
 from torchfractal.maps.system import MapSystem
+from torchfractal.methods.adaptive.encoder import exact_cells
 from torchfractal.methods.adaptive.encoder.encoder import Encoder
 from torchfractal.methods.adaptive.encoder.quality import finest_step, quality_step
 from torchfractal.methods.adaptive.encoder.rate_control import meet_bpp, meet_psnr
-from torchfractal.methods.adaptive.format import payload, synthesis, tree
+from torchfractal.methods.adaptive.format import overlay, parts, payload, synthesis, tree
 from torchfractal.methods.adaptive.format.grids import Geometry
+from torchfractal.methods.adaptive.format.parts import Symbols
 from torchfractal.methods.adaptive.format.tables import Tools
-from torchfractal.methods.adaptive.format.tree import Tree
 from torchfractal.methods.adaptive.relaxation import relax_tree
 from torchfractal.methods.base import Leaves, Method
 from torchfractal.methods.target import DEFAULT_QUALITY, Target
@@ -28,7 +29,7 @@ from torchfractal.ops.blocks import pad_to
 
 
 @dataclass(frozen=True, eq=False)
-class Adaptive(AdaptiveSettings, Method[Tree]):
+class Adaptive(AdaptiveSettings, Method[Symbols]):
     """A rate-distortion optimised quadtree whose leaves are a mean, a fractal term and a DCT residual.
 
     Choose the size with ``encode``'s ``quality``, ``bpp`` or ``psnr``.
@@ -64,36 +65,55 @@ class Adaptive(AdaptiveSettings, Method[Tree]):
         """``choose`` for any step, or for several that share one search."""
         return Encoder(images, self.tools, self.effort)
 
-    def choose(self, images: Tensor) -> Tree:
-        return self.choose_at(images, None)
+    def choose(self, images: Tensor) -> Symbols:
+        return self.choose_at(images, Target(), [None] * len(images))
 
-    def choose_at(self, images: Tensor, quality: float | None) -> Tree:
-        return self.encoder(images).at(quality_step(quality or DEFAULT_QUALITY))
+    def choose_at(self, images: Tensor, target: Target, spans: Sequence[Spans]) -> Symbols:
+        if target.lossless:
+            return Symbols(None, list(map(exact_cells.lossless, images, spans)))
+        return Symbols(
+            self.encoder(images).at(quality_step(target.quality or DEFAULT_QUALITY)), [None] * len(images)
+        )
 
     def meet(
-        self, target: Target, image: Tensor, window: Window, measure: Callable[[Tree], tuple[bytes, float]]
+        self, target: Target, image: Tensor, spans: Spans, measure: Callable[[Symbols], tuple[bytes, float]]
     ) -> bytes:
         encoder = self.encoder(image)
         search, goal = (meet_psnr, target.psnr or 0.0) if target.bpp is None else (meet_bpp, target.bpp)
-        return search(goal, lambda step: measure(encoder.at(step)), finest_step(window))
+        return search(goal, lambda step: measure(Symbols(encoder.at(step), [None])), finest_step(spans))
 
-    def write(self, symbols: Tree, shape: Shape) -> list[bytes]:
-        return payload.write(symbols, self.layout(shape))
+    def write(self, symbols: Symbols, shape: Shape) -> list[bytes]:
+        if symbols.tree is None:
+            return [parts.pack(0, part, b"") for part in symbols.exact]
+        return payload.write(symbols.tree, self.layout(shape))
 
-    def read(self, payloads: Sequence[bytes], shape: Shape) -> Tree:
-        return payload.read(payloads, self.layout(shape))
+    def read(self, payloads: Sequence[bytes], shape: Shape) -> Symbols:
+        if self.version(payloads[0]) == 2:
+            return Symbols(None, [parts.unpack(own, shape)[0] for own in payloads])
+        return Symbols(payload.read(payloads, self.layout(shape)), [None] * len(payloads))
 
-    def system(self, symbols: Tree, shape: Shape, device: torch.device) -> MapSystem:
-        return synthesis.system_of(symbols.heads, symbols.roots.to(device), symbols.levels.to(device))
+    def version(self, payload: bytes) -> int:
+        return 2 if self.variant(payload) else 1
 
-    def relax(self, symbols: Tree, system: MapSystem, images: Tensor) -> tuple[MapSystem, Tensor]:
+    def variant(self, payload: bytes) -> int:
+        return payload[0] if payload and payload[0] & parts.SECOND_VERSION else 0
+
+    def system(self, symbols: Symbols, shape: Shape, device: torch.device) -> MapSystem:
+        if (coded := symbols.tree) is None:
+            return overlay.exact_system(overlay.levels_of(symbols.exact, shape, device))
+        return synthesis.system_of(coded.heads, coded.roots.to(device), coded.levels.to(device))
+
+    def relax(self, symbols: Symbols, system: MapSystem, images: Tensor) -> tuple[MapSystem, Tensor]:
+        assert symbols.tree is not None
         planes = pad_to(system.planes_of(images), *system.base.shape[-2:])
-        roots, levels, bits = relax_tree(symbols, planes, system.attractor())
-        return synthesis.system_of(symbols.heads, roots, levels), bits.view(len(images), -1).sum(1)
+        roots, levels, bits = relax_tree(symbols.tree, planes, system.attractor())
+        return synthesis.system_of(symbols.tree.heads, roots, levels), bits.view(len(images), -1).sum(1)
 
-    def leaves(self, symbols: Tree, shape: Shape) -> list[Leaves]:
-        found, present = [], torch.ones_like(symbols.levels[0].split)
-        for level in symbols.levels:
+    def leaves(self, symbols: Symbols, shape: Shape) -> list[Leaves]:
+        if symbols.tree is None:
+            return []
+        found, present = [], torch.ones_like(symbols.tree.levels[0].split)
+        for level in symbols.tree.levels:
             blocks = (present & ~level.split).nonzero()
             corners = blocks * blocks.new_tensor([1, level.size, level.size])
             visible = (corners < corners.new_tensor(shape)).all(1)

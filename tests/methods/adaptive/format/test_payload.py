@@ -24,6 +24,7 @@ def test_trees_round_trip_alone_and_together(method, shape):
     tree, shape = method.choose(images), tuple(images.shape[1:])
     payloads = method.write(tree, shape)
     found = method.read(payloads, shape)
+    tree, found = tree.tree, found.tree
     assert found.heads == tree.heads
     for ours, theirs in [([tree.roots], [found.roots]), *zip(tree.levels, found.levels, strict=True)]:
         torch.testing.assert_close(tuple(ours), tuple(theirs), rtol=0, atol=0, check_dtype=False)

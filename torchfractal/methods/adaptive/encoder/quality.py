@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchfractal.images.levels import Window
+from torchfractal.images.levels import Spans
 from torchfractal.methods.adaptive.format.steps import COARSEST, FINEST_OCTAVE, PER_OCTAVE
 
 # Steps at a few qualities, in levels of 255. They follow JPEG's scale roughly: a quality gives a little more
@@ -22,6 +22,6 @@ def quality_step(quality: float) -> int:
     return step_number(float(np.exp(np.interp(quality, list(_QUALITIES), np.log(list(_QUALITIES.values()))))))
 
 
-def finest_step(window: Window) -> int:
+def finest_step(spans: Spans) -> int:
     """The step number at which an image of this depth comes back exactly, so that no finer one is of use."""
-    return step_number(0.2 if window is None else 0.2 * 255 / (window[1] - window[0]))
+    return step_number(0.2 * 255 / max(spans or [255]))
