@@ -57,6 +57,9 @@ class AdaptiveSettings(Settings):
     effort: int = setting(5, "1 (fastest) to 9 (smallest files)", 1, 9)
     residual: bool = setting(True, "code no DCT residual: a pure fractal coder")
     fractal: bool = setting(True, "code no fractal terms")
+    tune: str = setting(
+        "psnr", "what to keep: the least squared error, or what the eye sees", "psnr", "perceptual"
+    )
 
 
 @dataclass(frozen=True, eq=False)

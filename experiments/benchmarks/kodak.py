@@ -11,7 +11,7 @@ from torch import Tensor
 from torchfractal import read_image
 from torchfractal._support.storage import write_atomically
 from torchfractal.comparison.curves import Curve, Point
-from torchfractal.comparison.peers import PEERS, Peer
+from torchfractal.comparison.peers import AVIF_FOR_PSNR, PEERS, Peer
 from torchfractal.comparison.sweeps import peer_curve
 from torchfractal.images.folders import list_images
 from torchfractal.images.pillow import from_pil, to_pil
@@ -40,10 +40,10 @@ def read(path: Path, luma: bool) -> Tensor:
 def peer_curves(path: Path, luma: bool) -> dict[str, Curve]:
     """Every peer's curve, measured once for each image, setting and version of Pillow."""
     image = read(path, luma)
-    return {peer.name: _cached_curve(image, peer) for peer in PEERS}
+    return {peer.name: cached_curve(image, peer) for peer in (*PEERS, AVIF_FOR_PSNR)}
 
 
-def _cached_curve(image: Tensor, peer: Peer) -> Curve:
+def cached_curve(image: Tensor, peer: Peer) -> Curve:
     options = [peer.options(setting, to_pil(image).mode) for setting in peer.ladder]
     recipe = repr((PIL.__version__, peer.name, options, tuple(image.shape))).encode()
     file = _CACHE / f"{hashlib.sha256(recipe + image.numpy().tobytes()).hexdigest()[:20]}.json"

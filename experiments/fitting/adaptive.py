@@ -1,14 +1,16 @@
-"""Fit the adaptive coder's tables: ``python -m experiments.fitting.adaptive TRAIN rates priors filter``.
+"""Fit the adaptive coder's tables: ``python -m experiments.fitting.adaptive TRAIN TABLE ...``.
 
-The rates only guide the encoder, so they are replaced in the package. The priors and the filter are part of
-the file format: they go to the ``--output`` folder, from which a new version of the format can take them.
+The rates only guide the encoder, so they are replaced in the package. The others are part of the file format:
+they go to the ``--output`` folder, from which a new version of the format can take them.
 """
 
 import argparse
 import io
 import random
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,30 +20,44 @@ from tqdm import tqdm
 
 from experiments.fitting.priors import fit_priors, fit_rates
 from experiments.fitting.restoration import Example, train_filter
+from experiments.fitting.secondary import fit_secondary, residual_spectra
 from torchfractal._support.storage import write_atomically
 from torchfractal.images.folders import list_images
 from torchfractal.images.pillow import from_pil
 from torchfractal.kernels.jit import Array
 from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.encoder import rates
-from torchfractal.methods.adaptive.encoder.quality import quality_step
-from torchfractal.methods.adaptive.format import restoration, tables
-from torchfractal.methods.adaptive.format.parts import Symbols
+from torchfractal.methods.adaptive.format import restoration, synthesis, tables
 from torchfractal.methods.adaptive.format.tree import Tree
-from torchfractal.ops.constants import forget_constants
+from torchfractal.methods.target import Target
 
-# Each set of tools, and how many coded versions of every image it is fitted to.
-_MODES = {Adaptive(): 3, Adaptive(fractal=False): 2, Adaptive(residual=False): 1}
+# The coders whose files each set of tables serves.
+CODERS = {
+    "hybrid": Adaptive(),
+    "perceptual": Adaptive(tune="perceptual"),
+    "transform": Adaptive(fractal=False),
+    "pure": Adaptive(residual=False),
+}
+_EFFORTS = (2, 5, 5, 6)  # drawn from, so that the tables suit files with and without secondary transforms
 
 
-def coded_images(paths: Sequence[Path], method: Adaptive, versions: int) -> Iterator[tuple[Tensor, Tree]]:
+class Coded(NamedTuple):
+    tree: Tree
+    decoded: Tensor  # [C, H, W] before the filter
+    errors: Tensor  # [C, H, W]
+
+    @classmethod
+    def of(cls, tree: Tree, images: Tensor) -> "Coded":
+        system = synthesis.system_of(tree, tree.roots, tree.levels)
+        decoded = system.attractor()
+        return cls(tree, decoded, system.planes_of(images) - decoded)
+
+
+def coded_images(paths: Sequence[Path], method: Adaptive) -> Iterator[Coded]:
     """Images in colour and grey, turned, shifted and resized at random, each coded at a random quality."""
-    for path in tqdm([*paths] * versions, method.tools.name, mininterval=20):
-        image = (
-            Image.open(path)
-            .convert(random.choice(["L", "RGB"]))
-            .transpose(random.choice(list(Image.Transpose)))
-        )
+    for path in tqdm(paths, mininterval=20):
+        image = Image.open(path).convert(random.choice(["L", "RGB", "RGB"]))
+        image = image.transpose(random.choice(list(Image.Transpose)))
         # The training images are sharp reductions. Enlarging some stands in for softer cameras and scans.
         zoom = random.choice([1, 1, 1, 1.25, 1.6])
         image = image.resize(
@@ -50,69 +66,75 @@ def coded_images(paths: Sequence[Path], method: Adaptive, versions: int) -> Iter
         side = min(448, min(image.size) // 64 * 64)
         left, top = (random.randint(0, length - side) for length in image.size)
         images = from_pil(image.crop((left, top, left + side, top + side))).pixels.float()[None]
-        with torch.no_grad():
-            yield images, method.encoder(images).at(quality_step(random.uniform(8, 94)))
+        coder = replace(method, effort=random.choice(_EFFORTS))
+        tree, (exact,) = coder.choose_at(images, Target(random.uniform(8, 92)), [None])
+        if tree and not exact:
+            yield Coded.of(tree, images)
 
 
-def filter_example(images: Tensor, tree: Tree, method: Adaptive) -> Example:
-    channels, height, width = images.shape[1:]
-    system = method.system(Symbols(tree, [None]), (channels, height, width), images.device)
-    assert system.colour is not None
-    decoded = system.attractor()
-    error = system.colour.to_planes(images) - decoded
+def filter_example(coded: Coded) -> Example:
+    channels = len(coded.decoded)
     weight = torch.tensor([1, 1, 1, 1, *[4 * (channels == 3)] * 2]) / (
-        4 * error.square().mean() * channels + 0.02
+        4 * coded.errors.square().mean() * channels + 0.02
     )
-    cells, error = (restoration.to_cells(planes[None])[0] for planes in (decoded, error))
-    return Example(cells, restoration.leaf_classes(tree.levels)[0], error, weight)
+    cells, errors = (restoration.to_cells(planes[None])[0] for planes in coded[1:])
+    return Example(cells, restoration.leaf_classes(coded.tree.levels)[0], errors, weight)
 
 
-def destination(name: str, output: Path) -> Path:
+def fit(table: str, images: Sequence[Coded], steps: int) -> dict[str, Array]:
+    if table == "secondary":
+        return fit_secondary([residual_spectra(coded.tree, coded.errors) for coded in images])
+    if table == "filter":
+        return train_filter(list(map(filter_example, images)), steps)
+    return (fit_priors if table == "priors" else fit_rates)([coded.tree for coded in images])
+
+
+def destination(table: str, output: Path) -> Path:
     """Where a table is written, which is never over one of a released format."""
-    path = rates.PATH if name == "rates" else output / f"{name}.npz"
+    path = rates.PATH if table == "rates" else output / f"{table}.npz"
     if any(folder.resolve() in path.resolve().parents for folder in tables.RELEASED):
         raise ValueError(f"{output} holds the tables of a released format; choose another --output")
     return path
 
 
-def save(path: Path, arrays: dict[str, Array]) -> None:
-    buffer = io.BytesIO()
-    np.savez_compressed(buffer, allow_pickle=False, **arrays)
+def update(path: Path, arrays: dict[str, Array]) -> None:
+    """Add ``arrays`` to those of a file, in place of any of the same name."""
+    if path.exists():
+        with np.load(path) as kept:
+            arrays = dict(kept) | arrays
+    np.savez_compressed(buffer := io.BytesIO(), allow_pickle=False, **arrays)
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, buffer.getvalue())
-    rates.shipped.cache_clear()
-    forget_constants()
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("train", type=Path, help="a folder of photographs, at least 128 pixels a side")
     parser.add_argument(
-        "tables", nargs="+", choices=["rates", "priors", "filter"], help="what to fit, in turn"
+        "tables", nargs="+", choices=["secondary", "rates", "priors", "filter"], help="what to fit"
     )
-    parser.add_argument("--steps", type=int, default=24_000, help="of the filter's training")
+    parser.add_argument("--coders", nargs="+", choices=CODERS, default=list(CODERS), help="default: all")
+    parser.add_argument("--versions", type=int, default=3, help="codings of each image (default: 3)")
+    parser.add_argument("--steps", type=int, default=12_000, help="of the filter's training")
     parser.add_argument(
-        "--output", type=Path, default=Path("results", "tables"), help="for priors and filter"
+        "--output", type=Path, default=Path("results", "tables"), help="for all but the rates"
     )
     args = parser.parse_args(argv)
     try:
-        destinations = {name: destination(name, args.output) for name in args.tables}
+        paths = {table: destination(table, args.output) for table in args.tables}
     except ValueError as error:
         parser.error(str(error))
-    paths = list_images(args.train)
-    for seed, name in enumerate(args.tables):
-        random.seed(seed)
-        torch.manual_seed(seed)
-        arrays: dict[str, Array] = {}
-        examples: list[Example] = []
-        for method, versions in _MODES.items():
-            if name == "filter":
-                coded = coded_images(paths, method, versions * 2 if method == Adaptive() else 1)
-                examples += [filter_example(images, tree, method) for images, tree in coded]
-            else:
-                trees = [tree for _, tree in coded_images(paths, method, versions if name == "priors" else 1)]
-                arrays |= (fit_priors if name == "priors" else fit_rates)(trees, method.tools)
-        save(destinations[name], train_filter(examples, args.steps) if name == "filter" else arrays)
+    for name in args.coders:
+        random.seed(name)
+        torch.manual_seed(0)
+        images = list(coded_images(list_images(args.train) * args.versions, CODERS[name]))
+        for table, path in paths.items():
+            if table != "secondary":
+                update(
+                    path, {f"{name}/{key}": array for key, array in fit(table, images, args.steps).items()}
+                )
+            elif name == "hybrid":  # all coders share them
+                update(path, fit(table, images, args.steps))
 
 
 if __name__ == "__main__":

@@ -40,9 +40,9 @@ def run(coder, signed, choices):
 
 def round_trip(signed, choices):
     signed, choices = np.array(signed, np.int32), np.array(choices, np.int64)
-    payload = run(Writer(STATE), signed, choices)
+    payload = run(Writer(STATE, counted=True), signed, choices)
     found = np.zeros_like(signed), np.zeros_like(choices)
-    run(Parser(STATE, payload), *found)
+    run(Parser(STATE, payload, counted=True), *found)
     assert np.array_equal(found[0], signed) and np.array_equal(found[1], choices)
     return payload
 
@@ -106,4 +106,4 @@ def test_cut_and_lengthened_payloads_are_refused():
     payload = round_trip([1] * 60, drawn(200))
     for damaged in [*(payload[:length] for length in range(len(payload))), payload + b"\0"]:
         with pytest.raises(FormatError):
-            run(Parser(STATE, damaged), np.zeros(60, np.int32), np.zeros(200, np.int64))
+            run(Parser(STATE, damaged, counted=True), np.zeros(60, np.int32), np.zeros(200, np.int64))

@@ -11,7 +11,7 @@ from torchfractal.bitstream.entropy import initial_state
 from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.encoder import rates
 from torchfractal.methods.adaptive.format import tables
-from torchfractal.methods.adaptive.format.parts import Symbols
+from torchfractal.methods.adaptive.format.payload import Symbols
 from torchfractal.methods.adaptive.format.restoration import network
 
 METHOD = Adaptive(effort=2)

@@ -12,8 +12,9 @@ from torchfractal.bitstream.model import Prior, load_priors
 from torchfractal.bitstream.symbols import Signed
 from torchfractal.kernels.jit import Array
 
-# A stream has a lane for this many symbols, which costs about 0.8% in size and tells a reader their number.
-_SYMBOLS_PER_LANE = 384
+# A counted stream has a lane for this many symbols, which tells a reader their number but costs about 0.8% in
+# size. Any other has two, so that a processor can work on two symbols at once.
+_SYMBOLS_PER_LANE, _FEW_LANES = 384, 2
 
 
 def initial_state(priors: Sequence[Prior | None]) -> Array:
@@ -59,13 +60,14 @@ class Coder:
 
 
 class Writer(Coder):
-    def __init__(self, initial: Array) -> None:
+    def __init__(self, initial: Array, counted: bool) -> None:
         super().__init__(initial, symbols.WRITING)
+        self._most_lanes = rans.MOST_LANES if counted else _FEW_LANES
 
     def finish(self) -> bytes:
         """The payload."""
         state, count = self._state, int(self._state["at"])
-        state["lanes"] = lanes = min(count // _SYMBOLS_PER_LANE + 1, rans.MOST_LANES)
+        state["lanes"] = lanes = min(count // _SYMBOLS_PER_LANE + 1, self._most_lanes)
         widest, carried = int(symbols.EXTRA_BITS[-1]) + 1, lanes * rans.FLOOR_BITS
         raw = np.empty(carried + widest * sum(len(signed.waiting) for signed in self._signed), np.uint8)
         self._code_raw_bits(raw)
@@ -91,7 +93,7 @@ class Recorder(Coder):
 
 
 class Parser(Coder):
-    def __init__(self, initial: Array, payload: bytes) -> None:
+    def __init__(self, initial: Array, payload: bytes, counted: bool) -> None:
         super().__init__(initial, symbols.READING)
         reader = Reader(payload)
         lanes = reader.varint()
@@ -100,7 +102,7 @@ class Parser(Coder):
         if not 1 <= lanes <= min(rans.MOST_LANES, len(self._bits) // rans.WIDTH_BITS):
             raise FormatError(f"the payload is damaged: it cannot have {lanes} lanes")
         self._state["lanes"] = lanes
-        self._room = lanes * _SYMBOLS_PER_LANE if lanes < rans.MOST_LANES else 1 << 40
+        self._room = lanes * _SYMBOLS_PER_LANE if counted and lanes < rans.MOST_LANES else 1 << 40
         rans.open_lanes(self._state, self._bits)
         if self._state["bit"] > len(self._bits):
             raise FormatError("the payload is damaged: it ends inside its coder's states")

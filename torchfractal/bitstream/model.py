@@ -14,7 +14,7 @@ COUNT_UNIT = 256  # what one observed token adds to a count
 MOST_FEATURES = 5
 
 # Room in the record below, for all elements together.
-_MOST_ELEMENTS, _MOST_SCORES, _MOST_ENTRIES = 12, 18_432, 7168
+_MOST_ELEMENTS, _MOST_SCORES, _MOST_ENTRIES = 12, 18_944, 10_240
 _SEARCHED = 32  # tokens that one vector comparison searches; a context's row is padded to a multiple of it
 
 # Unsigned fields let the compiler drop Python's handling of negative indices.

@@ -75,5 +75,9 @@ JPEG = Peer("JPEG", "JPEG", "jpg", ("L", "RGB"), _QUALITIES, lambda q, _: {"qual
 WEBP = Peer("WebP", "WEBP", "webp", ("L", "RGB"), _QUALITIES, lambda q, _: {"quality": q, "method": 6})
 JPEG_2000 = Peer("JPEG 2000", "JPEG2000", "jpg_2000", tuple(_SAMPLE_BITS), _RATES, _jpeg_2000_options)
 AVIF = Peer("AVIF", "AVIF", "avif", ("L", "RGB", "RGBA"), _AVIF_QUALITIES, lambda q, _: {"quality": q})
+# The fair peer for a curve of PSNR.
+AVIF_FOR_PSNR = AVIF._replace(
+    name="AVIF for PSNR", options=lambda q, _: {"quality": q, "subsampling": "4:4:4", "advanced": {"tune": "psnr"}}
+)
 
 PEERS = (JPEG, WEBP, JPEG_2000, AVIF)

@@ -72,26 +72,25 @@ def turned_basis(angles: Sequence[int]) -> list[list[float]]:
     return rows
 
 
-def principal_angles(images: Tensor) -> list[tuple[int, ...]]:
-    """For each of ``[N, C, H, W]``, the turn from ``OPPONENT`` to its detail's principal axes (a KLT)."""
+def chroma_angles(images: Tensor) -> list[tuple[int, ...]]:
+    """For each of ``[N, C, H, W]``, the roll that turns ``OPPONENT``'s chroma to its detail's principal axes.
+
+    That is a KLT of chroma alone. Luma stays on the grey axis, so that grey detail has no chroma to lose.
+    """
     if images.shape[1] < 3:
         return [(0, 0, 0)] * len(images)
-    stride = max(2, round((images[0, 0].numel() / 20_000) ** 0.5))
+    stride = max(2, round((images[0, 0].numel() / 5000) ** 0.5))
     samples = images[:, :3, ::stride, ::stride].cpu().numpy().astype(np.float64)
     steps = [np.diff(samples, axis=axis).reshape(len(samples), 3, -1) for axis in (2, 3)]
-    return [tuple(_angles(detail).tolist()) for detail in np.concatenate(steps, 2)]
+    return [(0, 0, _roll(detail)) for detail in np.concatenate(steps, 2)]
 
 
-def _angles(detail: NDArray[np.float64]) -> NDArray[np.int64]:
+def _roll(detail: NDArray[np.float64]) -> int:
     # Bits grow with the logarithm of contrast, so strong edges are weighted down.
-    weighted = detail / (np.abs(detail).sum(0) + 24)
-    covariance = OPPONENT.T @ np.einsum("in,jn->ij", weighted, detail) @ OPPONENT + np.diag(
-        [3e-3, 2e-3, 1e-3]
+    weight, (first, second) = (
+        1 / (np.abs(detail).sum(0) + 24),
+        np.einsum("ij,in->jn", OPPONENT[:, 1:], detail),
     )
-    axes = np.linalg.eigh(covariance)[1][:, ::-1]
-    first = axes[:, 0] * np.copysign(1, axes[0, 0])
-    roll = np.arctan2(axes[2, 1], np.cross(first, axes[:, 1])[2])
-    angles = np.array([np.arctan2(first[1], first[0]), -np.arcsin(np.clip(first[2], -1, 1)), roll])
-    turns = np.round(angles / _ANGLE_UNIT).astype(np.int64)
-    turns[2] = (turns[2] + 128) % 256 - 128  # half a turn of roll only negates both chroma planes
-    return turns.clip(-128, 127)
+    spread = (weight * (first**2 - second**2)).sum() + 1e-3
+    turn = round(math.atan2(2 * (weight * first * second).sum(), spread) / 2 / _ANGLE_UNIT)
+    return (turn + 128) % 256 - 128  # half a turn only negates both planes

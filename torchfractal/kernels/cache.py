@@ -68,7 +68,9 @@ def _checksum(path: Path, data: bytes) -> bytes:
 def _toolchain() -> bytes:
     """All that turns a function into machine code."""
     versions = __version__, sys.version, numba.__version__, llvmlite.__version__, np.__version__, config.OPT
-    sources = (Path(__file__).with_name(name).read_bytes() for name in ("jit.py", "simd.py"))
+    sources = (
+        Path(__file__).with_name(name).read_bytes() for name in ("jit.py", "simd.py", "integer_simd.py")
+    )
     return repr(versions).encode() + b"".join(sources)
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torchfractal.kernels.jit import Array, empty, inlined, kernel
+from torchfractal.kernels.jit import Array, Record, empty, inlined, kernel
 from torchfractal.kernels.simd import (
     LANES,
     Vector,
@@ -26,6 +26,7 @@ MAP = np.dtype(
         ("plane", np.int64),
         ("ranges", np.int64, 2),
         ("domains", np.int64, 2),
+        ("across", np.int64),  # whether the domain is a block of another plane, at its own size
         *((name, np.float32) for name in ("scale", "offset", "max_gain", "factor")),
     ]
 )
@@ -66,27 +67,45 @@ def _read(planes: Array, height: int, width: int, maps: Array, window: Array, do
     """Put each map's centred domain into ``domains``, and set its factor."""
     to = 0
     for block in maps:
-        size, side, top, left = block.size, 2 * block.size + 2, block.domains[0] - 1, block.domains[1] - 1
-        source, at, stride = planes, (block.plane * height + top) * width + left, width
-        if top < 0 or left < 0 or top + side > height or left + side > width:
-            source, at, stride = window, 0, side
-            for y in range(side):
-                row = (block.plane * height + min(max(top + y, 0), height - 1)) * width
-                for x in range(side):
-                    window[y * side + x] = planes[row + min(max(left + x, 0), width - 1)]
+        size, at = block.size, (block.plane * height + block.domains[0]) * width + block.domains[1]
         sums = splat(0)
-        for x in range(0, size, LANES):
-            line, count = at + 2 * x, 2 * (size - x)
-            first, second = _halved(source, line, count), _halved(source, line + stride, count)
+        if block.across:
             for y in range(size):
-                line += 2 * stride
-                third, fourth = _halved(source, line, count), _halved(source, line + stride, count)
-                value = fma(second + third, 3, first + fourth) * (1 / 64)
-                store_first(domains, to + y * size + x, size - x, value)
-                first, second, sums = third, fourth, sums + value
+                for x in range(0, size, LANES):
+                    value = load_first(planes, at + y * width + x, size - x)
+                    store_first(domains, to + y * size + x, size - x, value)
+                    sums += value
+        else:
+            sums = _contract(planes, height, width, block, window, domains, to)
         norm = centre(domains, to, size * size, total(sums))
         block.factor = limited_factor(block.scale, norm, block.max_gain) if block.max_gain else block.scale
         to += size * size
+
+
+@inlined
+def _contract(
+    planes: Array, height: int, width: int, block: Record, window: Array, domains: Array, to: int
+) -> Vector:
+    """Returns lanes that add up to the sum of the domain. One at the edge is first copied to ``window``."""
+    size, side, top, left = block.size, 2 * block.size + 2, block.domains[0] - 1, block.domains[1] - 1
+    source, at, stride = planes, (block.plane * height + top) * width + left, width
+    if top < 0 or left < 0 or top + side > height or left + side > width:
+        source, at, stride = window, 0, side
+        for y in range(side):
+            row = (block.plane * height + min(max(top + y, 0), height - 1)) * width
+            for x in range(side):
+                window[y * side + x] = planes[row + min(max(left + x, 0), width - 1)]
+    sums = splat(0)
+    for x in range(0, size, LANES):
+        line, count = at + 2 * x, 2 * (size - x)
+        first, second = _halved(source, line, count), _halved(source, line + stride, count)
+        for y in range(size):
+            line += 2 * stride
+            third, fourth = _halved(source, line, count), _halved(source, line + stride, count)
+            value = fma(second + third, 3, first + fourth) * (1 / 64)
+            store_first(domains, to + y * size + x, size - x, value)
+            first, second, sums = third, fourth, sums + value
+    return sums
 
 
 @inlined

@@ -66,7 +66,7 @@ def add_block(
                     fma(item(coefficients, one + 2 * keep), line, c),
                     fma(item(coefficients, one + 3 * keep), line, d),
                 )
-            _store_four(lines, u * length + x, length, a, b, c, d)
+            store_four(lines, u * length + x, length, a, b, c, d)
     for y in range(0, size if rows else 0, 4):
         for x in range(0, size, LANES):
             to, count = at + y * width + x, size - x
@@ -83,7 +83,7 @@ def add_block(
 
 
 @inlined
-def _store_four(target: Array, to: int, step: int, a: Vector, b: Vector, c: Vector, d: Vector) -> None:
+def store_four(target: Array, to: int, step: int, a: Vector, b: Vector, c: Vector, d: Vector) -> None:
     store(target, to, a)
     store(target, to + step, b)
     store(target, to + 2 * step, c)
@@ -132,4 +132,4 @@ def _transform(
             )
             a, b = fma(item(basis, one), even, a), fma(item(basis, one + length), odd, b)
             c, d = fma(item(basis, one + 2 * length), even, c), fma(item(basis, one + 3 * length), odd, d)
-        _store_four(target, to + k * step, step, a, b, c, d)
+        store_four(target, to + k * step, step, a, b, c, d)

@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from fractions import Fraction
 
+import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchfractal.images.picture import Shape
-from torchfractal.maps.system import MapSystem
+from torchfractal.maps.system import MapSystem, Overlay
 from torchfractal.ops.blocks import pad_to
 from torchfractal.ops.resample import resize
 
@@ -35,11 +37,14 @@ class Renderer:
         self.shape, self.scale = shape, scale
         self.zoom = Fraction(_times(system.unit, scale), system.unit)
         self.restored: Tensor | None = None
+        self.overlay = system.overlay
         if self.zoom != 1:
             needs_coded_size = system.restore or any(maps.kind == "normalised" for maps in system.maps)
             attractor = system.attractor() if needs_coded_size else None
             if system.restore and attractor is not None:
                 self.restored = system.restore(attractor)
+            if system.overlay:
+                self.overlay = self._enlarged(system.overlay, Renderer(system, shape).render())
             system = system.on_grid(self.zoom, attractor)
         self.system = system
 
@@ -56,19 +61,33 @@ class Renderer:
             # The filter knows only the coded size, so it corrects all that is visible at that size.
             correction = self.restored - resize(planes, *self.restored.shape[-2:])
             planes = planes + resize(correction, *planes.shape[-2:])
-        height, width = scaled_size(self.shape, self.scale)
-        if self.zoom == self.scale:
-            planes = pad_to(planes, height, width)
-        else:
-            covered = (round(side * self.zoom / self.scale) for side in (height, width))
-            planes = resize(pad_to(planes, *covered), height, width)
-        if system.colour is None:
-            return planes.unflatten(0, (-1, self.shape[0]))
-        return system.colour.to_channels(planes)
+        if self.overlay is None:
+            return self._channels(self._reduced(planes))
+        images = self._channels(pad_to(planes, *self.overlay.mask.shape[2:]))
+        images = torch.where(self.overlay.mask, self.overlay.images, images)
+        return self._reduced(images.flatten(0, 1)).unflatten(0, images.shape[:2])
 
     def render(self, start: Tensor | None = None, count: int | None = None) -> Tensor:
         """The images after the last pass."""
         return self.images(self.system.attractor(self._on_canvas(start), count), last=True)
+
+    def _reduced(self, planes: Tensor) -> Tensor:
+        """From the maps' grid to that of the output."""
+        height, width = scaled_size(self.shape, self.scale)
+        if self.zoom == self.scale:
+            return pad_to(planes, height, width)
+        covered = (round(side * self.zoom / self.scale) for side in (height, width))
+        return resize(pad_to(planes, *covered), height, width)
+
+    def _channels(self, planes: Tensor) -> Tensor:
+        colour = self.system.colour
+        return planes.unflatten(0, (-1, self.shape[0])) if colour is None else colour.to_channels(planes)
+
+    def _enlarged(self, overlay: Overlay, images: Tensor) -> Overlay:
+        """Exact pixels have no maps to add detail, so they are interpolated, with what lies around them."""
+        size = scaled_size(self.shape, self.zoom)
+        mask = F.interpolate(overlay.mask.float(), size) > 0
+        return Overlay(resize(images.flatten(0, 1), *size).unflatten(0, images.shape[:2]), mask)
 
     def _on_canvas(self, images: Tensor | None) -> Tensor | None:
         if images is None:

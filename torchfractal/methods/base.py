@@ -32,6 +32,7 @@ class Leaves(NamedTuple):
     corners: Tensor  # [M, 3] plane, row and column in pixels; plane 0 is luma
     fractal: Tensor  # [M] whether each has a fractal term
     residual: Tensor  # [M] whether each has a residual
+    exact: Tensor  # [M] whether each is a cell of exact pixels, which lies over any other leaf
 
 
 @dataclass(frozen=True, eq=False)

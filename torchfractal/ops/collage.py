@@ -70,6 +70,16 @@ class BlockMaps(NamedTuple):
         return domains, self.scale / torch.maximum(torch.linalg.vector_norm(domains, dim=1), least_norm)
 
 
+class MapsAcrossPlanes(BlockMaps):
+    """Maps whose domain is a block of their own size in another plane, which is read as it is.
+
+    Its row counts from the top of the range's plane, as if all planes lay one below the other.
+    """
+
+    def window_pixels(self, height: int, width: int, address: torch.dtype) -> Tensor:
+        return self._replace(ranges=self.domains).range_pixels(height, width).to(address)
+
+
 class MapTable(Sequence[BlockMaps]):
     """Groups of maps on the CPU as the ``rows`` that the kernel draws.
 
@@ -95,6 +105,7 @@ class MapTable(Sequence[BlockMaps]):
                 return None
             own, start = rows[start : start + len(group.plane)], start + len(group.plane)
             own["size"], own["max_gain"] = group.size, MAX_GAIN * (group.kind == "normalised")
+            own["across"] = isinstance(group, MapsAcrossPlanes)
             for name in ("plane", "ranges", "domains", "scale", "offset"):
                 own[name] = array_of(getattr(group, name))
         return cls(rows)
@@ -102,15 +113,15 @@ class MapTable(Sequence[BlockMaps]):
     @cached_property
     def _groups(self) -> list[BlockMaps]:
         groups = []
-        for own in np.split(self.rows, np.flatnonzero(np.diff(self.rows["size"])) + 1) if self else ():
+        keys = self.rows["across"] - 2 * self.rows["size"]
+        for own in (self.rows[keys == key] for key in np.unique(keys)):
             plane, ranges, domains, scale, offset = (
                 torch.from_numpy(own[name].copy())
                 for name in ("plane", "ranges", "domains", "scale", "offset")
             )
             upright, kind = torch.zeros_like(plane), _KINDS[bool(own["max_gain"][0])]
-            groups.append(
-                BlockMaps(int(own["size"][0]), plane, ranges, domains, upright, scale, offset, kind)
-            )
+            group = MapsAcrossPlanes if own["across"][0] else BlockMaps
+            groups.append(group(int(own["size"][0]), plane, ranges, domains, upright, scale, offset, kind))
         return groups
 
     def __getitem__(self, index: Any) -> Any:
@@ -161,7 +172,7 @@ class CollageOperator:
         source = planes if self.soft or not self.maps else sliding_means(planes)
         for group, pixels in zip(self.maps, self._sources, strict=True):
             domains = take_pixels(source, pixels)
-            yield group.contrast(soft_contract(domains).flatten(1) if self.soft else domains)
+            yield group.contrast(soft_contract(domains).flatten(1) if domains.ndim == 3 else domains)
 
     @cached_property
     def _ranges(self) -> list[tuple[Tensor, Tensor]]:

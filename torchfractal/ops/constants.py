@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
+_MOST = 4096  # some tables depend on what a file states, so their number needs a limit
 _kept: dict[Hashable, Tensor] = {}
 
 
@@ -21,13 +22,10 @@ def constant(table: Callable[..., NDArray[Any]]) -> Callable[..., Tensor]:
             # One made in inference mode could never again be saved for a backward pass.
             with torch.inference_mode(False):
                 tensor = torch.from_numpy(table(*arguments[:-1])).contiguous().to(arguments[-1])
+            if len(_kept) >= _MOST:
+                _kept.clear()
             if not is_fake(tensor):
                 _kept[table, arguments] = tensor
         return tensor
 
     return on_device
-
-
-def forget_constants() -> None:
-    """Drop every table, after one has been fitted anew."""
-    _kept.clear()

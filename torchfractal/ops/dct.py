@@ -3,7 +3,6 @@
 import functools
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -30,14 +29,14 @@ def inverse_dct(coefficients: Tensor, size: int) -> Tensor:
 
 def add_inverse_dct(planes: Tensor, blocks: Tensor, coefficients: Tensor, size: int) -> None:
     """Add the ``inverse_dct`` of ``coefficients`` to those ``blocks`` ``[M, 3]`` of contiguous planes."""
-    if compilable(planes, blocks, coefficients) and coefficients.dtype == torch.int32 and size % 4 == 0:
+    if compilable(planes, blocks, coefficients) and size % 4 == 0:
         compiled(
             kernels.add_inverse_dct, planes, blocks, coefficients, size, basis(size, coefficients.shape[-1])
         )
         return
     count = chunk(_CHUNK, planes.device) // size**2
     for some, values in zip(blocks.split(count), coefficients.split(count), strict=True):
-        add_blocks(planes, some, inverse_dct(values.float(), size))
+        add_blocks(planes, some, inverse_dct(values, size))
 
 
 @functools.cache

@@ -5,12 +5,15 @@ from torch import Tensor
 
 from torchfractal.maps.relaxation import with_gradient
 from torchfractal.methods.adaptive.encoder import residual
-from torchfractal.methods.adaptive.encoder.partition import detail_bits, exact_details, mean_pyramid
-from torchfractal.methods.adaptive.format import synthesis
+from torchfractal.methods.adaptive.encoder.partition import detail_bits, exact_details
+from torchfractal.methods.adaptive.encoder.source import mean_pyramid
+from torchfractal.methods.adaptive.format import residuals, synthesis
 from torchfractal.methods.adaptive.format.pools import GAIN_STEP
+from torchfractal.methods.adaptive.format.tools import Tools
 from torchfractal.methods.adaptive.format.tree import Level, Tree, frequencies
+from torchfractal.methods.adaptive.format.weighting import coarse_steps, weighting_of
 from torchfractal.ops.blocks import take_blocks
-from torchfractal.ops.collage import CollageOperator
+from torchfractal.ops.collage import CollageOperator, take_pixels
 from torchfractal.ops.dct import dct
 from torchfractal.ops.pyramid import expand
 
@@ -21,37 +24,54 @@ def relax_tree(tree: Tree, planes: Tensor, decoded: Tensor) -> tuple[Tensor, lis
     ``planes`` is the source and ``decoded`` what the tree makes of it, both ``[P, H, W]``. What the tree does
     not code gets no gradient, just as it has no effect. Also returns the rough bits of each plane, ``[P]``.
     """
-    top = tree.levels[0].size
+    top, tools = tree.levels[0].size, tree.tools
     means, bits = mean_pyramid(planes, top), planes.new_zeros(len(planes))
     roots, levels = with_gradient(tree.roots.to(planes), means[top] * top), []
     for level in tree.levels.to(planes.device):
-        if level.size != tree.levels[-1].size:
-            exact = exact_details(means[level.size // 2], expand(means[level.size]), level.size) * level.split
+        if (size := level.size) != tree.levels[-1].size:
+            step = coarse_steps(tools, len(planes), size, planes.device)
+            exact = exact_details(means[size // 2], expand(means[size]), size, step) * level.split
             level = level._replace(details=with_gradient(level.details, exact))
             bits = bits + detail_bits(exact).sum((0, 2, 3))
-        levels.append(_relax_gains(level, planes, decoded))
+        levels.append(_relax_gains(level, planes, decoded, tools))
 
     bare = [level._replace(coefficients=level.coefficients[:0]) for level in levels]
-    step = CollageOperator(synthesis.fixed_term(roots, bare), synthesis.fractal_terms(levels), soft=True)
-    lacking = planes - step(with_gradient(decoded, planes))
+    maps = CollageOperator(
+        synthesis.fixed_term(roots, bare, tools), synthesis.fractal_terms(levels, tools), soft=True
+    )
+    lacking = planes - maps(with_gradient(decoded, planes))
     for number, level in enumerate(levels):
         if len(blocks := level.last.nonzero()):
-            exact = dct(take_blocks(lacking, level.size, blocks), frequencies(level.size))
-            exact = exact * residual.last_masks(exact.shape[-1], exact.device)[
-                level.last[blocks.unbind(1)].long()
-            ].view_as(exact)
+            exact = _exact_coefficients(level, blocks, lacking, tools)
             levels[number] = level._replace(coefficients=with_gradient(level.coefficients, exact))
-            bits = bits.index_add(
-                0, blocks[:, 0], residual.coefficient_bits(exact.abs().permute(1, 2, 0)).sum((0, 1))
-            )
+            own = residual.coefficient_bits(exact.abs().permute(1, 2, 0)).sum((0, 1))
+            bits = bits.index_add(0, blocks[:, 0], own)
     return roots, levels, bits
 
 
-def _relax_gains(level: Level, planes: Tensor, decoded: Tensor) -> Level:
-    if not len(blocks := level.gain.nonzero()):
+def _exact_coefficients(level: Level, blocks: Tensor, lacking: Tensor, tools: Tools) -> Tensor:
+    size, where = level.size, blocks.unbind(1)
+    exact = dct(take_blocks(lacking, size, blocks), frequencies(size))
+    if weighting := weighting_of(tools, level.scale, blocks):
+        exact = exact / weighting.steps(size)
+    if tools.secondary:
+        exact = residuals.transformed(exact, size, level.secondary[where])
+    return exact * residual.last_masks(exact.shape[-1], exact.device)[level.last[where].long()].view_as(exact)
+
+
+def _relax_gains(level: Level, planes: Tensor, decoded: Tensor, tools: Tools) -> Level:
+    if not (maps := synthesis.fractal_terms([level], tools)):
         return level
-    ((domains, _),) = CollageOperator(decoded, synthesis.fractal_terms([level]), soft=True).contrasts(decoded)
-    directions = torch.nn.functional.normalize(domains, dim=1)
-    exact = (take_blocks(planes, level.size, blocks).flatten(1) * directions).sum(1) / GAIN_STEP
-    grid = planes.new_zeros(level.gain.shape).index_put(blocks.unbind(1), exact)
-    return level._replace(gain=with_gradient(level.gain, grid))
+    norms = planes.new_zeros(level.gain.shape)
+    for group, (domains, _) in zip(
+        maps, CollageOperator(decoded, maps, soft=True).contrasts(decoded), strict=True
+    ):
+        ranges, directions = (
+            take_pixels(planes, group.range_pixels(*planes.shape[1:])),
+            torch.nn.functional.normalize(domains, dim=1),
+        )
+        norms = norms.index_put(
+            (group.plane, *(group.ranges // level.size).unbind(1)), (ranges * directions).sum(1)
+        )
+    step = GAIN_STEP * coarse_steps(tools, len(planes), level.size, planes.device)
+    return level._replace(gain=with_gradient(level.gain, norms / step))

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchfractal.methods.adaptive.encoder.kernels import domains as kernels
 from torchfractal.methods.adaptive.encoder.tuning import FULLY_COMPARED, GAIN_SHRINK, MARGIN
-from torchfractal.methods.adaptive.format.pools import GAIN_STEP, local_maps, pool
+from torchfractal.methods.adaptive.format.limits import LUMA, POOL
+from torchfractal.methods.adaptive.format.pools import pool
 from torchfractal.ops.blocks import take_blocks
 from torchfractal.ops.collage import MAX_GAIN, take_pixels
 from torchfractal.ops.dispatch import array_of, chunk, compilable, compiled
@@ -48,29 +49,38 @@ class Fitted(NamedTuple):
     left: Tensor  # [M, size, size] the range less its mean and its fractal term
 
 
-def contracted(reference: Tensor) -> Tensor:
-    """The planes that domains are read from, at every other pixel, for some ``reference`` planes."""
-    return soft_means(reference, MARGIN)
+class Domains(NamedTuple):
+    """Where domains are read from."""
+
+    reference: Tensor  # [P, H, W] what the planes are expected to decode to
+    contracted: (
+        Tensor  # the same after the contraction's weights, with a margin; a domain is every other pixel
+    )
+    channels: int
+
+    @classmethod
+    def of(cls, reference: Tensor, channels: int) -> "Domains":
+        return cls(reference, soft_means(reference, MARGIN), channels)
 
 
-def rank(ranges: Ranges, domains: Tensor, costs: Tensor, residual: bool, keep: int) -> Tensor:
+def rank(ranges: Ranges, domains: Domains, costs: Tensor, residual: bool, keep: int) -> Tensor:
     """For each range, the ``keep`` most promising of the first ``K`` domains of its pool: ``[M, keep]``.
 
     ``costs`` ``[2, K]`` is λ times the bits of each, with a positive and with a negative gain.
     """
-    if compilable(ranges.planes, domains):
+    if compilable(ranges.planes, domains.reference):
         search, threads = _search(ranges, domains), torch.get_num_threads()
         return compiled(kernels.rank, search, ranges.blocks, costs, ranges.visible, residual, keep, threads)
-    size, candidates = ranges.size, costs.shape[1]
+    size, candidates, source = ranges.size, costs.shape[1], domains.contracted
     # Domains are smooth, so a quarter of a large block's pixels ranks them well enough.
     stride = 2 if size > FULLY_COMPARED else 1
-    patterns = _sampled(_patterns(domains, size)[:candidates], size, stride)
+    patterns = _sampled(_patterns(source, size)[:candidates], size, stride)
     found = []
-    for blocks in ranges.blocks.split(max(1, chunk(_CHUNK, domains.device) // patterns.numel())):
+    for blocks in ranges.blocks.split(max(1, chunk(_CHUNK, source.device) // patterns.numel())):
         some = ranges._replace(blocks=blocks)
         targets, pixels = (
             some.centred(),
-            take_pixels(domains, _corners(some, domains)[:, None, None] + patterns),
+            take_pixels(source, _corners(some, source)[:, None, None] + patterns),
         )
         pixels -= pixels.mean(2, keepdim=True)
         norm = torch.linalg.vector_norm(pixels, dim=2).clamp_(min=1e-6)
@@ -91,23 +101,31 @@ def rank(ranges: Ranges, domains: Tensor, costs: Tensor, residual: bool, keep: i
     return torch.cat(found)
 
 
-def fit(ranges: Ranges, domains: Tensor, chosen: Tensor) -> Fitted:
-    """Fit to each range the domain of its pool that ``chosen`` ``[M]`` names."""
-    if compilable(ranges.planes, domains):
+def fit(ranges: Ranges, domains: Domains, chosen: Tensor, gain_step: Tensor) -> Fitted:
+    """Fit to each range the domain that ``chosen`` ``[M]`` names, with a gain in steps of ``[M]``."""
+    if compilable(ranges.planes, domains.reference):
         search, threads = _search(ranges, domains), torch.get_num_threads()
-        return Fitted(*compiled(kernels.fit, search, ranges.blocks, chosen, GAIN_STEP, threads))
-    size, targets = ranges.size, ranges.centred()
-    pixels = take_pixels(domains, _corners(ranges, domains)[:, None] + _patterns(domains, size)[chosen])
+        return Fitted(*compiled(kernels.fit, search, ranges.blocks, chosen, gain_step, threads))
+    size, targets, source = ranges.size, ranges.centred(), domains.contracted
+    pixels = take_pixels(source, _corners(ranges, source)[:, None] + _patterns(source, size)[chosen])
+    if domains.channels >= 3:
+        luma = ranges.blocks.clone()
+        luma[:, 0] -= luma[:, 0] % domains.channels
+        pixels = torch.where(
+            chosen[:, None] == LUMA, take_blocks(domains.reference, size, luma).flatten(1), pixels
+        )
     pixels -= pixels.mean(1, keepdim=True)
-    correlation = (targets * pixels).sum(1) / torch.linalg.vector_norm(pixels, dim=1).clamp_(min=1e-6)
-    gain = (correlation * (GAIN_SHRINK / GAIN_STEP)).round_()
-    _, factor = local_maps(size, ranges.blocks, chosen, gain).contrast(pixels)
+    norm = torch.linalg.vector_norm(pixels, dim=1).clamp_(min=1e-6)
+    correlation = (targets * pixels).sum(1) / norm
+    gain = (correlation * GAIN_SHRINK / gain_step).round_()
+    wanted = gain * gain_step
+    factor = wanted / torch.maximum(norm, wanted.abs() / MAX_GAIN)
     return Fitted(correlation, gain, targets.addcmul_(factor[:, None], pixels, value=-1).view(-1, size, size))
 
 
-def _search(ranges: Ranges, domains: Tensor) -> kernels.Search:
-    tensors = ranges.planes, ranges.means, domains, pool(ranges.size, domains.device)
-    return kernels.Search(*map(array_of, tensors), MAX_GAIN)  # type: ignore[call-arg, arg-type]
+def _search(ranges: Ranges, domains: Domains) -> kernels.Search:
+    tensors = ranges.planes, ranges.means, *domains[:2], pool(ranges.size, ranges.planes.device)[:POOL]
+    return kernels.Search(*map(array_of, tensors), domains.channels, MAX_GAIN)  # type: ignore[call-arg, arg-type]
 
 
 def _sampled(blocks: Tensor, size: int, stride: int) -> Tensor:
@@ -121,7 +139,7 @@ def _corners(ranges: Ranges, domains: Tensor) -> Tensor:
 
 
 def _patterns(domains: Tensor, size: int) -> Tensor:
-    """``[POOL, n]``: the address of each pixel of each domain, from that of its range's corner."""
+    """``[POOL + 1, n]``: the address of each pixel of each domain, from that of its range's corner."""
     shifts = pool(size, domains.device)
     rows, columns = (shifts[:, :, None] + 2 * torch.arange(size, device=shifts.device)).int().unbind(1)
     return (rows[:, :, None] * domains.shape[2] + columns[:, None, :]).flatten(1)

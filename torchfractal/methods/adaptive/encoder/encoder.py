@@ -1,145 +1,125 @@
-"""The adaptive encoder: draft, search, plan, and close the loop."""
+"""The adaptive encoder: colours, exact cells, the tree of all the rest, and the filter's strength."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchfractal._support.progress import track
-from torchfractal.images.colour import Colour, principal_angles
-from torchfractal.methods.adaptive.encoder.closed_loop import Coded, drifted, realise
-from torchfractal.methods.adaptive.encoder.domains import contracted
-from torchfractal.methods.adaptive.encoder.partition import Partitioner, Shortlist
+from torchfractal.images.colour import chroma_angles
+from torchfractal.images.levels import Spans
+from torchfractal.methods.adaptive.encoder import masking
+from torchfractal.methods.adaptive.encoder.efforts import Effort
+from torchfractal.methods.adaptive.encoder.exact_cells import ExactCells, graphics, inpainted
+from torchfractal.methods.adaptive.encoder.lossy import TreeEncoder
 from torchfractal.methods.adaptive.encoder.quality import step_number
+from torchfractal.methods.adaptive.encoder.source import Source
 from torchfractal.methods.adaptive.encoder.strength import best_strength
-from torchfractal.methods.adaptive.format.limits import MAP_SIZES
+from torchfractal.methods.adaptive.format import payload
+from torchfractal.methods.adaptive.format.exact import CELL
+from torchfractal.methods.adaptive.format.hidden import hidden_blocks
+from torchfractal.methods.adaptive.format.payload import Exact, Symbols
 from torchfractal.methods.adaptive.format.restoration import FULL_STRENGTH
-from torchfractal.methods.adaptive.format.steps import PER_OCTAVE, step_size
 from torchfractal.methods.adaptive.format.synthesis import colour_of
-from torchfractal.methods.adaptive.format.tables import Tools
-from torchfractal.methods.adaptive.format.tree import Head, Tree, block_sizes, canvas, join
+from torchfractal.methods.adaptive.format.tools import Tools
+from torchfractal.methods.adaptive.format.tree import Head, Tree, canvas, geometry_of
 from torchfractal.ops.blocks import pad_to
-from torchfractal.ops.dispatch import samples_at_once
 
-
-class Effort(NamedTuple):
-    """How hard the encoder tries."""
-
-    drafts: int  # codings made to see what the domains will look like; with 0, the original serves
-    sizes: tuple[int, ...]  # of the blocks that are searched
-    candidates: int  # domains compared with each block
-    shortlist: int  # of those, how many get a full RD cost
-    reviews: int  # times the chosen maps are costed again on what they really decode to
-    loops: int  # of the closed loop
-    rdoq: bool  # rate-distortion optimised quantization of the coefficients
-    fit_filter: bool  # whether the filter's strength is fitted to the image
-
-
-EFFORTS = {
-    1: Effort(0, (16, 8), 5, 1, 0, 1, False, False),
-    2: Effort(0, MAP_SIZES, 12, 1, 0, 2, True, True),
-    3: Effort(1, MAP_SIZES, 12, 1, 0, 2, True, True),
-    4: Effort(1, MAP_SIZES, 32, 1, 1, 2, True, True),
-    5: Effort(1, MAP_SIZES, 72, 3, 1, 2, True, True),
-    6: Effort(1, MAP_SIZES, 96, 4, 1, 3, True, True),
-    7: Effort(2, MAP_SIZES, 128, 4, 1, 3, True, True),
-    8: Effort(2, MAP_SIZES, 128, 6, 2, 4, True, True),
-    9: Effort(3, MAP_SIZES, 128, 8, 2, 5, True, True),
-}
-
-_PLANE_SAMPLES = 1 << 22  # on a CPU, planes are coded together up to this size
-_REPLANS = 3  # after drift; the last one goes without fractal terms
 _OVERSHOOT = 1.25  # steps; about the largest error beside a hard edge
-_REUSE = PER_OCTAVE // 2  # a search serves steps within half an octave of its own
 _UNFILTERED_STEP = step_number(3.0)  # below it, and on flat images, the filter is not applied unchecked
 
 
-class _Search(NamedTuple):
-    """A search of some planes, kept for other trials."""
-
-    step: int
-    reference: Tensor  # [P, H, W] the planes that domains were taken from, in units of that step
-    shortlists: dict[int, Shortlist]
-
-
 class Encoder:
-    """Codes ``[N, C, H, W]`` on the 0–255 scale, at one step or at several in turn."""
+    """Codes ``[N, C, H, W]`` on the 0–255 scale, at one step or, with ``trials``, at several in turn."""
 
-    def __init__(self, images: Tensor, tools: Tools, effort: int) -> None:
-        self.images, self.tools, self.effort = images, tools, EFFORTS[effort]
+    def __init__(
+        self, images: Tensor, spans: Sequence[Spans], tools: Tools, effort: Effort, trials: bool = False
+    ) -> None:
+        self.images, self.tools, self.effort = images, tools, effort
         self.shape = (images.shape[1], images.shape[2], images.shape[3])
+        self.geometry, self.trees = geometry_of(self.shape, tools.residual), TreeEncoder(effort, trials)
         self.centres = images.mean(3).mean(2).round().long().tolist()
-        self.angles = principal_angles(images)
-        self._searches: dict[int, _Search] = {}
+        self.angles = chroma_angles(images)
+        self.steps = (
+            masking.block_steps(images, canvas(self.shape), self.geometry.sizes) if tools.weights else None
+        )
+        # The pure and the transform coder are for study, so they stay what their names say.
+        looks = graphics(images) if tools.residual and tools.fractal else [False] * len(images)
+        self.cells = [
+            ExactCells.of(image, own) if look else None
+            for image, own, look in zip(images, spans, looks, strict=True)
+        ]
 
-    def at(self, step: int) -> Tree:
-        """The tree for a step number."""
+    def at(self, step: int) -> Symbols:
+        """The symbols for a step number."""
         heads = [
             Head(step, tuple(centre), angles, (0, 0))
             for centre, angles in zip(self.centres, self.angles, strict=True)
         ]
-        colour = colour_of(heads, self.images.device)
-        planes = pad_to(self._planes(colour), *canvas(self.shape))
-        chunks = planes.split(max(1, samples_at_once(_PLANE_SAMPLES, planes.device) // planes[0].numel()))
-        parts = [self._code(number, some, step) for number, some in enumerate(track(chunks, "coding"))]
-        levels = join([part.levels for part in parts])
+        source, channels = self._source(heads), self.shape[0]
+        exact = [
+            cells.choose(source.part(slice(number * channels, (number + 1) * channels), self.tools))
+            if cells
+            else None
+            for number, cells in enumerate(self.cells)
+        ]
+        if all(part and part.covered.all() for part in exact):
+            return Symbols(None, exact)
+        if any(exact):
+            source = self._without(source, exact)
+        roots, levels, decoded = self.trees.code(source, step)
         if self.effort.fit_filter:
-            decoded = torch.cat([part.planes for part in parts]) if parts[1:] else parts[0].planes
-            strength = best_strength(decoded, planes, levels, len(heads))
+            strength = best_strength(decoded, source, levels)
         else:
             detailed = levels[0].split.view(len(heads), -1).any(1) & (step > _UNFILTERED_STEP)
             strength = [[FULL_STRENGTH * own] * 2 for own in detailed.tolist()]
-        roots = torch.cat([part.roots for part in parts])
-        return Tree(
-            [head._replace(strength=tuple(own)) for head, own in zip(heads, strength, strict=True)],
-            roots,
-            levels,
-        )
+        heads = [head._replace(strength=tuple(own)) for head, own in zip(heads, strength, strict=True)]
+        return self._or_lossless(Symbols(Tree(self.tools, heads, roots, levels), exact))
 
-    def _planes(self, colour: Colour) -> Tensor:
-        planes = colour.to_planes(self.images)
+    def _source(self, heads: Sequence[Head]) -> Source:
+        planes, device = (
+            colour_of(heads, self.tools, self.images.device).to_planes(self.images),
+            self.images.device,
+        )
         if (channels := self.shape[0]) in (2, 4):
             # Clear and opaque pixels are pushed past the ends of alpha's range, where the decoder's clamp
             # undoes the coding error, so they stay clear and opaque.
             alpha = self.images[:, -1]
             planes[channels - 1 :: channels] += _OVERSHOOT * ((alpha >= 255).float() - (alpha <= 0).float())
-        return planes
+        planes, shown = pad_to(planes, *canvas(self.shape)), {}
+        for size in self.geometry.sizes:
+            rows, columns = (
+                torch.arange(0, side, size, device=device) < own
+                for side, own in zip(planes.shape[1:], self.shape[1:], strict=True)
+            )
+            shown[size] = (rows[:, None] & columns)[None]
+        return Source(planes, self.tools, self.shape[1:], shown, self.steps, None)
 
-    def _code(self, number: int, planes: Tensor, step: int) -> Coded:
-        source = Partitioner(planes, self.shape[1:], block_sizes(self.shape, self.tools.residual), self.tools)
-        if not self.tools.fractal:
-            return realise(source, source.plan({}), planes, self.effort.rdoq, loops=0)
-        search = self._searches.get(number)
-        if search is not None and abs(search.step - step) <= _REUSE:
-            reference = search.reference * (step_size(search.step) / step_size(step))
-            return self._with_maps(source, reference, search.shortlists)
+    def _without(self, source: Source, exact: Sequence[Exact | None]) -> Source:
+        """The source with nothing to code under exact cells."""
+        nothing = np.zeros([-(-side // CELL) for side in self.shape[1:]], bool)
+        hidden = zip(
+            *(hidden_blocks(part.covered if part else nothing, self.geometry) for part in exact), strict=True
+        )
+        shown = {
+            size: torch.from_numpy(~np.stack(grids).repeat(self.shape[0], 0)).to(self.images.device)
+            for size, grids in zip(source.sizes, hidden, strict=True)
+        }
+        counted = shown[CELL].repeat_interleave(CELL, 1).repeat_interleave(CELL, 2)
+        partly = torch.from_numpy(np.repeat([bool(part) for part in exact], self.shape[0])).to(counted.device)
+        counted |= ~partly[:, None, None]
+        shown = {size: grid & source.shown[size] for size, grid in shown.items()}
+        return source._replace(planes=inpainted(source.planes, counted), shown=shown, counted=counted)
 
-        reference = planes
-        if self.effort.drafts:
-            reference = realise(source, source.plan({}), planes, rdoq=False, loops=0).planes
-        for _ in range(self.effort.drafts - 1):
-            reference = self._with_maps(source, reference, {}).planes
-        self._searches[number] = search = _Search(step, reference, {})
-        return self._with_maps(source, reference, search.shortlists)
-
-    def _with_maps(self, source: Partitioner, reference: Tensor, shortlists: dict[int, Shortlist]) -> Coded:
-        """Code with domains from ``reference``. Sizes missing from ``shortlists`` are searched and added."""
-        effort, domains, modes = self.effort, contracted(reference), {}
-        for size in track([size for size in source.sizes if size in effort.sizes], "matching"):
-            if size not in shortlists:
-                shortlists[size] = source.search(domains, size, effort.candidates, effort.shortlist)
-            modes[size] = source.with_maps(domains, size, shortlists[size])
-        for _ in range(effort.reviews):
-            plans = source.plan(modes)
-            reference = realise(source, plans, reference, rdoq=False, loops=effort.loops - 1).planes
-            domains = contracted(reference)
-            modes = {
-                p.size: source.with_maps(domains, p.size, p.shortlist()) for p in plans if p.size in modes
-            }
-        for attempt in range(_REPLANS + 1):
-            plans = source.plan(modes)
-            coded = realise(source, plans, reference, effort.rdoq, effort.loops)
-            if not (wrong := drifted(source, plans, coded.planes, all_maps=attempt == _REPLANS - 1)):
-                break
-            modes = {size: source.withdraw(modes.get(size), size, blocks) for size, blocks in wrong.items()}
-        return coded
+    def _or_lossless(self, symbols: Symbols) -> Symbols:
+        """A file with errors is never kept if one without is no larger."""
+        if not any(self.cells):
+            return symbols
+        sizes = zip(self.cells, symbols.exact, payload.write(symbols), strict=True)
+        exact = [
+            cells.whole if cells and len(cells.whole.data) < len(data) else part
+            for cells, part, data in sizes
+        ]
+        if all(part and part.covered.all() for part in exact):
+            return Symbols(None, exact)
+        return symbols._replace(exact=exact)

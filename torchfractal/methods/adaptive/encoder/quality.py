@@ -17,9 +17,11 @@ def step_number(size: float) -> int:
     return min(max(number, 0), COARSEST)
 
 
-def quality_step(quality: float) -> int:
-    """The step number of a quality from 1 to 100."""
-    return step_number(float(np.exp(np.interp(quality, list(_QUALITIES), np.log(list(_QUALITIES.values()))))))
+def quality_step(quality: float, factor: float = 1) -> int:
+    """The number of ``factor`` times the step of a quality from 1 to 100."""
+    return step_number(
+        factor * float(np.exp(np.interp(quality, list(_QUALITIES), np.log(list(_QUALITIES.values())))))
+    )
 
 
 def finest_step(spans: Spans) -> int:

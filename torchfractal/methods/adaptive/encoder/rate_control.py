@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple, TypeAlias
 
-from torchfractal.methods.adaptive.encoder.quality import quality_step
+from torchfractal.images.levels import Spans
+from torchfractal.methods.adaptive.encoder.quality import finest_step, quality_step
 from torchfractal.methods.adaptive.format.steps import COARSEST, PER_OCTAVE
-from torchfractal.methods.target import DEFAULT_QUALITY
+from torchfractal.methods.target import DEFAULT_QUALITY, Target
 
 # Codes an image at a step number, and gives the file with its bits per pixel or its PSNR.
 Attempt: TypeAlias = Callable[[int], tuple[bytes, float]]
@@ -17,9 +19,27 @@ _SIZE_TOLERANCE, _PSNR_TOLERANCE = 0.012, 0.08
 # On photographs, doubling the step takes about this much from the logarithm of the size, and from the PSNR.
 _SIZE_SLOPE, _PSNR_SLOPE = 0.75, 4.0
 
+# Mean squared errors, in the image's own values. On the training photographs, a lossy file with less than the
+# first may be larger than the lossless one, and with less than the second it always is.
+_NEARLY_EXACT, _AS_GOOD_AS_EXACT = 1.0, 0.05
+
 # Tiny images change in jumps, and not always the same way. If the bracket closes on a jump, this many steps
 # on either side of it are tried as well.
 _NEIGHBOURS, _NEIGHBOUR_SPACING = 12, PER_OCTAVE // 64
+
+
+def meet(target: Target, attempt: Attempt, exact: Callable[[], bytes | None], spans: Spans) -> bytes:
+    """The file that meets a ``bpp`` or a ``psnr``. ``exact`` gives the lossless one, if the image has one."""
+    if target.bpp is not None:
+        return meet_bpp(target.bpp, attempt, finest_step(spans))
+    least = target.psnr or 0.0
+    allowed = ((65535 if spans else 255) * 10 ** (-least / 20)) ** 2
+    if allowed > _NEARLY_EXACT or (lossless := exact()) is None:
+        return meet_psnr(least, attempt, finest_step(spans))
+    if allowed > _AS_GOOD_AS_EXACT:
+        with suppress(ValueError):
+            return min(lossless, meet_psnr(least, attempt, finest_step(spans)), key=len)
+    return lossless
 
 
 def meet_bpp(ceiling: float, attempt: Attempt, finest: int) -> bytes:
@@ -34,13 +54,13 @@ def meet_bpp(ceiling: float, attempt: Attempt, finest: int) -> bytes:
     return best.data
 
 
-def meet_psnr(floor: float, attempt: Attempt, finest: int) -> bytes:
-    """The file whose PSNR comes closest to ``floor`` without falling below it."""
-    search = _Search(attempt, lambda psnr: psnr - floor, -_PSNR_SLOPE, _PSNR_TOLERANCE, finest)
+def meet_psnr(least: float, attempt: Attempt, finest: int) -> bytes:
+    """The file whose PSNR comes closest to ``least`` without falling below it."""
+    search = _Search(attempt, lambda psnr: psnr - least, -_PSNR_SLOPE, _PSNR_TOLERANCE, finest)
     best = search.run()
     if best.margin < 0:
         most = math.floor(best.figure * 100) / 100
-        raise ValueError(f"psnr={floor:g} cannot be met: the best for this image is psnr={most:.2f}")
+        raise ValueError(f"psnr={least:g} cannot be met: the best for this image is psnr={most:.2f}")
     return best.data
 
 

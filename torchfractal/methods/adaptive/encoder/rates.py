@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from torchfractal.kernels.jit import Array
-from torchfractal.methods.adaptive.format.tables import Tools
 from torchfractal.ops.constants import constant
 
 PATH = Path(__file__).with_name("rates.npz")
@@ -21,6 +20,6 @@ def shipped() -> dict[str, Array]:
 
 
 @constant
-def token_bits(tools: Tools, element: str, size: int) -> Array:
-    """The bits of each token of an element, in blocks of this size."""
-    return shipped()[f"{tools.name}/{element}"][size.bit_length() - 1]
+def token_bits(tables: str, element: str, size: int) -> Array:
+    """The bits of each token of an element, in blocks of this size. Those of gains are ``[2, n]``, by chroma."""
+    return shipped()[f"{tables}/{element}"][size.bit_length() - 1]

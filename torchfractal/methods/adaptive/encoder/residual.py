@@ -6,6 +6,7 @@ coefficient's magnitude is geometric, with a mean that rises with its five neare
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,7 +14,9 @@ from torch import Tensor
 
 from torchfractal.kernels.jit import Array
 from torchfractal.methods.adaptive.encoder.kernels import residual as kernels
+from torchfractal.methods.adaptive.encoder.secondary import best_secondary
 from torchfractal.methods.adaptive.encoder.tuning import (
+    BEYOND,
     LAMBDA,
     NEGLIGIBLE,
     PER_NEIGHBOUR,
@@ -21,9 +24,11 @@ from torchfractal.methods.adaptive.encoder.tuning import (
     ROUNDING,
     STICKINESS,
 )
+from torchfractal.methods.adaptive.format import residuals
 from torchfractal.methods.adaptive.format.limits import LAST_DIAGONAL
 from torchfractal.methods.adaptive.format.tree import frequencies
-from torchfractal.ops.blocks import range_blocks, take_blocks
+from torchfractal.methods.adaptive.format.weighting import Weighting
+from torchfractal.ops.blocks import marked, range_blocks, take_blocks
 from torchfractal.ops.constants import constant
 from torchfractal.ops.dct import basis, dct
 from torchfractal.ops.dispatch import array_of, chunk, compilable, compiled
@@ -33,76 +38,124 @@ _NEIGHBOURS = {(0, 1): 2, (1, 0): 2, (1, 1): 1, (0, 2): 1, (2, 0): 1}  # their p
 _CHUNK = 1 << 18  # pixels worked on at a time, so that the dozen passes over them stay in cache
 
 
+class Costs(NamedTuple):
+    """What the choices of a residual of one size cost, in bits."""
+
+    size: int
+    lasts: Tensor  # each last diagonal
+    secondaries: Tensor  # no secondary transform, and each one to try; empty if there are none
+
+
+class Quantized(NamedTuple):
+    last: Tensor  # [M]
+    secondary: Tensor  # [M]
+    coefficients: Tensor  # [M, k, k]
+
+
 def energies(planes: Tensor, prediction: Tensor | None, size: int) -> Tensor:
     """The sum of squares ``[P, h, w]`` of each block of ``planes`` ``[P, H, W]`` less their prediction."""
     blocks = range_blocks(planes if prediction is None else planes - prediction, size)
     return torch.linalg.vector_norm(blocks.flatten(3), dim=3).square_()
 
 
-def rd_costs(planes: Tensor, prediction: Tensor | None, size: int, last_bits: Tensor) -> Tensor:
-    """The RD cost of coding those blocks, which have mean zero, each up to its best last diagonal."""
+def rd_costs(planes: Tensor, prediction: Tensor | None, costs: Costs, weighting: Weighting | None) -> Tensor:
+    """The least RD cost of each of those blocks, which have mean zero. Errors count in their own steps."""
     if compilable(planes):
-        nothing, threads = planes[:0], torch.get_num_threads()
-        given = nothing if prediction is None else prediction
-        return compiled(kernels.rd_costs, planes, given, _tables(size, last_bits), threads)
-    planes = planes if prediction is None else planes - prediction
+        given = planes[:0] if prediction is None else prediction
+        return compiled(
+            kernels.rd_costs,
+            planes,
+            given,
+            *weighting or (None, None),
+            _tables(costs),
+            torch.get_num_threads(),
+        )
+    size, planes = costs.size, planes if prediction is None else planes - prediction
     energy = energies(planes, None, size)
-    cost, busy = energy + LAMBDA * last_bits[0], (energy > NEGLIGIBLE).nonzero()
-    for some in busy.split(chunk(_CHUNK, planes.device) // size**2) if len(busy) else ():
-        magnitude = _spectrum(take_blocks(planes, size, some)).abs_()
-        rounded, where = (magnitude + ROUNDING).floor_(), some.unbind(1)
-        cost[where] = energy[where] + _last_costs(magnitude, rounded, last_bits).amin(0)
-    return cost
+    blocks = marked(energy > (NEGLIGIBLE if weighting is None else 0))
+    numbers = (blocks[:, 0] * energy.shape[1] + blocks[:, 1]) * energy.shape[2] + blocks[:, 2]
+    cost = energy.flatten() + LAMBDA * costs.lasts[0]
+    for some in _chunks(len(blocks), costs, planes.device):
+        spectra, left = (
+            dct(take_blocks(planes, size, blocks[some]), frequencies(size)),
+            energy.flatten()[numbers[some]],
+        )
+        if weighting is not None:
+            own = weighting.take(numbers[some])
+            beyond = (left - spectra.square().sum((1, 2))).clamp_(min=0) / (
+                own.step * (1 + own.slope * BEYOND)
+            ).square()
+            spectra = spectra / own.steps(size)
+            left = spectra.square().sum((1, 2)) + beyond
+        cost[numbers[some]] = left + _chosen(spectra, costs)[0].amin(0)
+    return cost.view_as(energy)
 
 
 def quantize(
     planes: Tensor,
     prediction: Tensor,
-    size: int,
     blocks: Tensor,
     previous: Tensor,
-    last_bits: Tensor,
+    costs: Costs,
+    weighting: Weighting | None,
     rdoq: bool,
-) -> tuple[Tensor, Tensor]:
-    """The last diagonals ``[M]`` and coefficients ``[M, k, k]`` of least RD cost for ``blocks`` ``[M, 3]``.
-
-    They are drawn towards the ``previous`` coefficients, unless those are empty.
-    """
+) -> Quantized:
+    """The residuals of least RD cost for ``blocks`` ``[M, 3]``, drawn towards any ``previous`` DCT."""
     if compilable(planes, prediction):
-        tables, threads = _tables(size, last_bits), torch.get_num_threads()
-        return compiled(kernels.quantize, planes, prediction, blocks, previous, rdoq, tables, threads)
-    lasts, coefficients, count = [], [], chunk(_CHUNK, planes.device) // size**2
-    for start in range(0, len(blocks), count):
-        wanted, present = (
-            take_blocks(some, size, blocks[start : start + count]) for some in (planes, prediction)
-        )
-        spectrum = _spectrum(wanted.sub_(present))
+        arguments = planes, prediction, blocks, previous, *(weighting or (None, None)), rdoq, _tables(costs)
+        return Quantized(*compiled(kernels.quantize, *arguments, torch.get_num_threads()))
+    size, found, lacking = costs.size, [], planes - prediction
+    for some in _chunks(len(blocks), costs, planes.device):
+        spectra = dct(take_blocks(lacking, size, blocks[some]), frequencies(size))
         if len(previous):
-            spectrum.lerp_(previous[start : start + count].permute(1, 2, 0).float(), STICKINESS)
-        magnitude = spectrum.abs()
-        rounded = (magnitude + ROUNDING).floor_()
-        inside = last_masks(len(spectrum), spectrum.device).T
-        last = _last_costs(magnitude, rounded, last_bits).argmin(0)
+            spectra = spectra.lerp(previous[some], STICKINESS)
+        if weighting is not None:
+            spectra = spectra / weighting.take(some).steps(size)
+        by_last, secondary, spectrum = _chosen(spectra, costs)
+        magnitude, last = spectrum.abs(), by_last.argmin(0)
+        rounded, inside = (magnitude + ROUNDING).floor_(), last_masks(len(spectrum), spectrum.device).T
         if rdoq:
             coded = inside[:, last].view_as(rounded)
             rounded = _optimised(magnitude, rounded * coded, coded)
-            last = _last_costs(magnitude, rounded, last_bits).argmin(0)
-        lasts.append(last.to(torch.uint8))
-        coefficients.append(
-            rounded.mul_(inside[:, last].view_as(rounded)).copysign_(spectrum).permute(2, 0, 1).int()
-        )
-    return torch.cat(lasts), torch.cat(coefficients)
+            last = _last_costs(magnitude, rounded, costs, secondary).argmin(0)
+        rounded = rounded.mul_(inside[:, last].view_as(rounded)).copysign_(spectrum)
+        found.append((last.to(torch.uint8), secondary * (last > 0), rounded.permute(2, 0, 1).int()))
+    return Quantized(*map(torch.cat, zip(*found, strict=True)))
 
 
-def _tables(size: int, last_bits: Tensor) -> kernels.Tables:
-    return size, basis(size, frequencies(size)), _last_diagonals(frequencies(size)), array_of(last_bits)
+def _chunks(count: int, costs: Costs, device: torch.device) -> list[slice]:
+    length = max(1, chunk(_CHUNK, device) // costs.size**2)
+    return [slice(start, start + length) for start in range(0, count, length)]
 
 
-def _spectrum(blocks: Tensor) -> Tensor:
-    """The DCT without its mean, as ``[k, k, M]``: with blocks last, shifts to a neighbour are long rows."""
-    spectrum = dct(blocks, frequencies(blocks.shape[-1])).permute(1, 2, 0).contiguous()
+def _tables(costs: Costs) -> kernels.Tables:
+    size, side = costs.size, frequencies(costs.size)
+    bits = array_of(costs.lasts), array_of(costs.secondaries)
+    return size, basis(size, side), _last_diagonals(side), *bits, residuals.tables()
+
+
+def _chosen(spectra: Tensor, costs: Costs) -> tuple[Tensor, Tensor, Tensor]:
+    """For ``[M, k, k]``, with a secondary transform where one pays: ``_last_costs``, it, and the coefficients.
+
+    Those are ``[k, k, M]``, without the mean: with blocks last, shifts to a neighbour are long rows.
+    """
+    count, secondary = len(spectra), spectra.new_zeros(len(spectra), dtype=torch.uint8)
+    if len(costs.secondaries):
+        rival = best_secondary(spectra, costs.size, costs.secondaries)
+        spectra = torch.cat([spectra, residuals.transformed(spectra, costs.size, rival)])
+        secondary = torch.cat([secondary, rival])
+    spectrum = spectra.permute(1, 2, 0).contiguous()
     spectrum[0, 0].zero_()
-    return spectrum
+    magnitude = spectrum.abs()
+    found = _last_costs(magnitude, (magnitude + ROUNDING).floor_(), costs, secondary), secondary, spectrum
+    if not len(costs.secondaries):
+        return found
+    least = found[0].amin(0)
+    better = least[count:] < least[:count]
+    by_last, secondary, spectrum = (
+        torch.where(better, both[..., count:], both[..., :count]) for both in found
+    )
+    return by_last, secondary, spectrum
 
 
 def _expected_magnitude(rounded: Tensor) -> Tensor:
@@ -129,13 +182,16 @@ def coefficient_bits(rounded: Tensor) -> Tensor:
     return torch.minimum(run, (run + 1).log2() * 3).add_(stop).add_(rounded.clamp(max=1))
 
 
-def _last_costs(magnitude: Tensor, rounded: Tensor, last_bits: Tensor) -> Tensor:
+def _last_costs(magnitude: Tensor, rounded: Tensor, costs: Costs, secondary: Tensor) -> Tensor:
     """``[lasts, M]``: what stopping at each last diagonal adds to the block's energy."""
     inside = last_masks(len(rounded), rounded.device)
     change = coefficient_bits(rounded).mul_(LAMBDA).addcmul_(rounded, rounded.sub(magnitude, alpha=2))
     # On a grid of 1/256 the sums are exact, and so the same in any batch.
     total = inside @ change.flatten(0, 1).mul_(256).round_()
-    return total.mul_(1 / 256).add_(last_bits[: len(inside), None], alpha=LAMBDA)
+    total.mul_(1 / 256).add_(costs.lasts[: len(inside), None], alpha=LAMBDA)
+    if len(costs.secondaries):
+        total[1:].add_(costs.secondaries[secondary.long()], alpha=LAMBDA)
+    return total
 
 
 def _optimised(magnitude: Tensor, rounded: Tensor, coded: Tensor) -> Tensor:

@@ -12,15 +12,19 @@ from torchfractal.methods.adaptive.format.grids import (
     DOMAINS,
     GAINS,
     LASTS,
+    SCALES,
+    SECONDARIES,
     SPLITS,
     Geometry,
     Grids,
     cell_at,
 )
-from torchfractal.methods.adaptive.format.limits import POOL
+from torchfractal.methods.adaptive.format.limits import LUMA, POOL
 
 OUTSIDE = 0  # the number of a block of size 0, which stands for all that lies beyond the canvas
 NORTH, WEST, EAST, SOUTH = range(4)
+NEVER = 2  # the turn of a block that lies wholly under exact pixels, and so has no symbols
+FROM_POOL, FROM_LUMA, FROM_NEGATIVE_LUMA = range(3)  # where a domain comes from
 
 # A block's signed values lie in an array of their own, in these columns.
 ROOT_VALUE, GAIN_VALUE, FIRST_DETAIL, BLOCK_VALUES = 0, 1, 2, 5
@@ -38,12 +42,15 @@ BLOCK = np.dtype(
         ("size", np.int8),
         ("octave", np.int8),  # log₂ size
         ("chroma", np.int8),
-        ("turn", np.int8),  # 0 or 1: its pass of the checkerboard
+        ("turn", np.int8),  # 0 or 1: its pass of the checkerboard; or NEVER
         # Its tokens, which are zero until they are coded.
         ("split", np.int8),
         ("last", np.int8),
         ("gain", np.int8),
         ("domain", np.int16),
+        ("source", np.int8),
+        ("secondary", np.int8),
+        ("scale", np.int8),
         ("root", np.int8),
         ("details", np.int8, 3),
         ("bandwidth", np.int8),  # from 0 to 31: how fine the detail of its residual is
@@ -94,11 +101,22 @@ def divide(blocks: Array, start: int, stop: int) -> None:
             block.neighbours[EAST] = _quarter_of(blocks, around[EAST] if right else number, horizontal)
 
 
+@helper
+def hide(blocks: Array, start: int, stop: int, geometry: Geometry, hidden: Array) -> None:
+    """Take the turn from blocks that are ``hidden`` on the grids of a single plane, unless those are empty."""
+    one_plane = Geometry(1, geometry.rows, geometry.columns, geometry.octave, geometry.depth)
+    for number in range(start, stop if len(hidden) else start):
+        block = blocks[number]
+        if hidden[_cell(block, one_plane, -block.plane)]:
+            block.turn = NEVER
+
+
 @inlined
 def _make(block: Record, plane: int, chroma: int, octave: int, row: int, column: int) -> None:
     block.plane, block.chroma, block.row, block.column = plane, chroma, row, column
     block.octave, block.size, block.turn = octave, 1 << octave, (row + column + chroma) & 1
     block.parent = block.split = block.last = block.gain = block.domain = block.root = block.bandwidth = 0
+    block.source = block.secondary = block.scale = 0
     block.details[0] = block.details[1] = block.details[2] = 0
 
 
@@ -148,6 +166,9 @@ def from_grids(
             )
             values[number, GAIN_VALUE] = (abs(gain) + 1) // 2 if gain % 2 else -abs(gain) // 2
             block.domain = grids.marks[DOMAINS, cell] + POOL * (gain < 0)
+            if grids.marks[DOMAINS, cell] == LUMA:
+                block.source, block.domain = FROM_NEGATIVE_LUMA if gain < 0 else FROM_LUMA, 0
+            block.secondary, block.scale = grids.marks[SECONDARIES, cell], grids.marks[SCALES, cell]
             for part in range(3 * block.split):
                 values[number, FIRST_DETAIL + part] = grids.values[DETAILS + part, cell]
             splits += block.split
@@ -166,8 +187,10 @@ def to_grids(blocks: Array, values: Array, roots: Array, grids: Grids, first_pla
         grids.marks[SPLITS, cell], grids.marks[LASTS, cell] = block.split, block.last
         if block.gain:
             magnitude = 2 * abs(values[number, GAIN_VALUE]) - (values[number, GAIN_VALUE] > 0)
-            grids.values[GAINS, cell] = -magnitude if block.domain >= POOL else magnitude
-            grids.marks[DOMAINS, cell] = block.domain % POOL
+            negative = block.domain >= POOL or block.source == FROM_NEGATIVE_LUMA
+            grids.values[GAINS, cell] = -magnitude if negative else magnitude
+            grids.marks[DOMAINS, cell] = block.domain % POOL if block.source == FROM_POOL else LUMA
+        grids.marks[SECONDARIES, cell], grids.marks[SCALES, cell] = block.secondary, block.scale
         for part in range(3 * block.split):
             grids.values[DETAILS + part, cell] = (
                 values[number, FIRST_DETAIL + part] if block.details[part] else 0

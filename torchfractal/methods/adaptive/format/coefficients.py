@@ -8,10 +8,16 @@ import numpy as np
 
 from torchfractal.bitstream.symbols import Signed, begin_round, code_signed, context
 from torchfractal.kernels.jit import Array, Record, as_index, as_int, inlined, kernel
-from torchfractal.methods.adaptive.format.elements import COEFFICIENT, DIAGONALS, LASTS, RESIDUAL_SIZES
+from torchfractal.methods.adaptive.format.contexts import bandwidth_around
+from torchfractal.methods.adaptive.format.elements import (
+    COEFFICIENT,
+    DIAGONALS,
+    LASTS,
+    RESIDUAL_SIZES,
+    SECONDARY_SIDE,
+)
 from torchfractal.methods.adaptive.format.grids import Geometry
 from torchfractal.methods.adaptive.format.limits import LAST_DIAGONAL, MAX_FREQUENCIES
-from torchfractal.methods.adaptive.format.syntax import bandwidth_around
 
 RESIDUAL = np.dtype(
     [
@@ -23,6 +29,7 @@ RESIDUAL = np.dtype(
         ("size", np.uint16),
         ("ending", np.uint16),
         ("surroundings", np.uint16),
+        ("secondary", np.uint8),
     ],
     align=True,
 )
@@ -88,6 +95,7 @@ def list_residuals(
         residual.last_diagonal, residual.size = _LAST_DIAGONAL[block.last], block.octave - 2
         residual.ending = (block.chroma * RESIDUAL_SIZES + residual.size) * LASTS + block.last
         residual.surroundings = min(as_int(block.gain), 3) * 32 + bandwidth_around(blocks, block)
+        residual.secondary = block.secondary > 0
         firsts[level] += residual.side * residual.side
     slots = 0
     for residual in residuals:
@@ -118,6 +126,8 @@ def code_coefficients(coder: Record, tape: Array, residuals: Array, slots: Array
             side, first, first_slot = as_int(residual.side), as_int(residual.first), residual.slot
             size = residual.size * MAX_FREQUENCIES
             ending, surroundings = residual.ending * DIAGONALS + diagonal, residual.surroundings * 4 + octave
+            secondary = as_int(residual.secondary)
+            turned = 1 + (residual.size * SECONDARY_SIDE + min(diagonal, SECONDARY_SIDE - 1)) * SECONDARY_SIDE
             for u in range(max(0, diagonal - side + 1), min(side, diagonal + 1)):
                 slot = first_slot + as_index(u)
                 left, above = previous[slot], previous[slot - _ONE]
@@ -135,6 +145,7 @@ def code_coefficients(coder: Record, tape: Array, residuals: Array, slots: Array
                     (size + u) * DIAGONALS + diagonal,
                     ending,
                     surroundings,
+                    secondary * (turned + min(u, SECONDARY_SIDE - 1)),
                 )
                 at = first + u * side + diagonal - u
                 now[slot].token = code_signed(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torchfractal.kernels.jit import Array, inlined
 
 # The rows of ``Grids.marks`` and of ``Grids.values``.
-SPLITS, DOMAINS, LASTS, MARKS = range(4)
+SPLITS, DOMAINS, LASTS, SECONDARIES, SCALES, MARKS = range(6)
 DETAILS, GAINS, VALUES = 0, 3, 4
 
 
@@ -17,6 +17,11 @@ class Geometry(NamedTuple):
     columns: int
     octave: int
     depth: int
+
+    @property
+    def sizes(self) -> list[int]:
+        """The sides of the blocks, largest first."""
+        return [1 << self.octave - level for level in range(self.depth)]
 
     @property
     def cells(self) -> int:

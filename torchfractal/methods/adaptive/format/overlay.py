@@ -9,7 +9,7 @@ from torch import Tensor
 from torchfractal.images.picture import Shape
 from torchfractal.maps.system import MapSystem, Overlay
 from torchfractal.methods.adaptive.format.exact import CELL
-from torchfractal.methods.adaptive.format.parts import Exact
+from torchfractal.methods.adaptive.format.payload import Exact
 
 
 def levels_of(parts: Sequence[Exact | None], shape: Shape, device: torch.device) -> Tensor:

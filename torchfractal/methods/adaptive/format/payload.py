@@ -1,6 +1,5 @@
-"""Trees as bytes: a few settings for each image, then its entropy-coded symbols."""
+"""A payload: flags, then exact pixels, then the tree that codes all others. Either part may be missing."""
 
-import struct
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,163 +7,106 @@ import numpy as np
 import torch
 
 from torchfractal._support.errors import FormatError
-from torchfractal.bitstream.entropy import Coder, Parser, Writer
-from torchfractal.bitstream.fields import Reader
+from torchfractal.bitstream.fields import Reader, varints
+from torchfractal.images.levels import Spans
+from torchfractal.images.picture import Shape
 from torchfractal.kernels.jit import Array
 from torchfractal.kernels.threads import in_threads
-from torchfractal.methods.adaptive.format import coefficients, syntax
-from torchfractal.methods.adaptive.format.blocks import BLOCK, BLOCK_VALUES, from_grids, to_grids
-from torchfractal.methods.adaptive.format.grids import MARKS, SPLITS, VALUES, Geometry, Grids, first_cell
-from torchfractal.methods.adaptive.format.steps import COARSEST
-from torchfractal.methods.adaptive.format.tables import Tools
-from torchfractal.methods.adaptive.format.tree import Head, Levels, Tree, frequencies
-from torchfractal.ops.dispatch import array_of
+from torchfractal.methods.adaptive.format import exact, tree_bytes
+from torchfractal.methods.adaptive.format.tools import Tools, Weights
+from torchfractal.methods.adaptive.format.tree import Tree, geometry_of
 
-_MOST_BLOCKS = (1 << 32) - 1  # their links have 32 bits
-_BLOCKS_PER_BYTE = 16  # what a reader first makes room for; few files have half as many
-# Threads pay only where the kernels, which free the GIL, outweigh the Python around them.
-_THREADED_CELLS = 2048
+# Version 1 has no flags. It starts with the top of the step's number, which never has the first of these bits.
+_SECOND_VERSION, _TREE, _EXACT, _DEEP, _SECONDARY, _WEIGHTS = 0x80, 0x01, 0x02, 0x04, 0x08, 0x10
+_UNKNOWN = 0x60
 
 
-class Layout(NamedTuple):
-    """What fixes the order of one image's symbols."""
+class Exact(NamedTuple):
+    """The part of one image that is coded without loss."""
 
-    geometry: Geometry
-    tools: Tools
-
-    @property
-    def threads(self) -> int:
-        return torch.get_num_threads() if self.geometry.cells >= _THREADED_CELLS else 1
+    pixels: Array  # [C, H, W] whole numbers, of which ``spans`` make up 255 levels
+    covered: Array  # [h, w] bool: the cells in which they count
+    spans: Spans
+    data: bytes  # both arrays, as ``exact.write`` codes them
 
 
-class _Image:
-    """One image on its way through a coder, with room for ``capacity`` blocks."""
+class Symbols(NamedTuple):
+    """``N`` coded images. There may be no tree if all of them are wholly exact."""
 
-    def __init__(self, coder: Coder, layout: Layout, capacity: int) -> None:
-        self.coder, self.layout = coder, layout
-        self.blocks, self.values = np.empty(capacity, BLOCK), np.empty((capacity, BLOCK_VALUES), np.int32)
-        self.counts = np.zeros(layout.geometry.depth, np.int64)  # of each level's residuals
-
-    def code_tree(self) -> bool:
-        """Code all but the coefficients, unless the blocks do not fit."""
-        (geometry, tools), most = self.layout, syntax.MOST_SYMBOLS * len(self.blocks)
-        starts = np.empty(geometry.depth + 1, np.int64)
-        arguments = self.blocks, geometry, geometry.planes, *tools, starts
-        if not self.coder.run(syntax.code_tree, most, self.values, *arguments):
-            return False
-        self.blocks = self.blocks[: starts[-1]]
-        self.slots, self.symbols = coefficients.count_residuals(self.blocks, geometry.octave, self.counts)
-        return True
-
-    def code_coefficients(self, values: Array, firsts: list[int]) -> None:
-        """Code the ``values`` of a batch that start, for each level, at ``firsts``."""
-        if count := sum(self.counts.tolist()):
-            geometry, residuals = self.layout.geometry, np.empty(count, coefficients.RESIDUAL)
-            tallies, leaves = (
-                np.zeros(coefficients.tally_count(geometry), np.int64),
-                np.empty(count, np.int64),
-            )
-            coefficients.list_residuals(self.blocks, geometry, np.array(firsts), tallies, leaves, residuals)
-            slots = np.zeros((3, self.slots), coefficients.SLOT)
-            self.coder.run(coefficients.code_coefficients, self.symbols, values, residuals, slots)
+    tree: Tree | None
+    exact: Sequence[Exact | None]
 
 
-def write(tree: Tree, layout: Layout) -> list[bytes]:
+def version(payload: bytes) -> int:
+    return 2 if payload and payload[0] & _SECOND_VERSION else 1
+
+
+def variant(payload: bytes) -> tuple[int, bytes] | None:
+    """All that ``read`` needs to be the same in a batch: the flags of the tree, and its weights."""
+    if version(payload) == 1:
+        return None
+    return payload[0] & ~(_EXACT | _DEEP), payload[1 : 1 + len(Weights._fields)] * bool(payload[0] & _WEIGHTS)
+
+
+def write(symbols: Symbols) -> list[bytes]:
     """One payload an image."""
-    writers = [Writer(layout.tools.initial_state) for _ in tree.heads]
-    describe(tree, layout, writers)
-    bodies = in_threads(Writer.finish, writers, layout.threads)
-    return [_pack(head) + body for head, body in zip(tree.heads, bodies, strict=True)]
+    if (tree := symbols.tree) is None:
+        return [_pack(part, None, b"") for part in symbols.exact]
+    trees = tree_bytes.write(tree, [part and part.covered for part in symbols.exact])
+    if tree.tools.version == 1:
+        return trees
+    return [_pack(part, tree.tools, own) for part, own in zip(symbols.exact, trees, strict=True)]
 
 
-def describe(tree: Tree, layout: Layout, coders: Sequence[Coder]) -> None:
-    """Give all symbols of each image to its coder."""
-    roots, grids, geometry = (
-        array_of(tree.roots.cpu()),
-        tree.levels.to(torch.device("cpu")).grids,
-        layout.geometry,
+def _pack(part: Exact | None, tools: Tools | None, tree: bytes) -> bytes:
+    flags, spans = _SECOND_VERSION, b""
+    if part:
+        flags, spans = flags | _EXACT | _DEEP * bool(part.spans), varints(*part.spans or ())
+        if part.covered.all():
+            return bytes([flags]) + spans + part.data
+    assert tools is not None
+    flags |= _TREE | _SECONDARY * tools.secondary | _WEIGHTS * bool(tools.weights)
+    pixels = varints(len(part.data)) + part.data if part else b""
+    return bytes([flags, *(tools.weights or ())]) + spans + pixels + tree
+
+
+def read(payloads: Sequence[bytes], shape: Shape, residual: bool, fractal: bool) -> Symbols:
+    """Undo ``write``, for payloads of one ``variant``."""
+    geometry, nothing = geometry_of(shape, residual), [None] * len(payloads)
+    if (shared := variant(payloads[0])) is None:
+        layout = tree_bytes.Layout(geometry, Tools(shape[0], residual, fractal, version=1))
+        return Symbols(tree_bytes.read(payloads, nothing, layout), nothing)
+    flags, weights = shared
+    if flags & _UNKNOWN:
+        raise FormatError(
+            f"unknown payload flags {flags & _UNKNOWN:#04x}: the file needs a newer torchfractal"
+        )
+    threads = torch.get_num_threads() if payloads[0][0] & _EXACT else 1
+    parts, trees = zip(*in_threads(lambda payload: _unpack(payload, shape), payloads, threads), strict=True)
+    if not flags & _TREE:
+        return Symbols(None, parts)
+    if weights and not weights[-1]:
+        raise FormatError("the file states an impossible gain for chroma, 0")
+    tools = Tools(
+        shape[0], residual, fractal, 2, bool(flags & _SECONDARY), Weights(*weights) if weights else None
     )
-    splits = np.zeros(len(coders), np.int64)
-    for level in range(geometry.depth - 1):
-        cells = slice(first_cell(grids.geometry, level), first_cell(grids.geometry, level + 1))
-        splits += grids.marks[SPLITS, cells].reshape(len(coders), -1).sum(1, np.int64)
-
-    def start(number: int) -> _Image:
-        image = _Image(coders[number], layout, 1 + first_cell(geometry, 1) + 4 * int(splits[number]))
-        from_grids(image.blocks, image.values, roots, grids, number * geometry.planes, geometry.planes)
-        image.code_tree()
-        return image
-
-    images = in_threads(start, range(len(coders)), layout.threads)
-    jobs = list(zip(images, _places(images, geometry)[0], strict=True))
-    in_threads(lambda job: job[0].code_coefficients(grids.coefficients, job[1]), jobs, layout.threads)
+    covered = [part and part.covered for part in parts]
+    return Symbols(tree_bytes.read(trees, covered, tree_bytes.Layout(geometry, tools)), parts)
 
 
-def read(payloads: Sequence[bytes], layout: Layout) -> Tree:
-    """Undo ``write``. Every payload has to get through its tree before memory is taken for the grids."""
-    readers, threads = list(map(Reader, payloads)), layout.threads
-    heads = [_unpack(reader, layout.geometry.planes) for reader in readers]
-    images = in_threads(lambda reader: _read_tree(reader.rest(), layout), readers, threads)
-
-    geometry = Geometry(len(images) * layout.geometry.planes, *layout.geometry[1:])
-    firsts, length, counts = _places(images, geometry)
-    marks, values = np.zeros((MARKS, geometry.cells), np.uint8), np.zeros((VALUES, geometry.cells), np.int32)
-    roots, grids = (
-        np.empty(geometry[:3], np.int64),
-        Grids(geometry, marks, values, np.zeros(length, np.int32)),
-    )
-
-    def finish(number: int) -> None:
-        image = images[number]
-        image.code_coefficients(grids.coefficients, firsts[number])
-        image.coder.finish()
-        to_grids(image.blocks, image.values, roots, grids, number * layout.geometry.planes)
-
-    in_threads(finish, range(len(images)), threads)
-    return Tree(heads, torch.from_numpy(roots), Levels.from_grids(grids, counts))
-
-
-def _read_tree(symbols: bytes, layout: Layout) -> _Image:
-    """Only a payload that fills the room for its blocks, and is sound so far, gets more."""
-    roots, cells = first_cell(layout.geometry, 1), layout.geometry.cells
-    room = _BLOCKS_PER_BYTE * len(symbols)
-    while True:
-        parser = Parser(layout.tools.initial_state, symbols)
-        parser.require(roots)
-        if (capacity := 1 + min(roots + room, cells)) > _MOST_BLOCKS:
-            raise FormatError("the image has more blocks than a file can hold")
-        image = _Image(parser, layout, capacity)
-        fits = image.code_tree()
-        parser.require(0)
-        if fits:
-            return image
-        room = 4 * capacity
-
-
-def _places(images: Sequence[_Image], geometry: Geometry) -> tuple[list[list[int]], int, list[int]]:
-    """Where each image's coefficients start in each level; their number; and each level's residuals."""
-    counts = [image.counts.tolist() for image in images]
-    firsts, length = [list[int]() for _ in images], 0
-    for level in range(geometry.depth):
-        area = frequencies(1 << geometry.octave - level) ** 2
-        for own, count in zip(firsts, counts, strict=True):
-            own.append(length)
-            length += count[level] * area
-    return firsts, length, list(map(sum, zip(*counts, strict=True)))
-
-
-def _pack(head: Head) -> bytes:
-    angles = struct.pack("3b", *head.angles) if len(head.centre) >= 3 else b""
-    return (
-        head.step.to_bytes(2, "big")
-        + bytes([head.strength[0] << 4 | head.strength[1], *head.centre])
-        + angles
-    )
-
-
-def _unpack(reader: Reader, channels: int) -> Head:
-    step, strength, *centre = struct.unpack(f">H{1 + channels}B", reader.take(3 + channels))
-    if step > COARSEST:
-        raise FormatError(f"the file states an impossible quantizer step, number {step}")
-    angles = struct.unpack("3b", reader.take(3)) if channels >= 3 else (0, 0, 0)
-    return Head(step, tuple(centre), angles, divmod(strength, 16))
+def _unpack(payload: bytes, shape: Shape) -> tuple[Exact | None, bytes]:
+    reader = Reader(payload)
+    flags = reader.byte()
+    if not flags & (_TREE | _EXACT) or (flags & (_SECONDARY | _WEIGHTS) and not flags & _TREE):
+        raise FormatError(f"the payload is damaged: its flags, {flags:#04x}, contradict each other")
+    reader.take(len(Weights._fields) * bool(flags & _WEIGHTS))
+    if not flags & _EXACT:
+        return None, reader.rest()
+    spans = tuple(reader.varint() for _ in range(shape[0])) if flags & _DEEP else None
+    if spans and not all(1 <= span <= 65535 for span in spans):
+        raise FormatError(f"the file states impossible spans for its exact pixels, {spans}")
+    data = reader.take(reader.varint()) if flags & _TREE else reader.rest()
+    pixels, covered = exact.read(data, shape, np.uint16 if spans else np.uint8)
+    if covered.all() == bool(flags & _TREE) or not covered.any():
+        raise FormatError("the payload is damaged: its exact cells do not match its flags")
+    return Exact(pixels, covered, spans, data), reader.rest()

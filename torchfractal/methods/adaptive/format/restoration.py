@@ -17,12 +17,14 @@ from torchfractal.kernels.jit import Array
 from torchfractal.methods.adaptive.format.kernels import restoration as kernels
 from torchfractal.methods.adaptive.format.kernels import synthesis
 from torchfractal.methods.adaptive.format.tables import shipped
+from torchfractal.methods.adaptive.format.tools import Tools
 from torchfractal.methods.adaptive.format.tree import Level, compilable_levels, quarters
 from torchfractal.ops.blocks import contract
 from torchfractal.ops.constants import constant
 from torchfractal.ops.dispatch import chunk, compilable, compiled
 
-WIDTH, LAYERS = 16, 5
+WIDTH = 16
+_HALO = 5  # cells beyond which no version's network looks
 CLASSES = 7 * 4 * 2 * 4  # block size, length of residual, fractal or not, and the leaf's borders
 
 FULL_STRENGTH, MAX_STRENGTH = 10, 15
@@ -31,6 +33,8 @@ FULL_STRENGTH, MAX_STRENGTH = 10, 15
 _CEILING = 6.0
 
 _STRIP = 1 << 17  # half-resolution cells filtered at a time, which keeps the features in cache
+
+_Filter = tuple[int, str, str]  # the arguments of ``shipped``
 
 
 def leaf_classes(levels: Sequence[Level]) -> Tensor:
@@ -64,9 +68,10 @@ def network(cells: Tensor, classes: Tensor, weights: Mapping[str, Tensor]) -> Te
     features = _convolve(features, weights["kernel0"], None, padding=0)
     features += F.embedding(classes.int(), weights["classes"]).permute(0, 3, 1, 2)
     features = features.clamp_(0, _CEILING)
-    for layer in range(1, LAYERS):
-        features = _convolve(features, weights[f"kernel{layer}"], weights[f"bias{layer}"], padding=1)
-        features = features.relu_() if layer < LAYERS - 1 else features
+    for layer in range(1, layers := len(weights) // 2):
+        kernel = weights[f"kernel{layer}"]
+        features = _convolve(features, kernel, weights[f"bias{layer}"], padding=kernel.shape[-1] // 2)
+        features = features.relu_() if layer < layers - 1 else features
     return features
 
 
@@ -86,14 +91,18 @@ def without_level(kernel: Tensor) -> Tensor:
     )
 
 
-def restore(planes: Tensor, levels: Sequence[Level], strength: Sequence[Sequence[int]]) -> Tensor:
+def restore(
+    planes: Tensor, levels: Sequence[Level], tools: Tools, strength: Sequence[Sequence[int]]
+) -> Tensor:
     """The ``planes`` ``[P, H, W]`` of some ``levels``, plus ``strength`` ``[N, 2]`` of the correction."""
     classes, shares = leaf_classes(levels), np.array(strength, np.float32) / FULL_STRENGTH
     if compilable(planes, classes):
-        return compiled(kernels.restore, planes, classes, shares, _compiled(), torch.get_num_threads())
+        return compiled(
+            kernels.restore, planes, classes, shares, _compiled(_filter_of(tools)), torch.get_num_threads()
+        )
     images, classes = (some.unflatten(0, (len(strength), -1)) for some in (planes, classes))
     restored, (luma, chroma) = images.clone(), torch.from_numpy(shares).to(planes).T[:, :, None, None, None]
-    for group, rows, correction in _corrections(images, classes):
+    for group, rows, correction in _corrections(images, classes, _filter_of(tools)):
         some = restored[:, group, rows]
         some[:, :1] += F.pixel_shuffle(correction[:, :4].contiguous().mul_(luma), 2)
         if some.shape[1] == 3:
@@ -102,11 +111,11 @@ def restore(planes: Tensor, levels: Sequence[Level], strength: Sequence[Sequence
     return restored.flatten(0, 1)
 
 
-def _corrections(images: Tensor, classes: Tensor) -> Iterator[tuple[slice, slice, Tensor]]:
+def _corrections(images: Tensor, classes: Tensor, which: _Filter) -> Iterator[tuple[slice, slice, Tensor]]:
     """For each group of channels and strip of rows: both as slices, and the network's output there."""
     _, channels, height, width = classes.shape
-    weights = {name: _weight(name, images.device) for name in shipped("filter")}
-    strip = max(8 * LAYERS, chunk(_STRIP, images.device) // width)
+    weights = {name: _weight(which, name, images.device) for name in shipped(*which)}
+    strip = max(8 * _HALO, chunk(_STRIP, images.device) // width)
     # The first three channels are filtered together, and any others one by one as luma.
     together = 3 if channels >= 3 else 1
     for group in (
@@ -114,7 +123,7 @@ def _corrections(images: Tensor, classes: Tensor) -> Iterator[tuple[slice, slice
         *(slice(channel, channel + 1) for channel in range(together, channels)),
     ):
         for top in range(0, height, strip):
-            start, stop = max(0, top - LAYERS), top + strip + LAYERS
+            start, stop = max(0, top - _HALO), top + strip + _HALO
             cells = to_cells(images[:, group, 2 * start : 2 * stop])
             correction = network(cells, classes[:, group.start, start:stop], weights)
             yield (
@@ -124,14 +133,19 @@ def _corrections(images: Tensor, classes: Tensor) -> Iterator[tuple[slice, slice
             )
 
 
+def _filter_of(tools: Tools) -> _Filter:
+    """Version 1 has five layers. Version 2 has three, at a quarter of the cost, fitted to each kind of file."""
+    return (1, "filter", "") if tools.version == 1 else (2, "filter", tools.name)
+
+
 @constant
-def _weight(name: str) -> Array:
-    return shipped("filter")[name]
+def _weight(which: _Filter, name: str) -> Array:
+    return shipped(*which)[name]
 
 
 @functools.cache
-def _compiled() -> kernels.Network:
-    arrays = shipped("filter")
-    convolutions = [arrays[f"kernel{layer}"] for layer in range(LAYERS)]
-    biases = [arrays[f"bias{layer}"] for layer in range(1, LAYERS)]
+def _compiled(which: _Filter) -> kernels.Network:
+    arrays = shipped(*which)
+    convolutions = [arrays[f"kernel{layer}"] for layer in range(len(arrays) // 2)]
+    biases = [arrays[f"bias{layer}"] for layer in range(1, len(convolutions))]
     return kernels.Network.of(convolutions, biases, arrays["classes"], _CEILING)

@@ -10,32 +10,46 @@ from torch import Tensor
 
 from torchfractal.images.colour import Colour, turned_basis
 from torchfractal.kernels.jit import zeros
-from torchfractal.maps.system import MapSystem
+from torchfractal.maps.system import MapSystem, Overlay
+from torchfractal.methods.adaptive.format import residuals
 from torchfractal.methods.adaptive.format.kernels import synthesis as kernels
-from torchfractal.methods.adaptive.format.limits import LARGEST, MAP_SIZES, MAX_FREQUENCIES, PASSES, POOL
-from torchfractal.methods.adaptive.format.pools import GAIN_STEP, local_maps, pool
+from torchfractal.methods.adaptive.format.limits import (
+    LARGEST,
+    LUMA,
+    MAP_SIZES,
+    MAX_FREQUENCIES,
+    PASSES,
+    POOL,
+)
+from torchfractal.methods.adaptive.format.pools import GAIN_STEP, local_maps, luma_maps, pool
 from torchfractal.methods.adaptive.format.restoration import restore
 from torchfractal.methods.adaptive.format.steps import step_size
-from torchfractal.methods.adaptive.format.tree import Head, Level, compilable_levels, frequencies
+from torchfractal.methods.adaptive.format.tools import GAIN_UNIT, Tools
+from torchfractal.methods.adaptive.format.tree import Head, Level, Tree, compilable_levels, frequencies
+from torchfractal.methods.adaptive.format.weighting import coarse_steps, scale_steps, slopes, weighting_of
 from torchfractal.ops.blocks import fill_blocks, marked
 from torchfractal.ops.collage import MAX_GAIN, BlockMaps, MapTable
 from torchfractal.ops.dct import add_inverse_dct, basis
 from torchfractal.ops.dispatch import array_of, compiled
 from torchfractal.ops.pyramid import SLOPE_LIMIT, expand, haar_cells
 
+_CPU = torch.device("cpu")
 
-def split_means(predicted: Tensor, details: Tensor, size: int) -> Tensor:
+
+def split_means(predicted: Tensor, details: Tensor, size: int, tools: Tools) -> Tensor:
     """The means of the quarters of blocks of this ``size``, from their prediction and coded details."""
-    return predicted + haar_cells(details.float() * (2 / size))
+    step = coarse_steps(tools, len(predicted), size, predicted.device)
+    return predicted + haar_cells(details.float() * (2 / size * step))
 
 
-def fixed_term(roots: Tensor, levels: Sequence[Level]) -> Tensor:
+def fixed_term(roots: Tensor, levels: Sequence[Level], tools: Tools) -> Tensor:
     """The planes ``[P, H, W]`` without their fractal terms: means, smoothly enlarged, and residuals."""
     if compilable_levels(levels):
-        return compiled(kernels.fixed_term, roots, levels.grids, _tables())
+        own = slopes(tools, levels.geometry.planes, _CPU)
+        return compiled(kernels.fixed_term, roots, levels.grids, own, bool(tools.weights), _tables())
     means = [roots.float() / levels[0].size]
     for level in levels[:-1]:
-        means.append(split_means(expand(means[-1]), level.details, level.size))
+        means.append(split_means(expand(means[-1]), level.details, level.size, tools))
     planes = means[-1]
     for _ in range(levels[-1].size.bit_length() - 1):
         planes = expand(planes)
@@ -44,19 +58,28 @@ def fixed_term(roots: Tensor, levels: Sequence[Level]) -> Tensor:
         if level.size in MAP_SIZES and len(mapped := marked(level.gain)):
             fill_blocks(planes, mapped, level_means)
         if len(level.coefficients):
-            add_inverse_dct(planes, marked(level.last), level.coefficients, level.size)
+            blocks = marked(level.last)
+            secondary = level.secondary[blocks.unbind(1)] if tools.secondary else None
+            spectra = residuals.dequantize(
+                level.coefficients, level.size, secondary, weighting_of(tools, level.scale, blocks)
+            )
+            add_inverse_dct(planes, blocks, spectra, level.size)
     return planes
 
 
-def fractal_terms(levels: Sequence[Level]) -> Sequence[BlockMaps]:
-    """The maps of every level that has any."""
+def fractal_terms(levels: Sequence[Level], tools: Tools) -> Sequence[BlockMaps]:
+    """The maps of every level that has any: those from the pool, then those from luma."""
     if compilable_levels(levels):
-        return MapTable(kernels.maps(levels.grids, _tables()))
+        own = array_of(slopes(tools, levels.geometry.planes, _CPU))
+        return MapTable(kernels.maps(levels.grids, own, tools.channels, _tables()))
     maps = []
-    for level in levels:
-        if level.size in MAP_SIZES and len(blocks := marked(level.gain)):
-            where = blocks.unbind(1)
-            maps.append(local_maps(level.size, blocks, level.domain[where], level.gain[where]))
+    for size, _, _, gain, domain, *_ in (level for level in levels if level.size in MAP_SIZES):
+        norm = gain.float() * (GAIN_STEP * coarse_steps(tools, len(gain), size, gain.device))
+        from_luma = domain == LUMA
+        if len(blocks := marked((gain != 0) & ~from_luma)):
+            maps.append(local_maps(size, blocks, domain[blocks.unbind(1)], norm[blocks.unbind(1)]))
+        if tools.across_planes and len(blocks := marked(from_luma)):
+            maps.append(luma_maps(size, blocks, norm[blocks.unbind(1)], tools.channels, gain.shape[1] * size))
     return tuple(maps)
 
 
@@ -65,34 +88,38 @@ def system(base: Tensor, maps: Sequence[BlockMaps], **finish: Any) -> MapSystem:
     return MapSystem(base, maps, PASSES if maps else 1, start=base, soft=True, clamped=False, **finish)
 
 
-def system_of(heads: Sequence[Head], roots: Tensor, levels: Sequence[Level]) -> MapSystem:
-    """A whole tree's system, with its filter and its colours."""
-    strength = [head.strength for head in heads]
-    filtered = (
-        functools.partial(restore, levels=levels, strength=strength) if any(map(any, strength)) else None
-    )
+def system_of(
+    tree: Tree, roots: Tensor, levels: Sequence[Level], overlay: Overlay | None = None
+) -> MapSystem:
+    """A tree's system, with its filter and its colours, from its ``roots`` and ``levels`` on some device."""
+    tools, strength = tree.tools, [head.strength for head in tree.heads]
+    filtered = functools.partial(restore, levels=levels, tools=tools, strength=strength)
     return system(
-        fixed_term(roots, levels),
-        fractal_terms(levels),
-        restore=filtered,
-        colour=colour_of(heads, roots.device),
+        fixed_term(roots, levels, tools),
+        fractal_terms(levels, tools),
+        restore=filtered if any(map(any, strength)) else None,
+        colour=colour_of(tree.heads, tools, roots.device),
+        overlay=overlay,
     )
 
 
-def colour_of(heads: Sequence[Head], device: torch.device) -> Colour:
+def colour_of(heads: Sequence[Head], tools: Tools, device: torch.device) -> Colour:
     """How the planes of images with these heads relate to their channels."""
     fields = [(turned_basis(head.angles), step_size(head.step), head.centre) for head in heads]
-    return Colour(
-        *(torch.from_numpy(np.array(field, np.float32)).to(device) for field in zip(*fields, strict=True))
-    )
+    bases, steps, centres = (np.array(field, np.float32) for field in zip(*fields, strict=True))
+    if tools.weights:
+        bases[:, :, 1:] *= tools.weights.chroma_gain / GAIN_UNIT
+    return Colour(*(torch.from_numpy(field).to(device) for field in (bases, steps, centres)))
 
 
 @functools.cache
 def _tables() -> kernels.Tables:
     octaves = LARGEST.bit_length()
-    bases, shifts = zeros(octaves, MAX_FREQUENCIES, LARGEST), np.zeros((octaves, POOL, 2), np.int64)
+    bases, shifts = zeros(octaves, MAX_FREQUENCIES, LARGEST), np.zeros((octaves, POOL + 1, 2), np.int64)
     for octave in range(2, octaves):
         own = basis(1 << octave, frequencies(1 << octave))
         bases[octave, : len(own), : own.shape[1]] = own
-        shifts[octave] = array_of(pool(1 << octave, torch.device("cpu")))
-    return kernels.Tables(SLOPE_LIMIT, bases, shifts, GAIN_STEP, MAX_GAIN)
+        shifts[octave] = array_of(pool(1 << octave, _CPU))
+    return kernels.Tables(
+        SLOPE_LIMIT, bases, shifts, GAIN_STEP, MAX_GAIN, array_of(scale_steps(_CPU)), residuals.tables()
+    )

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchfractal.images.picture import Shape
 from torchfractal.methods.adaptive.format.grids import GAINS, MARKS, Geometry, Grids, first_cell
 from torchfractal.methods.adaptive.format.limits import LARGEST, MAX_FREQUENCIES
+from torchfractal.methods.adaptive.format.tools import Tools
 from torchfractal.ops.dispatch import array_of, compilable
 
 
@@ -20,8 +21,10 @@ class Level(NamedTuple):
     split: Tensor  # bool
     details: Tensor  # [3, P, h, w] of a split block: how its quarters' means differ from their prediction
     gain: Tensor  # of a leaf: the norm of its fractal term, signed
-    domain: Tensor  # of a leaf with a gain: its place in the pool
+    domain: Tensor  # of a leaf with a gain: its place in the pool, or LUMA
     last: Tensor  # of a leaf: the last significant diagonal of its residual, as an index into LAST_DIAGONAL
+    secondary: Tensor  # of a leaf with a residual: its secondary transform, from 1
+    scale: Tensor  # of a leaf with a residual, under perceptual weights: how its step is scaled
     coefficients: Tensor  # [M, k, k] the DCT of each leaf that has a residual, row by row of the grid
 
 
@@ -41,7 +44,9 @@ class Levels(Sequence[Level]):
 
         planes, rows, columns = levels[0].split.shape
         geometry = Geometry(planes, rows, columns, levels[0].size.bit_length() - 1, len(levels))
-        marks = torch.cat([joined("split").view(torch.uint8), joined("domain", "last")]).view(MARKS, -1)
+        marks = torch.cat(
+            [joined("split").view(torch.uint8), joined("domain", "last", "secondary", "scale")]
+        ).view(MARKS, -1)
         values = torch.cat([joined("details"), joined("gain")[None]])
         return cls(
             geometry, marks, values, joined("coefficients"), [len(level.coefficients) for level in levels]
@@ -75,9 +80,9 @@ class Levels(Sequence[Level]):
                 slice(*(first_cell(self.geometry, n) for n in (number, number + 1))),
                 frequencies(size),
             )
-            (split, domain, last), own = marks[:, cells].view(shape), values[:, cells].view(shape)
+            (split, *others), own = marks[:, cells].view(shape), values[:, cells].view(shape)
             spectra = coefficients[start : start + count * side**2].view(count, side, side)
-            levels.append(Level(size, split.view(torch.bool), own[:GAINS], own[GAINS], domain, last, spectra))
+            levels.append(Level(size, split.view(torch.bool), own[:GAINS], own[GAINS], *others, spectra))  # type: ignore[call-arg]
             start += spectra.numel()
         return levels
 
@@ -100,6 +105,7 @@ class Head(NamedTuple):
 class Tree(NamedTuple):
     """``N`` coded images, as ``P = N × C`` planes in units of each image's quantizer step."""
 
+    tools: Tools
     heads: Sequence[Head]
     roots: Tensor  # [P, h, w] the means of the largest blocks, times their side
     levels: Levels
@@ -127,10 +133,12 @@ def root_size(shape: Shape) -> int:
     return min(LARGEST, max(8, 1 << (max(shape[1:]) - 1).bit_length()))
 
 
-def block_sizes(shape: Shape, residual: bool) -> list[int]:
-    """The sides of the blocks, largest first. Without a residual, detail needs leaves of one pixel."""
-    top = root_size(shape)
-    return [size for size in (64, 32, 16, 8, 4, 2, 1) if (4 if residual else 1) <= size <= top]
+def geometry_of(shape: Shape, residual: bool) -> Geometry:
+    """Of one image. Its smallest blocks have a side of 4; without a residual, detail needs single pixels."""
+    octave = root_size(shape).bit_length() - 1
+    return Geometry(
+        shape[0], -(-shape[1] >> octave), -(-shape[2] >> octave), octave, octave + (-1 if residual else 1)
+    )
 
 
 def frequencies(size: int) -> int:

@@ -37,6 +37,7 @@ from torchfractal.methods.adaptive.encoder.tuning import (
     GAIN_SHRINK,
     MARGIN,
 )
+from torchfractal.methods.adaptive.format.limits import LUMA
 
 _THREADED_PIXELS = 1 << 16
 _LN_2 = math.log(2)
@@ -47,8 +48,10 @@ class Search(NamedTuple):
 
     planes: Array  # [P, H, W]
     means: Array  # [P, h, w] of the blocks
+    reference: Array  # [P, H, W]
     contracted: Array  # [P, H + 2 MARGIN, W + 2 MARGIN]
     shifts: Array  # [POOL, 2]
+    channels: int
     max_gain: float
 
 
@@ -206,25 +209,20 @@ def _centred_range(search: Search, blocks: Array, number: int, size: int, target
 
 
 def fit(
-    search: Search, blocks: Array, domains: Array, gain_step: float, threads: int
+    search: Search, blocks: Array, domains: Array, gain_steps: Array, threads: int
 ) -> tuple[Array, Array, Array]:
     size = search.planes.shape[2] // search.means.shape[2]
-    correlations, gains, left = empty(len(blocks)), empty(len(blocks)), empty(len(blocks), size, size)
+    correlations, gains, left = empty(len(blocks)), empty(len(blocks)), empty(len(blocks), size * size)
 
     def work(some: slice) -> None:
-        _fit(
-            search,
-            blocks[some],
-            domains[some],
-            gain_step,
-            empty(size * size),
-            correlations[some],
-            gains[some],
-            left[some].reshape(-1, size * size),
+        inputs, outputs = (
+            (blocks[some], domains[some], gain_steps[some]),
+            (correlations[some], gains[some], left[some]),
         )
+        _fit(search, *inputs, empty(size * size), *outputs)
 
     in_slices(work, len(blocks), 2 * _THREADED_PIXELS // size**2, threads)
-    return correlations, gains, left
+    return correlations, gains, left.reshape(-1, size, size)
 
 
 @kernel
@@ -232,40 +230,50 @@ def _fit(
     search: Search,
     blocks: Array,
     domains: Array,
-    gain_step: float,
+    gain_steps: Array,
     pixels: Array,
     correlations: Array,
     gains: Array,
     left: Array,
 ) -> None:
-    size, contracted = search.planes.shape[2] // search.means.shape[2], search.contracted
+    size = search.planes.shape[2] // search.means.shape[2]
     for number in range(len(blocks)):
-        target, down, across = (
-            left[number],
-            search.shifts[domains[number], 0],
-            search.shifts[domains[number], 1],
-        )
+        target, product = left[number], splat(0)
         _centred_range(search, blocks, number, size, target)
-        sums = product = splat(0)
-        for y in range(size):
-            for x in range(0, size, LANES):
-                at = (
-                    _origin(search, blocks, number, size)
-                    + (down + 2 * y) * contracted.shape[2]
-                    + across
-                    + 2 * x
-                )
-                count = 2 * (size - x) - 1
-                value = evens(
-                    load_first(contracted, at, count), load_first(contracted, at + LANES, count - LANES)
-                )
-                store_first(pixels, y * size + x, size - x, value)
-                sums += value
-        norm = centre(pixels, 0, size * size, total(sums))
+        norm = centre(
+            pixels, 0, size * size, _read_domain(search, blocks, number, domains[number], size, pixels)
+        )
         for at in range(0, size * size, LANES):
             product = fma(load(target, at), load(pixels, at), product)
         correlations[number] = total(product) / max(norm, 1e-6)
-        gains[number] = largest(rint(splat(correlations[number]) * (GAIN_SHRINK / gain_step)))
-        factor = limited_factor(gains[number] * gain_step, norm, search.max_gain)
+        gains[number] = largest(rint(splat(correlations[number]) * GAIN_SHRINK / gain_steps[number]))
+        factor = limited_factor(gains[number] * gain_steps[number], norm, search.max_gain)
         for at in range(0, size * size, LANES):
             store(target, at, fma(load(pixels, at), -factor, load(target, at)))
+
+
+@inlined
+def _read_domain(search: Search, blocks: Array, number: int, domain: int, size: int, pixels: Array) -> float:
+    """Copy a block's domain to ``pixels``, and return its sum."""
+    source, (_, height, width), sums = search.contracted, search.reference.shape, splat(0)
+    if domain == LUMA:
+        start = (
+            corner(search.reference, blocks, number, size)
+            - blocks[number, 0] % search.channels * height * width
+        )
+    else:
+        start = (
+            _origin(search, blocks, number, size)
+            + search.shifts[domain, 0] * source.shape[2]
+            + search.shifts[domain, 1]
+        )
+    for y in range(size):
+        for x in range(0, size, LANES):
+            if domain == LUMA:
+                value = load_first(search.reference, start + y * width + x, size - x)
+            else:
+                at, count = start + 2 * (y * source.shape[2] + x), 2 * (size - x) - 1
+                value = evens(load_first(source, at, count), load_first(source, at + LANES, count - LANES))
+            store_first(pixels, y * size + x, size - x, value)
+            sums += value
+    return total(sums)

@@ -34,7 +34,9 @@ from torchfractal.kernels.simd import (
     where_less,
 )
 from torchfractal.kernels.threads import in_slices
+from torchfractal.methods.adaptive.encoder.kernels.secondary import try_secondaries
 from torchfractal.methods.adaptive.encoder.tuning import (
+    BEYOND,
     LAMBDA,
     NEGLIGIBLE,
     PER_NEIGHBOUR,
@@ -42,12 +44,14 @@ from torchfractal.methods.adaptive.encoder.tuning import (
     ROUNDING,
     STICKINESS,
 )
+from torchfractal.methods.adaptive.format.kernels import residuals
+from torchfractal.methods.adaptive.format.kernels.residuals import ROOM
 
 _BORDER = 2  # of zeros around ``rounded`` and ``pulls``, so that every coefficient has five neighbours
 _THREADED_PIXELS = 1 << 16
 _LN_2 = math.log(2)
 
-Tables = tuple[int, Array, Array, Array]  # the first fields of ``Lanes``
+Tables = tuple[int, Array, Array, Array, Array, residuals.Tables]  # the first fields of ``Lanes``
 
 
 class Lanes(NamedTuple):
@@ -57,55 +61,64 @@ class Lanes(NamedTuple):
     basis: Array
     last_diagonals: Array  # those that such a block can have
     last_bits: Array  # and what each costs
+    secondary_bits: Array
+    transforms: residuals.Tables
+    octave: int
     pixels: Array  # [16, size²]
     work: Array
     spectra: Array  # [k², 16]
     rounded: Array  # [(k + 4)², 16] magnitudes
     pulls: Array  # [(k + 4)², 16] the bits that each would gain if a neighbour before it grew
-    results: Array  # [16] a vector, taken apart
+    lowest: Array  # [4, ROOM, 16] for ``try_secondaries``
+    own: Array  # [3, 16] each lane's step and slope, and a vector taken apart
     numbers: Array  # [16] the block in each lane
 
     @classmethod
-    def of(cls, size: int, basis: Array, last_diagonals: Array, last_bits: Array) -> "Lanes":
-        keep = len(basis)
+    def of(cls, tables: Tables) -> "Lanes":
+        size, keep = tables[0], len(tables[1])
         bordered = (keep + 2 * _BORDER) ** 2
-        lengths = size * size, size * (keep + 2) + LANES, keep * keep, bordered, bordered, 1
+        lengths = size * size, size * (keep + 2) + LANES, keep * keep, bordered, bordered, 4 * ROOM, 3
         memory, ends = zeros(sum(lengths) * LANES), [0, *accumulate(length * LANES for length in lengths)]
-        pixels, work, spectra, rounded, pulls, results = (
-            memory[start:stop] for start, stop in pairwise(ends)
-        )
-        numbers = np.zeros(LANES, np.int64)
-        return cls(
-            size, basis, last_diagonals, last_bits, pixels, work, spectra, rounded, pulls, results, numbers
-        )
+        memory[ends[-2] :][:LANES] = 1
+        parts = (memory[start:stop] for start, stop in pairwise(ends))
+        return cls(*tables, size.bit_length() - 1, *parts, np.zeros(LANES, np.int64))  # type: ignore[call-arg]
 
 
-def rd_costs(planes: Array, prediction: Array, tables: Tables, threads: int) -> Array:
+def rd_costs(
+    planes: Array, prediction: Array, step: Array | None, slope: Array | None, tables: Tables, threads: int
+) -> Array:
     (count, height, width), size = planes.shape, tables[0]
-    costs = empty(count, height // size, width // size)
+    costs, weights = empty(count, height // size, width // size), _weights(step, slope)
 
     def work(some: slice) -> None:
-        _rd_costs(planes, prediction, some.start, some.stop, Lanes.of(*tables), costs.reshape(-1))
+        _rd_costs(planes, prediction, weights, some.start, some.stop, Lanes.of(tables), costs.reshape(-1))
 
     in_slices(work, costs.size, _THREADED_PIXELS // size**2, threads)
     return costs
 
 
+def _weights(step: Array | None, slope: Array | None) -> Array:
+    return empty(0, 2) if step is None or slope is None else np.stack([step, slope], 1)
+
+
 @kernel
-def _rd_costs(planes: Array, prediction: Array, start: int, stop: int, lanes: Lanes, costs: Array) -> None:
-    width, size, filled = planes.shape[2], lanes.size, 0
+def _rd_costs(
+    planes: Array, prediction: Array, weights: Array, start: int, stop: int, lanes: Lanes, costs: Array
+) -> None:
+    width, size, filled, least = planes.shape[2], lanes.size, 0, 0 if len(weights) else NEGLIGIBLE
     row, column = divmod(start, width // size)
     for number in range(start, stop):
         energy = _gather(planes, prediction, (row * width + column) * size, size, lanes.pixels, filled)
         row, column = (row, column + 1) if (column + 1) * size < width else (row + 1, 0)
-        costs[number] = energy if energy > NEGLIGIBLE else energy + LAMBDA * lanes.last_bits[0]
-        lanes.numbers[filled] = number
-        filled += energy > NEGLIGIBLE
+        costs[number], lanes.numbers[filled] = energy + LAMBDA * lanes.last_bits[0], number
+        lanes.own[2 * LANES + filled] = energy
+        filled += energy > least
         if filled == LANES or (filled and number == stop - 1):
             dct_in_lanes(lanes.pixels, size, len(lanes.basis), lanes.basis, lanes.work, lanes.spectra)
-            store(lanes.results, 0, _best_last(lanes, _round(lanes))[0])
+            left = _weigh(lanes, weights, filled) if len(weights) else load(lanes.own, 2 * LANES)
+            store(lanes.own, 2 * LANES, left + _choose(lanes, False)[0])
             for lane in range(filled):
-                costs[lanes.numbers[lane]] += lanes.results[lane]
+                costs[lanes.numbers[lane]] = lanes.own[2 * LANES + lane]
             filled = 0
 
 
@@ -114,27 +127,27 @@ def quantize(
     prediction: Array,
     blocks: Array,
     previous: Array,
+    step: Array | None,
+    slope: Array | None,
     rdoq: bool,
     tables: Tables,
     threads: int,
-) -> tuple[Array, Array]:
-    keep, size = len(tables[1]), tables[0]
-    lasts, coefficients = np.empty(len(blocks), np.uint8), np.empty((len(blocks), keep, keep), np.int32)
+) -> tuple[Array, Array, Array]:
+    keep, size, weights = len(tables[1]), tables[0], _weights(step, slope)
+    (lasts, secondaries), coefficients = (
+        np.empty((2, len(blocks)), np.uint8),
+        np.empty((len(blocks), keep, keep), np.int32),
+    )
 
     def work(some: slice) -> None:
-        _quantize(
-            planes,
-            prediction,
-            blocks[some],
-            previous[some],
-            rdoq,
-            Lanes.of(*tables),
-            lasts[some],
-            coefficients[some],
+        inputs, outputs = (
+            (blocks[some], previous[some], weights[some]),
+            (lasts[some], secondaries[some], coefficients[some]),
         )
+        _quantize(planes, prediction, *inputs, rdoq, Lanes.of(tables), *outputs)
 
     in_slices(work, len(blocks), _THREADED_PIXELS // size**2, threads)
-    return lasts, coefficients
+    return lasts, secondaries, coefficients
 
 
 @kernel
@@ -143,9 +156,11 @@ def _quantize(
     prediction: Array,
     blocks: Array,
     previous: Array,
+    weights: Array,
     rdoq: bool,
     lanes: Lanes,
     lasts: Array,
+    secondaries: Array,
     coefficients: Array,
 ) -> None:
     keep, size = len(lanes.basis), lanes.size
@@ -154,6 +169,7 @@ def _quantize(
         filled = min(LANES, len(blocks) - first)
         for lane in range(filled):
             _gather(planes, prediction, corner(planes, blocks, first + lane, size), size, staged, lane)
+            lanes.numbers[lane] = first + lane
         dct_in_lanes(staged, size, keep, lanes.basis, lanes.work, spectra)
         if len(previous):
             for at in range(0, filled * area, LANES):
@@ -163,25 +179,75 @@ def _quantize(
                 for at in range(0, LANES * LANES, LANES):
                     value = load(spectra, tile * LANES + at)
                     store(spectra, tile * LANES + at, fma(load(lanes.work, at) - value, STICKINESS, value))
+        if len(weights):
+            _weigh(lanes, weights, filled)
+        _, last, diagonal, secondary, bits = _choose(lanes, True)
         busy = _round(lanes)
-        _, last, diagonal = _best_last(lanes, busy)
         if rdoq:
             _optimise(lanes, busy, diagonal)
-            _, last, diagonal = _best_last(lanes, busy)
+            _, last, diagonal = _best_last(lanes, busy, bits)
         store_first(lasts, first, filled, last)
+        store_first(secondaries, first, filled, where_less(0, last, secondary, 0))
         diagonal = minimum(diagonal, busy)
         for u in range(keep):
             for v in range(keep):
-                magnitude = where_less(diagonal, u + v, 0, load(lanes.rounded, _place(keep, u, v)))
-                store(
-                    spectra,
-                    (u * keep + v) * LANES,
-                    copysign(magnitude, load(spectra, (u * keep + v) * LANES)),
-                )
+                at, magnitude = (u * keep + v) * LANES, load(lanes.rounded, _place(keep, u, v))
+                store(spectra, at, copysign(where_less(diagonal, u + v, 0, magnitude), load(spectra, at)))
         for tile in range(0, area, LANES):
             transpose(spectra, tile * LANES, LANES, staged, tile, area)
         for at in range(0, filled * area, LANES):
             store(coefficients, first * area + at, load(staged, at))
+
+
+@helper
+def _weigh(lanes: Lanes, weights: Array, filled: int) -> Vector:
+    """Divide the spectra by their steps. Returns their energy in those, given that of the pixels in ``own``."""
+    for lane in range(filled):
+        lanes.own[lane], lanes.own[LANES + lane] = (
+            weights[lanes.numbers[lane], 0],
+            weights[lanes.numbers[lane], 1],
+        )
+    step, slope, beyond, energy = (
+        load(lanes.own, 0),
+        load(lanes.own, LANES),
+        load(lanes.own, 2 * LANES),
+        splat(0),
+    )
+    for place in range(len(lanes.basis) ** 2):
+        value = load(lanes.spectra, place * LANES)
+        beyond -= value * value
+        value /= fma(slope, lanes.transforms.radii[lanes.octave, place], 1) * step
+        store(lanes.spectra, place * LANES, value)
+        energy = fma(value, value, energy)
+    coarsest = fma(slope, BEYOND, 1) * step
+    return energy + maximum(beyond, 0) / (coarsest * coarsest)
+
+
+@helper
+def _choose(lanes: Lanes, keep_result: bool) -> tuple[Vector, Vector, Vector, Vector, Vector]:
+    """``_best_last``, then the secondary transform and its bits. The spectra can be left as it makes them."""
+    if not len(lanes.secondary_bits):
+        change, last, diagonal = _best_last(lanes, _round(lanes), splat(0))
+        return change, last, diagonal, splat(0), splat(0)
+    plain = _best_last(lanes, _round(lanes), splat(lanes.secondary_bits[0]))
+    secondary, bits = try_secondaries(
+        lanes.spectra, lanes.transforms, lanes.octave, lanes.secondary_bits, lanes.lowest
+    )
+    change, last, diagonal = _best_last(lanes, _round(lanes), bits)
+    for number in range(lanes.transforms.counts[lanes.octave] if keep_result else 0):
+        at = lanes.transforms.places[lanes.octave, 0, number] * LANES
+        store(
+            lanes.spectra,
+            at,
+            where_less(change, plain[0], load(lanes.spectra, at), load(lanes.lowest, number * LANES)),
+        )
+    return (
+        minimum(change, plain[0]),
+        where_less(change, plain[0], last, plain[1]),
+        where_less(change, plain[0], diagonal, plain[2]),
+        where_less(change, plain[0], secondary, 0),
+        where_less(change, plain[0], bits, lanes.secondary_bits[0]),
+    )
 
 
 @helper
@@ -241,7 +307,7 @@ def _on_grid(cost: Vector) -> Vector:
 
 
 @helper
-def _best_last(lanes: Lanes, busy: int) -> tuple[Vector, Vector, Vector]:
+def _best_last(lanes: Lanes, busy: int, secondary_bits: Vector) -> tuple[Vector, Vector, Vector]:
     """What the best last diagonal adds to each block's energy, its index, and the diagonal itself."""
     keep, rounded, spectra = len(lanes.basis), lanes.rounded, lanes.spectra
     inner_zero, edge_zero = (
@@ -267,6 +333,7 @@ def _best_last(lanes: Lanes, busy: int) -> tuple[Vector, Vector, Vector]:
                 magnitude = absolute(load(spectra, (u * keep + v) * LANES))
                 change += _on_grid(fma(value, fma(magnitude, -2, value), bits * LAMBDA))
         cost = fma(lanes.last_bits[index], LAMBDA, change * (1 / 256))
+        cost = fma(secondary_bits, LAMBDA if index else 0, cost)
         best_index = where_less(cost, least, index, best_index)
         best_diagonal = where_less(cost, least, diagonal, best_diagonal)
         least = minimum(cost, least)

@@ -1,7 +1,7 @@
 """A binary range coder. Each function writes the value given, or ignores it and returns the one read."""
 
+from torchfractal.kernels.integer_simd import at, put
 from torchfractal.kernels.jit import Array, Record, helper, inlined
-from torchfractal.methods.adaptive.format.exact.lanes import at, put
 
 PROBABILITY_BITS = 16
 CERTAIN = 1 << PROBABILITY_BITS

@@ -2,6 +2,19 @@
 
 import numpy as np
 
+from torchfractal.kernels.integer_simd import (
+    LANES,
+    at,
+    bit_length,
+    equal_lanes,
+    gather,
+    integer,
+    load,
+    put,
+    splat,
+    store,
+    vector,
+)
 from torchfractal.kernels.jit import Array, Record, inlined
 from torchfractal.methods.adaptive.format.exact.canvas import is_right
 from torchfractal.methods.adaptive.format.exact.contexts import (
@@ -19,19 +32,6 @@ from torchfractal.methods.adaptive.format.exact.contexts import (
     locate,
 )
 from torchfractal.methods.adaptive.format.exact.counters import code_counted
-from torchfractal.methods.adaptive.format.exact.lanes import (
-    LANES,
-    at,
-    bit_length,
-    equal_lanes,
-    gather,
-    integer,
-    load,
-    put,
-    splat,
-    store,
-    vector,
-)
 from torchfractal.methods.adaptive.format.exact.mixing import code_mixed, indices_of
 from torchfractal.methods.adaptive.format.exact.state import (
     DISTANCES,

@@ -1,8 +1,8 @@
 """Putting pixels on the canvas, and comparing them."""
 
+from torchfractal.kernels.integer_simd import at, put
 from torchfractal.kernels.jit import Record, inlined
 from torchfractal.methods.adaptive.format.exact.contexts import BY_FIRST
-from torchfractal.methods.adaptive.format.exact.lanes import at, put
 from torchfractal.methods.adaptive.format.exact.state import Canvas
 
 _KEY_MASK = (1 << 31) - 1

@@ -1,10 +1,6 @@
 """A whole segment in one decision, where it is likely to repeat the row above or a long match."""
 
-from torchfractal.kernels.jit import Array, Record, inlined
-from torchfractal.methods.adaptive.format.exact.candidates import LENGTH_LIMIT
-from torchfractal.methods.adaptive.format.exact.contexts import COPY_ABOVE, COPY_MATCH, context, fold
-from torchfractal.methods.adaptive.format.exact.counters import code_counted
-from torchfractal.methods.adaptive.format.exact.lanes import (
+from torchfractal.kernels.integer_simd import (
     at,
     bit_length,
     equal_lanes,
@@ -13,6 +9,10 @@ from torchfractal.methods.adaptive.format.exact.lanes import (
     splat,
     store,
 )
+from torchfractal.kernels.jit import Array, Record, inlined
+from torchfractal.methods.adaptive.format.exact.candidates import LENGTH_LIMIT
+from torchfractal.methods.adaptive.format.exact.contexts import COPY_ABOVE, COPY_MATCH, context, fold
+from torchfractal.methods.adaptive.format.exact.counters import code_counted
 from torchfractal.methods.adaptive.format.exact.state import CELL, DISTANCES, LENGTHS, MISSES, Canvas
 
 REPEAT_LIMIT = 31

@@ -5,8 +5,7 @@ It has three vectors of taps: the sample's neighbours, and those of the same pix
 
 import numpy as np
 
-from torchfractal.kernels.jit import Array, Record, inlined
-from torchfractal.methods.adaptive.format.exact.lanes import (
+from torchfractal.kernels.integer_simd import (
     LANES,
     Vector,
     absolute,
@@ -17,6 +16,7 @@ from torchfractal.methods.adaptive.format.exact.lanes import (
     total,
     vector,
 )
+from torchfractal.kernels.jit import Array, Record, inlined
 from torchfractal.methods.adaptive.format.exact.state import MAX_CHANNELS, TAPS
 
 FRACTION_BITS = 4

@@ -6,10 +6,7 @@ proportion to its variance, as in a Kalman filter, so new contexts learn fast an
 
 import numpy as np
 
-from torchfractal.kernels.jit import Array, Record, inlined
-from torchfractal.methods.adaptive.format.exact.arithmetic import CERTAIN, PROBABILITY_BITS, code_bit
-from torchfractal.methods.adaptive.format.exact.contexts import BY_NAME
-from torchfractal.methods.adaptive.format.exact.lanes import (
+from torchfractal.kernels.integer_simd import (
     Vector,
     at,
     gather,
@@ -19,6 +16,9 @@ from torchfractal.methods.adaptive.format.exact.lanes import (
     scatter,
     total,
 )
+from torchfractal.kernels.jit import Array, Record, inlined
+from torchfractal.methods.adaptive.format.exact.arithmetic import CERTAIN, PROBABILITY_BITS, code_bit
+from torchfractal.methods.adaptive.format.exact.contexts import BY_NAME
 
 # A belief is one int32, so that one gather fetches eight: the mean, above how far the variance has fallen.
 _FALL_BITS = 16

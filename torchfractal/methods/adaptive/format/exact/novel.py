@@ -5,6 +5,19 @@ Most contexts say where some guesses lie against the threshold, so guesses that 
 
 import numpy as np
 
+from torchfractal.kernels.integer_simd import (
+    Vector,
+    at,
+    bit_length,
+    equal_lanes,
+    integer,
+    load,
+    maximum,
+    minimum,
+    put,
+    splat,
+    vector,
+)
 from torchfractal.kernels.jit import Array, Record, helper, inlined
 from torchfractal.methods.adaptive.format.exact.candidates import BEST_MATCH, LATEST, claim
 from torchfractal.methods.adaptive.format.exact.canvas import copy, is_right, next_key
@@ -27,19 +40,6 @@ from torchfractal.methods.adaptive.format.exact.contexts import (
     fold,
 )
 from torchfractal.methods.adaptive.format.exact.counters import code_counted
-from torchfractal.methods.adaptive.format.exact.lanes import (
-    Vector,
-    at,
-    bit_length,
-    equal_lanes,
-    integer,
-    load,
-    maximum,
-    minimum,
-    put,
-    splat,
-    vector,
-)
 from torchfractal.methods.adaptive.format.exact.linear import (
     FRACTION_BITS,
     ONE,

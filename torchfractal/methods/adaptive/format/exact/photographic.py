@@ -1,10 +1,10 @@
 """Photographic cells: the residual of a linear prediction, in an adaptive Golomb code."""
 
+from torchfractal.kernels.integer_simd import at, bit_length, integer, put, splat
 from torchfractal.kernels.jit import Array, Record, helper, inlined
 from torchfractal.methods.adaptive.format.exact.arithmetic import code_uniform
 from torchfractal.methods.adaptive.format.exact.canvas import next_key
 from torchfractal.methods.adaptive.format.exact.counters import COUNTER_BITS, code_adapting
-from torchfractal.methods.adaptive.format.exact.lanes import at, bit_length, integer, put, splat
 from torchfractal.methods.adaptive.format.exact.linear import (
     FRACTION_BITS,
     ONE,

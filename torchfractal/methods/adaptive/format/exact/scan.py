@@ -2,12 +2,12 @@
 
 import math
 
+from torchfractal.kernels.integer_simd import at, equal_lanes, integer, load, put
 from torchfractal.kernels.jit import Array, Record, helper, kernel
 from torchfractal.methods.adaptive.format.exact.arithmetic import has_run_out
 from torchfractal.methods.adaptive.format.exact.candidates import choose_candidate, remember
 from torchfractal.methods.adaptive.format.exact.canvas import copy
 from torchfractal.methods.adaptive.format.exact.copies import REPEAT_LIMIT, code_copy
-from torchfractal.methods.adaptive.format.exact.lanes import at, equal_lanes, integer, load, put
 from torchfractal.methods.adaptive.format.exact.novel import code_novel
 from torchfractal.methods.adaptive.format.exact.photographic import code_photographic
 from torchfractal.methods.adaptive.format.exact.state import (

@@ -1,5 +1,6 @@
 """What precedes the pixels: lists of numbers, and the mode of each cell."""
 
+from torchfractal.kernels.integer_simd import at, bit_length, integer
 from torchfractal.kernels.jit import Array, Record, kernel
 from torchfractal.methods.adaptive.format.exact.arithmetic import has_run_out
 from torchfractal.methods.adaptive.format.exact.contexts import (
@@ -10,7 +11,6 @@ from torchfractal.methods.adaptive.format.exact.contexts import (
     context,
 )
 from torchfractal.methods.adaptive.format.exact.counters import code_counted
-from torchfractal.methods.adaptive.format.exact.lanes import at, bit_length, integer
 from torchfractal.methods.adaptive.format.exact.state import GRAPHIC, PHOTOGRAPHIC, UNCOVERED
 
 _NUMBER_BITS = 16

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchfractal.kernels.integer_simd import LANES
 from torchfractal.kernels.jit import Array
-from torchfractal.methods.adaptive.format.exact.lanes import LANES
 
 CELL = 8  # a segment, which is one row of a cell, fills a vector
 MAX_CHANNELS = 16

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from torchfractal.kernels.integer_simd import at, integer, put
 from torchfractal.kernels.jit import Array, kernel
 from torchfractal.methods.adaptive.format.exact.canvas import next_key
 from torchfractal.methods.adaptive.format.exact.contexts import fold, locate
-from torchfractal.methods.adaptive.format.exact.lanes import at, integer, put
 from torchfractal.methods.adaptive.format.exact.state import CELL, MARGIN, PHOTOGRAPHIC, UNCOVERED
 
 # Evidence that a cell is graphic, for each pixel. Tuned on screenshots and photographs for size, except that

@@ -6,19 +6,23 @@ import numpy as np
 
 from torchfractal.kernels.collage import MAP
 from torchfractal.kernels.dct import add_block
-from torchfractal.kernels.jit import Array, as_index, empty, kernel
+from torchfractal.kernels.jit import Array, as_index, as_int, empty, kernel
 from torchfractal.kernels.pyramid import add_details, expand_into, lines_for
 from torchfractal.kernels.simd import LANES, lane_numbers, splat, store_first, where_less
 from torchfractal.methods.adaptive.format.grids import (
     DOMAINS,
     GAINS,
     LASTS,
+    SCALES,
+    SECONDARIES,
     SPLITS,
     Grids,
     cell_at,
     first_cell,
 )
-from torchfractal.methods.adaptive.format.limits import MAX_FREQUENCIES
+from torchfractal.methods.adaptive.format.kernels import residuals
+from torchfractal.methods.adaptive.format.kernels.residuals import dequantize_block
+from torchfractal.methods.adaptive.format.limits import LUMA, MAX_FREQUENCIES, NEUTRAL_SCALE
 
 
 class Tables(NamedTuple):
@@ -26,89 +30,109 @@ class Tables(NamedTuple):
 
     slope_limit: float
     bases: Array  # [octave, 32, 64] of the DCT
-    shifts: Array  # [octave, POOL, 2] of the domains
+    shifts: Array  # [octave, POOL + 1, 2] of the domains, with zeros for LUMA
     gain_step: float
     max_gain: float
+    scale_steps: Array
+    residuals: residuals.Tables
 
 
-def fixed_term(roots: Array, grids: Grids, tables: Tables) -> Array:
+def fixed_term(roots: Array, grids: Grids, slopes: Array, scaled: bool, tables: Tables) -> Array:
     count, rows, columns, octave, _ = grids.geometry
     planes, means = empty(count, rows << octave, columns << octave), empty(first_cell(grids.geometry, octave))
-    lines = lines_for(max(columns << octave - 1, tables.bases[0].size // 6))
-    _fixed_term(roots.reshape(-1), grids, tables, means, lines, planes.reshape(-1), planes)
+    _draw_means(
+        roots.reshape(-1),
+        grids,
+        slopes,
+        tables.slope_limit,
+        means,
+        lines_for(columns << octave - 1),
+        planes.reshape(-1),
+    )
+    _draw_leaves(grids, means, slopes, scaled, tables, empty(2, tables.bases[0].size), planes)
     return planes
 
 
 @kernel
-def _fixed_term(
-    roots: Array, grids: Grids, tables: Tables, means: Array, lines: Array, pixels: Array, planes: Array
+def _draw_means(
+    roots: Array, grids: Grids, slopes: Array, limit: float, means: Array, lines: Array, planes: Array
 ) -> None:
-    """``means`` has the grids of all sizes above 1, end to end, and ``pixels`` is ``planes`` flattened."""
+    """``means`` gets the grids of all sizes above 1, end to end."""
     geometry = grids.geometry
     for cell in range(len(roots)):
         means[cell] = roots[cell] / (1 << geometry.octave)
     for level in range(geometry.octave):
         first, rows, columns = first_cell(geometry, level), geometry.rows << level, geometry.columns << level
-        quarters = means[first_cell(geometry, level + 1) :] if level + 1 < geometry.octave else pixels
-        expand_into(means[first:], geometry.planes, rows, columns, tables.slope_limit, lines, quarters)
-        if level + 1 < geometry.depth:
-            add_details(
-                quarters,
-                grids.values,
-                first,
-                geometry.planes * rows,
-                columns,
-                2 / (1 << geometry.octave - level),
-            )
+        quarters = means[first_cell(geometry, level + 1) :] if level + 1 < geometry.octave else planes
+        expand_into(means[first:], geometry.planes, rows, columns, limit, lines, quarters)
+        for plane in range(geometry.planes if level + 1 < geometry.depth else 0):
+            size, start = 1 << geometry.octave - level, plane * rows * columns
+            scale = 2 / size * (1 + slopes[plane] / size)
+            add_details(quarters[4 * start :], grids.values, first + start, rows, columns, scale)
 
-    coefficient, width = 0, planes.shape[2]
+
+@kernel
+def _draw_leaves(
+    grids: Grids, means: Array, slopes: Array, scaled: bool, tables: Tables, work: Array, planes: Array
+) -> None:
+    geometry, first, width, spectrum, lines = grids.geometry, 0, planes.shape[2], work[0], work[1]
     for level in range(min(geometry.depth, geometry.octave - 1)):
-        octave = geometry.octave - level
-        size, keep, columns = 1 << octave, min(1 << octave, MAX_FREQUENCIES), geometry.columns << level
-        for row in range(geometry.planes * geometry.rows << level):
-            first = first_cell(geometry, level) + row * columns
+        octave, rows, columns = geometry.octave - level, geometry.rows << level, geometry.columns << level
+        size, keep = 1 << octave, min(1 << octave, MAX_FREQUENCIES)
+        for row in range(geometry.planes * rows):
+            start, slope = first_cell(geometry, level) + row * columns, slopes[row // rows]
             for column in range(columns):
-                cell, at = as_index(first + column), (row * width + column) * size
+                cell, at = as_index(start + column), (row * width + column) * size
                 if grids.values[GAINS, cell]:
                     for y in range(size):
                         for x in range(0, size, LANES):
                             store_first(planes, at + y * width + x, size - x, splat(means[cell]))
-                if grids.marks[LASTS, cell] and coefficient < len(grids.coefficients):
-                    add_block(
-                        planes, at, size, grids.coefficients, coefficient, keep, tables.bases[octave], lines
+                if grids.marks[LASTS, cell] and first < len(grids.coefficients):
+                    secondary = as_int(grids.marks[SECONDARIES, cell])
+                    step = tables.scale_steps[grids.marks[SCALES, cell] if scaled else NEUTRAL_SCALE]
+                    dequantize_block(
+                        grids.coefficients,
+                        first,
+                        octave,
+                        secondary,
+                        step,
+                        slope,
+                        tables.residuals,
+                        lines,
+                        spectrum,
                     )
-                    coefficient += keep * keep
+                    add_block(planes, at, size, spectrum, 0, keep, tables.bases[octave], lines)
+                    first += keep * keep
 
 
-def maps(grids: Grids, tables: Tables) -> Array:
+def maps(grids: Grids, slopes: Array, channels: int, tables: Tables) -> Array:
     table = np.empty(np.count_nonzero(grids.values[GAINS]), MAP)
-    _maps(grids, tables, table)
+    _maps(grids, slopes, channels, tables, table)
     return table
 
 
 @kernel
-def _maps(grids: Grids, tables: Tables, table: Array) -> None:
+def _maps(grids: Grids, slopes: Array, channels: int, tables: Tables, table: Array) -> None:
     geometry, count = grids.geometry, 0
     for level in range(min(geometry.depth, geometry.octave - 1)):
         octave = geometry.octave - level
         for plane in range(geometry.planes):
+            gain_step = tables.gain_step * (1 + slopes[plane] / (1 << octave))
             for row in range(geometry.rows << level):
                 first = cell_at(geometry, level, plane, row, 0)
                 for column in range(geometry.columns << level):
                     cell = as_index(first + column)
-                    if grids.values[GAINS, cell]:
-                        block, domain = table[count], grids.marks[DOMAINS, cell]
-                        block.size, block.plane, block.offset, block.max_gain = (
-                            1 << octave,
-                            plane,
-                            0,
-                            tables.max_gain,
-                        )
-                        block.scale = grids.values[GAINS, cell] * tables.gain_step
-                        for axis in range(2):
-                            block.ranges[axis] = (column if axis else row) << octave
-                            block.domains[axis] = block.ranges[axis] + tables.shifts[octave, domain, axis]
-                        count += 1
+                    if not grids.values[GAINS, cell]:
+                        continue
+                    block, domain = table[count], grids.marks[DOMAINS, cell]
+                    block.size, block.plane, block.across = 1 << octave, plane, domain == LUMA
+                    block.scale, block.offset = grids.values[GAINS, cell] * gain_step, 0
+                    block.max_gain, count = tables.max_gain, count + 1
+                    for axis in range(2):
+                        block.ranges[axis] = (column if axis else row) << octave
+                        block.domains[axis] = block.ranges[axis] + tables.shifts[octave, domain, axis]
+                    if domain == LUMA:
+                        block.domains[0] -= plane % channels * (geometry.rows << geometry.octave)
 
 
 def leaf_classes(grids: Grids) -> Array:

@@ -1,0 +1,97 @@
+"""Sizes at equal perceived quality, beside AVIF: ``python -m experiments.benchmarks.perceptual DATA``.
+
+It needs the ``ssimulacra2`` package, which ``pip install ".[benchmarks]"`` adds.
+"""
+
+import hashlib
+import io
+import json
+import math
+import multiprocessing
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from statistics import fmean
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from experiments.benchmarks.kodak import data_parser, kodak_paths
+from torchfractal import read_image
+from torchfractal._support.storage import write_atomically
+from torchfractal.comparison.curves import Point, bd_rate, frontier
+from torchfractal.comparison.peers import AVIF
+from torchfractal.comparison.sweeps import Sample, our_sample, peer_sample
+from torchfractal.images.pillow import to_pil
+from torchfractal.methods import Adaptive
+
+QUALITIES, AVIF_QUALITIES = (12, 35, 62, 85), (25, 45, 65, 82)
+METRICS = ("SSIMULACRA 2", "MS-SSIM", "PSNR")
+_SCALE_WEIGHTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
+_CACHE = Path("results", "scores")
+
+
+def ms_ssim(first: Tensor, second: Tensor) -> float:
+    """MS-SSIM (Wang, Simoncelli and Bovik 2003) of uint8 ``[C, H, W]``, as a mean over channels, in dB."""
+    window = (-((torch.arange(11) - 5) ** 2) / (2 * 1.5**2)).softmax(0)
+    pair, score = torch.stack([first, second]).float() - 128, torch.ones(len(first))
+    for scale, weight in enumerate(_SCALE_WEIGHTS):
+        a, b = pair
+        blurred = torch.stack([a, b, a * a + b * b, a * b])
+        for dim in (2, 3):
+            blurred = sum(tap * blurred.narrow(dim, at, blurred.shape[dim] - 10) for at, tap in enumerate(window))  # type: ignore[assignment]
+        a, b, squares, product = blurred
+        similarity = (2 * (product - a * b) + 7.65**2) / (squares - a * a - b * b + 7.65**2)
+        if scale == len(_SCALE_WEIGHTS) - 1:
+            similarity *= (2 * (a + 128) * (b + 128) + 2.55**2) / ((a + 128) ** 2 + (b + 128) ** 2 + 2.55**2)
+        score *= similarity.mean((1, 2)).clamp(min=0) ** weight
+        pair = F.avg_pool2d(pair, 2)
+    return -10 * math.log10(max(1 - score.mean().item(), 1e-9))
+
+
+def ssimulacra2(first: Tensor, second: Tensor) -> float:
+    """The package's score, which is slow, so it is kept for each pair of images."""
+    from ssimulacra2 import compute_ssimulacra2
+
+    file = _CACHE / f"{hashlib.sha256(torch.stack([first, second]).numpy().tobytes()).hexdigest()[:20]}.json"
+    if not file.exists():
+        files = io.BytesIO(), io.BytesIO()
+        for image, own in zip((first, second), files, strict=True):
+            to_pil(image).save(own, "BMP")
+        _CACHE.mkdir(parents=True, exist_ok=True)
+        write_atomically(file, json.dumps(compute_ssimulacra2(*files)).encode())
+    return float(json.loads(file.read_bytes()))
+
+
+def scores(image: Tensor, sample: Sample) -> list[Point]:
+    values = ssimulacra2(image, sample.decoded), ms_ssim(image, sample.decoded), sample.point.psnr
+    return [Point(sample.point.bpp, value) for value in values]
+
+
+def rates(path: Path, tune: str) -> list[float | None]:
+    """Our BD-rate against AVIF by each of ``METRICS``."""
+    image = read_image(path)
+    ours = [scores(image, our_sample(image, Adaptive(tune=tune), quality=quality)) for quality in QUALITIES]
+    theirs = [scores(image, peer_sample(image, AVIF, quality)) for quality in AVIF_QUALITIES]
+    curves = (map(frontier, zip(*points, strict=True)) for points in (ours, theirs))
+    return list(map(bd_rate, *curves))
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = data_parser(__doc__)
+    parser.add_argument("--tune", choices=["perceptual", "psnr"], default="perceptual")
+    parser.add_argument("--every", type=int, default=1, help="take every Nth image (default: all)")
+    parser.add_argument("--jobs", type=int, help="single-threaded processes (default: one per core)")
+    args = parser.parse_args(argv)
+    paths, context = kodak_paths(args.data)[:: args.every], multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(args.jobs, context, torch.set_num_threads, (1,)) as pool:
+        images = list(pool.map(rates, paths, [args.tune] * len(paths)))
+    print(f"tune={args.tune} against AVIF's defaults: BD-rate")
+    for metric, found in zip(METRICS, zip(*images, strict=True), strict=True):
+        known = [rate for rate in found if rate is not None]
+        print(f"  by {metric:13} {fmean(known):+6.2f}%  ({len(known)} images, {min(known):+.1f}% to {max(known):+.1f}%)")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,31 @@
+"""How hard the encoder tries at each effort."""
+
+from typing import NamedTuple
+
+from torchfractal.methods.adaptive.format.limits import MAP_SIZES
+
+
+class Effort(NamedTuple):
+    drafts: int  # codings made to see what the domains will look like; with 0, the original serves
+    sizes: tuple[int, ...]  # of the blocks whose pools are searched
+    candidates: int  # domains compared with each block
+    shortlist: int  # of those, how many get a full RD cost
+    reviews: int  # times the chosen maps are costed again on what they really decode to
+    loops: int  # of the closed loop
+    rdoq: bool  # rate-distortion optimised quantization of the coefficients
+    fit_filter: bool  # whether the filter's strength is fitted to the image
+    bases: int  # of the secondary transforms, how many are tried on the chosen leaves,
+    planned_bases: int  # and how many on every block, before the tree is chosen
+
+
+EFFORTS = {
+    1: Effort(0, (16, 8), 5, 1, 0, 1, False, False, 0, 0),
+    2: Effort(0, MAP_SIZES, 12, 1, 0, 2, True, True, 0, 0),
+    3: Effort(1, MAP_SIZES, 12, 1, 0, 2, True, True, 2, 0),
+    4: Effort(1, MAP_SIZES, 32, 1, 1, 2, True, True, 4, 0),
+    5: Effort(1, MAP_SIZES, 72, 3, 1, 2, True, True, 4, 0),
+    6: Effort(1, MAP_SIZES, 72, 3, 1, 2, True, True, 8, 2),
+    7: Effort(1, MAP_SIZES, 96, 3, 1, 3, True, True, 8, 4),
+    8: Effort(2, MAP_SIZES, 128, 4, 1, 3, True, True, 8, 8),
+    9: Effort(3, MAP_SIZES, 128, 8, 2, 5, True, True, 8, 8),
+}

@@ -1,0 +1,122 @@
+"""Fractal terms: a shortlist of domains for each block, and the one of least RD cost."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfractal.methods.adaptive.encoder import domains
+from torchfractal.methods.adaptive.encoder.domains import Domains, Ranges
+from torchfractal.methods.adaptive.encoder.partition import LeafModes, Partitioner, Plan
+from torchfractal.methods.adaptive.format.limits import LUMA, POOL
+from torchfractal.methods.adaptive.format.pools import GAIN_STEP, pool
+from torchfractal.ops.blocks import marked
+from torchfractal.ops.dispatch import chunk
+
+# All tuned on the training images.
+_WORTH_SEARCHING = 1.8  # a leaf that costs less than this is hardly ever improved by a domain of its pool,
+_WORTH_LUMA = 0.8  # or by luma
+_DRIFT_BITS = 0.5  # the search sees a better picture than the decoder will, so its costs are a little low
+# A map takes time to decode for every pixel it covers, so a large one has to save a little more.
+_BITS_PER_PIXEL = 1 / 160
+_SOURCE_BITS = 1.3  # to say that a chroma leaf takes luma, or that it does not
+
+_CHUNK = 1 << 21  # pixels costed at a time
+
+
+class Shortlist(NamedTuple):
+    """``Q`` candidates for blocks of one size. Those of a block have different ``places``, from 0."""
+
+    blocks: Tensor  # [Q, 3] plane, row, column
+    domains: Tensor  # [Q]
+    places: Tensor  # [Q] the more promising come first
+    length: int  # of the longest list
+
+    @classmethod
+    def of(cls, plan: Plan) -> "Shortlist":
+        """Just the domains that a plan uses."""
+        blocks = marked(plan.gain)
+        chosen = plan.domain[blocks.unbind(1)].long()
+        return cls(blocks, chosen, torch.zeros_like(chosen), 1)
+
+
+def search(planner: Partitioner, found: Domains, size: int, candidates: int, keep: int) -> Shortlist:
+    """For each block the ``keep`` most promising of the first ``candidates`` of its pool; for chroma, luma."""
+    tools, cost = planner.source.tools, planner.plain[size].cost
+    ranges = _ranges(planner, size, marked(cost > _WORTH_SEARCHING) if candidates else marked(cost[:0]))
+    rates = planner.bit * planner.bits("domain", size).view(2, POOL)[:, : max(candidates, 1)]
+    ranked = domains.rank(ranges, found, rates, tools.residual, keep)
+    number, places = ranges.hold(pool(size, cost.device)[ranked]).nonzero(as_tuple=True)
+    parts: list[tuple[Tensor, ...]] = [(ranges.blocks[number], ranked[number, places], places)]
+    if tools.across_planes:
+        blocks = marked(
+            (cost > _WORTH_LUMA)
+            & _is_chroma(planner, torch.arange(len(cost), device=cost.device))[:, None, None]
+        )
+        parts.append((blocks, *(torch.full_like(blocks[:, 0], value) for value in (LUMA, keep))))
+    blocks, chosen, places = map(torch.cat, zip(*parts, strict=True))
+    return Shortlist(blocks, chosen, places, keep + 1)
+
+
+def with_maps(planner: Partitioner, found: Domains, size: int, shortlist: Shortlist) -> LeafModes:
+    """The modes of one size, where blocks may also use a domain from the shortlist."""
+    plain, length = planner.plain[size], chunk(_CHUNK, planner.device) // size**2
+    none = planner.bits("gain", size)[
+        _is_chroma(planner, torch.arange(len(plain.cost), device=planner.device)).long(), 0
+    ]
+    cost = plain.cost + planner.bit * none[:, None, None] * planner.source.shown[size]
+    if not len(shortlist.blocks):
+        return plain._replace(cost=cost)
+    pieces = zip(shortlist.blocks.split(length), shortlist.domains.split(length), strict=True)
+    costs, gains = map(
+        torch.cat, zip(*(_costs(planner, found, size, *piece) for piece in pieces), strict=True)
+    )
+    # Of a block's candidates the cheapest wins, and of equals the first.
+    plane, row, column = shortlist.blocks.unbind(1)
+    cell = (plane * cost.shape[1] + row) * cost.shape[2] + column
+    least = cost.flatten().scatter_reduce(0, cell, costs, "amin")
+    places = torch.where(
+        (costs == least[cell]) & (costs < cost.flatten()[cell]), shortlist.places.float(), torch.inf
+    )
+    first = torch.full_like(least, shortlist.length).scatter_reduce_(0, cell, places, "amin")
+    (winners,) = (places == first[cell]).nonzero(as_tuple=True)
+    gain, domain = torch.zeros_like(plain.gain), torch.zeros_like(plain.domain)
+    gain.view(-1)[cell[winners]], domain.view(-1)[cell[winners]] = (
+        gains[winners].int(),
+        shortlist.domains[winners].to(torch.uint8),
+    )
+    return LeafModes(least.view_as(cost), gain, domain)
+
+
+def _costs(
+    planner: Partitioner, found: Domains, size: int, blocks: Tensor, domain: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The RD cost and the gain ``[Q]`` of each block with its domain."""
+    weighting, chroma = planner.source.weighting(size, blocks), _is_chroma(planner, blocks[:, 0])
+    step = (
+        torch.full_like(domain, GAIN_STEP, dtype=torch.float32)
+        if weighting is None
+        else GAIN_STEP * (1 + weighting.slope / size)
+    )
+    correlation, gain, left = domains.fit(_ranges(planner, size, blocks), found, domain, step)
+    gain, gain_bits = gain.long(), planner.bits("gain", size)
+    pooled = planner.bits("domain", size)[domain % POOL + POOL * (gain < 0)] + (
+        _DRIFT_BITS + size**2 * _BITS_PER_PIXEL
+    )
+    bits = gain_bits[chroma.long(), gain.abs().clamp_(max=gain_bits.shape[1] - 1)] + pooled * (domain != LUMA)
+    rate = planner.bit * bits.add_(chroma, alpha=_SOURCE_BITS * planner.source.tools.across_planes)
+    # Only a term that removes more energy than its bits are worth is a candidate. Zeros take no time to cost.
+    useful = (gain != 0) & (
+        (correlation if weighting is None else correlation / weighting.step).square() > rate
+    )
+    cost = planner.leaf_costs(left.mul_(useful[:, None, None]), None, size, weighting).flatten()
+    return torch.where(useful, cost + rate, torch.inf), gain
+
+
+def _is_chroma(planner: Partitioner, plane: Tensor) -> Tensor:
+    channels = planner.source.tools.channels
+    return ((plane % channels - 1) // 2 == 0) & (channels >= 3)
+
+
+def _ranges(planner: Partitioner, size: int, blocks: Tensor) -> Ranges:
+    return Ranges(planner.source.planes, planner.source.extent, size, planner.means[size], blocks)

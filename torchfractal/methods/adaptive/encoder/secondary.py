@@ -1,0 +1,31 @@
+"""Choosing a residual's secondary transform."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfractal.kernels.jit import Array
+from torchfractal.methods.adaptive.encoder.tuning import LAMBDA, LATENESS, SIGNIFICANCE_BITS
+from torchfractal.methods.adaptive.format import residuals
+from torchfractal.methods.adaptive.format.limits import SYMMETRIES
+from torchfractal.ops.constants import constant
+
+
+def best_secondary(spectra: Tensor, size: int, bits: Tensor) -> Tensor:
+    """The most promising transform ``[M]`` for ``[M, k, k]``, of those whose ``bits`` follow that of none."""
+    device = spectra.device
+    inputs = spectra.flatten(1)[:, residuals.places(size, device)] * residuals.signs(size, device)
+    outputs = inputs.flatten(0, 1) @ residuals.bases(size, device)[: len(bits) // SYMMETRIES].mT
+    scores = rough_bits(outputs) @ lateness(inputs.shape[2], device)
+    scores = scores.view(-1, len(spectra), SYMMETRIES).transpose(0, 1).flatten(1) + bits[1:]
+    return (scores.argmin(1) + 1).to(torch.uint8)
+
+
+def rough_bits(coefficients: Tensor) -> Tensor:
+    energy = coefficients.square()
+    return torch.minimum(energy / LAMBDA, (energy + 1).log2_().add_(SIGNIFICANCE_BITS))
+
+
+@constant
+def lateness(count: int) -> Array:
+    return (1 + LATENESS * np.arange(count) / count).astype(np.float32)

@@ -1,0 +1,66 @@
+"""What is to be coded: planes in units of the step, and how much an error counts at each place."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfractal.methods.adaptive.format.limits import NEUTRAL_SCALE, SCALES, SCALES_PER_OCTAVE
+from torchfractal.methods.adaptive.format.tools import Tools
+from torchfractal.methods.adaptive.format.weighting import Weighting, slopes
+from torchfractal.ops.blocks import contract
+
+
+class Source(NamedTuple):
+    """``P`` planes on their canvas, ``tools.channels`` to an image."""
+
+    planes: Tensor  # [P, H, W]
+    tools: Tools
+    extent: tuple[int, int]  # the rows and columns that belong to the image
+    shown: dict[int, Tensor]  # by size, largest first: [P or 1, h, w] the blocks that hold a pixel to code
+    steps: dict[int, Tensor] | None  # by size: [P, h, w] the step that suits each block, if it varies
+    counted: Tensor | None  # [P, H, W] the pixels that no exact cell covers, if any does
+
+    @property
+    def sizes(self) -> list[int]:
+        return list(self.shown)
+
+    def part(self, planes: slice, tools: Tools) -> "Source":
+        """Some of the planes."""
+
+        def own(grids: dict[int, Tensor]) -> dict[int, Tensor]:
+            return {size: grid[planes] if len(grid) > 1 else grid for size, grid in grids.items()}
+
+        counted = None if self.counted is None else self.counted[planes]
+        return Source(
+            self.planes[planes], tools, self.extent, own(self.shown), self.steps and own(self.steps), counted
+        )
+
+    def weighting(self, size: int, blocks: Tensor | None = None) -> Weighting | None:
+        """Of ``blocks`` ``[M, 3]``, or of all. Steps are not yet rounded, which would favour some blocks."""
+        if self.steps is None:
+            return None
+        steps = self.steps[size]
+        slope = slopes(self.tools, len(steps), steps.device)
+        if blocks is None:
+            return Weighting(steps.flatten(), slope.repeat_interleave(steps[0].numel()))
+        return Weighting(steps[blocks.unbind(1)], slope[blocks[:, 0]])
+
+    def scales(self, size: int) -> Tensor | None:
+        """``[P, h, w]``: the symbols nearest to the steps."""
+        if self.steps is None:
+            return None
+        return (
+            (self.steps[size].log2() * SCALES_PER_OCTAVE + NEUTRAL_SCALE)
+            .round_()
+            .clamp_(0, SCALES - 1)
+            .to(torch.uint8)
+        )
+
+
+def mean_pyramid(planes: Tensor, largest: int) -> dict[int, Tensor]:
+    """The means of the blocks of each size from 1 to ``largest``."""
+    means = {1: planes}
+    while (size := max(means)) < largest:
+        means[2 * size] = contract(means[size])
+    return means

@@ -1,0 +1,179 @@
+"""The context of each of a tree's symbols, from the blocks around it.
+
+A feature is a place in a table with one or more dimensions, written ``row * columns + column``.
+"""
+
+from torchfractal.bitstream.symbols import SIGNED_TOKENS, context
+from torchfractal.kernels.jit import Array, Record, as_index, as_int, helper, inlined
+from torchfractal.methods.adaptive.format.blocks import FROM_LUMA, FROM_NEGATIVE_LUMA, FROM_POOL, NORTH, WEST
+from torchfractal.methods.adaptive.format.elements import (
+    DETAIL,
+    DOMAIN,
+    GAIN,
+    LAST,
+    LASTS,
+    ROOT,
+    SCALE,
+    SECONDARY,
+    SOURCE,
+    SPLIT,
+)
+from torchfractal.methods.adaptive.format.limits import MAP_SIZES, SCALES
+
+_LARGEST_MAP = MAP_SIZES[0].bit_length() - 1
+_SPLIT_BANDWIDTH = 26  # what a split neighbour counts as
+
+# What is known of another block's split. The sum over four neighbours tells how many there are of each.
+_ABSENT, _UNDECIDED, _LEAF, _DIVIDED = 0, 1, 5, 25
+
+
+@inlined
+def _kind(block: Record) -> int:
+    return block.octave * 2 + block.chroma
+
+
+@inlined
+def _is_earlier_peer(other: Record, block: Record) -> bool:
+    """Whether a neighbour, or the luma, is of the block's own size and had its turn first."""
+    return (other.size == block.size) & (other.turn < block.turn)
+
+
+@inlined
+def _count_and_mean(count: int, total: int) -> int:
+    return count * 32 + min(as_int(as_index(total) // as_index(max(count, 1))), 31)
+
+
+@inlined
+def _split_state(other: Record, block: Record) -> int:
+    if other.size != block.size:
+        return _ABSENT
+    if other.turn >= block.turn:
+        return _UNDECIDED
+    return _DIVIDED if other.split else _LEAF
+
+
+@helper
+def split_context(coder: Record, blocks: Array, block: Record) -> int:
+    around = 0
+    for side in range(4):
+        around += _split_state(blocks[block.neighbours[side]], block)
+    features = (_kind(block) * 26 + _split_state(blocks[block.luma], block), _kind(block) * 101 + around)
+    return context(coder, SPLIT, features)
+
+
+@inlined
+def _has_bandwidth(other: Record, block: Record) -> bool:
+    return (other.size > block.size) | (_is_earlier_peer(other, block) & (other.split == 0))
+
+
+@helper
+def last_context(coder: Record, blocks: Array, block: Record) -> int:
+    splits = known = total = 0
+    for side in range(4):
+        other = blocks[block.neighbours[side]]
+        splits += other.split
+        known += _has_bandwidth(other, block)
+        total += _has_bandwidth(other, block) * other.bandwidth
+    around, luma = _count_and_mean(known, total), blocks[block.luma]
+    in_luma = 33 if luma.split else _has_bandwidth(luma, block) * (1 + luma.bandwidth)
+    features = (
+        _kind(block) * 5 + splits,
+        around,
+        block.chroma * 34 + in_luma,
+        _kind(block) * 32 + around % 32,
+    )
+    return context(coder, LAST, features)
+
+
+@helper
+def bandwidth_around(blocks: Array, block: Record) -> int:
+    """From 0 to 31: how fine the detail of a leaf's four neighbours is, once their level has its lasts."""
+    total = 0
+    for side in range(4):
+        other = blocks[block.neighbours[side]]
+        total += other.split * _SPLIT_BANDWIDTH + other.bandwidth
+    return total // 4
+
+
+@helper
+def gain_context(coder: Record, blocks: Array, block: Record) -> int:
+    splits = known = total = 0
+    for side in range(4):
+        other = blocks[block.neighbours[side]]
+        splits += other.split
+        known += _is_earlier_peer(other, block) & (other.split == 0)
+        total += _is_earlier_peer(other, block) * other.gain
+    luma = blocks[block.luma]
+    hint = _is_earlier_peer(luma, block) * luma.gain if block.chroma else bandwidth_around(blocks, block)
+    features = (
+        _kind(block) * LASTS + block.last,
+        _kind(block) * 5 + splits,
+        known * 16 + min(total, 15),
+        block.chroma * 32 + hint,
+    )
+    return context(coder, GAIN, features)
+
+
+@helper
+def root_context(coder: Record, blocks: Array, block: Record) -> int:
+    total = 0
+    for side in range(4):
+        other = blocks[block.neighbours[side]]
+        total += _is_earlier_peer(other, block) * (1 + other.root)
+    features = (block.chroma * 16 + min(total // 4, 15),)
+    return context(coder, ROOT, features)
+
+
+@helper
+def detail_context(coder: Record, blocks: Array, block: Record, part: int) -> int:
+    splits = busy = known = total = 0
+    for side in range(4):
+        quarter, other = blocks[block.quarters + side], blocks[block.neighbours[side]]
+        splits += quarter.split
+        busy += quarter.last + quarter.gain
+        known += _is_earlier_peer(other, block) * other.split
+        total += _is_earlier_peer(other, block) * 2 * other.details[part]
+    luma = blocks[block.luma]
+    features = (
+        (_kind(block) * 3 + part) * 5 + splits,
+        _count_and_mean(known, total),
+        splits * 32 + min(busy // 2, 31),
+        part * SIGNED_TOKENS + blocks[block.parent].details[part],
+        _is_earlier_peer(luma, block) * luma.split * (1 + 2 * luma.details[part]),
+    )
+    return context(coder, DETAIL, features)
+
+
+@inlined
+def source_context(coder: Record, blocks: Array, block: Record) -> int:
+    """The blocks above and to the left come first in any level, so they can vote for the sign of luma."""
+    votes = pooled = 0
+    for side in (NORTH, WEST):
+        other = blocks[block.neighbours[side]]
+        votes += as_int(other.source == FROM_LUMA) - as_int(other.source == FROM_NEGATIVE_LUMA)
+        pooled |= (other.gain > 0) & (other.source == FROM_POOL)
+    return context(coder, SOURCE, (((block.plane - 1) * 5 + votes + 2) * 2 + pooled,))
+
+
+@inlined
+def domain_context(coder: Record, block: Record) -> int:
+    return context(coder, DOMAIN, ((_LARGEST_MAP - block.octave) * 2 + (block.gain > 2),))
+
+
+@inlined
+def secondary_context(coder: Record, block: Record) -> int:
+    return context(coder, SECONDARY, (min(block.octave - 2, 3) * 3 + (block.last >= 3) + (block.last >= 8),))
+
+
+@helper
+def scale_context(coder: Record, blocks: Array, block: Record) -> int:
+    """The mean scale of those around it that are known, or SCALES if none is."""
+    known = total = 0
+    for side in range(5):
+        number = block.neighbours[side] if side < 4 else block.luma
+        other = blocks[number]
+        earlier = (other.size > block.size) | (side <= WEST) | (other.plane < block.plane)
+        weight = (earlier & (other.last > 0)) * (1 if side < 4 else 4)
+        known, total = known + weight, total + weight * other.scale
+    mean = (2 * total + known) // (2 * known) if known else SCALES
+    return context(coder, SCALE, (block.chroma * (SCALES + 1) + mean,))

@@ -1,0 +1,23 @@
+"""The blocks that lie wholly under exact pixels."""
+
+from typing import Any
+
+import numpy as np
+
+from torchfractal.kernels.jit import Array
+from torchfractal.methods.adaptive.format.exact import CELL
+from torchfractal.methods.adaptive.format.grids import Geometry
+
+
+def hidden_blocks(covered: Array, geometry: Geometry) -> list[Array]:
+    """For each level, which blocks of a plane hold no cell of the image but ``covered`` ones."""
+    cells = np.ones([(side << geometry.octave) // CELL for side in (geometry.rows, geometry.columns)], bool)
+    cells[: covered.shape[0], : covered.shape[1]] = covered
+    grids: list[Any] = []
+    for level in range(geometry.depth):
+        size = 1 << geometry.octave - level
+        if size >= CELL:
+            grids.append(cells.reshape(geometry.rows << level, size // CELL, -1, size // CELL).all((1, 3)))
+        else:
+            grids.append(cells.repeat(CELL // size, 0).repeat(CELL // size, 1))
+    return grids

@@ -1,0 +1,40 @@
+"""Which of the format's coding tools a file uses."""
+
+from typing import NamedTuple
+
+WEIGHT_UNIT = 8  # weights are stored in eighths, and the gain of chroma in 64ths
+GAIN_UNIT = 64
+
+
+class Weights(NamedTuple):
+    """Perceptual weights, each a byte. At frequency ``f`` a step is ``1 + slope × f`` times as large."""
+
+    luma_slope: int
+    chroma_slope: int
+    chroma_gain: int  # the step of the chroma planes, against luma's
+
+
+class Tools(NamedTuple):
+    """What fixes the meaning of a file's symbols."""
+
+    channels: int
+    residual: bool
+    fractal: bool
+    version: int = 2
+    secondary: bool = False  # whether leaves choose a secondary transform
+    weights: Weights | None = None
+
+    @property
+    def name(self) -> str:
+        """Of its fitted tables."""
+        if not self.residual:
+            return "pure"
+        return "perceptual" if self.weights else "hybrid" if self.fractal else "transform"
+
+    @property
+    def across_planes(self) -> bool:
+        """Whether a chroma leaf may take luma as its domain."""
+        return self.fractal and self.version >= 2 and self.channels >= 3
+
+    def is_chroma(self, plane: int) -> bool:
+        return self.channels >= 3 and 1 <= plane % self.channels <= 2

@@ -1,0 +1,62 @@
+"""Perceptual weights: how much larger than the file's step that of each symbol is."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfractal.kernels.jit import Array
+from torchfractal.methods.adaptive.format.limits import NEUTRAL_SCALE, SCALES, SCALES_PER_OCTAVE
+from torchfractal.methods.adaptive.format.tools import WEIGHT_UNIT, Tools
+from torchfractal.methods.adaptive.format.tree import frequencies
+from torchfractal.ops.constants import constant
+
+
+class Weighting(NamedTuple):
+    """Of ``M`` blocks. A coefficient of frequency ``f`` has the step ``step × (1 + slope × f)``."""
+
+    step: Tensor  # [M]
+    slope: Tensor  # [M]
+
+    def steps(self, size: int) -> Tensor:
+        """``[M, k, k]``."""
+        return self.step[:, None, None] * (1 + self.slope[:, None, None] * radii(size, self.step.device))
+
+    def take(self, index: Tensor | slice) -> "Weighting":
+        return Weighting(self.step[index], self.slope[index])
+
+
+def weighting_of(tools: Tools, scale: Tensor, blocks: Tensor) -> Weighting | None:
+    """For ``blocks`` ``[M, 3]`` on a grid of ``scale`` symbols."""
+    if not tools.weights:
+        return None
+    step = scale_steps(blocks.device)[scale[blocks.unbind(1)].long()]
+    return Weighting(step, slopes(tools, len(scale), blocks.device)[blocks[:, 0]])
+
+
+def coarse_steps(tools: Tools, planes: int, size: int, device: torch.device) -> Tensor | float:
+    """``[P, 1, 1]``: the step of the details and gains of this size, which is that of its lowest frequency."""
+    return 1 + slopes(tools, planes, device)[:, None, None] / size if tools.weights else 1.0
+
+
+@constant
+def slopes(tools: Tools, planes: int) -> Array:
+    """``[P]``."""
+    luma, chroma, _ = tools.weights or (0, 0, 0)
+    return (
+        np.array([chroma if tools.is_chroma(plane) else luma for plane in range(planes)], np.float32)
+        / WEIGHT_UNIT
+    )
+
+
+@constant
+def radii(size: int) -> Array:
+    """``[k, k]``: the frequency of each coefficient, which is 1 at a period of two pixels."""
+    line = np.arange(frequencies(size))
+    return (np.hypot(line[:, None], line) / size).astype(np.float32)
+
+
+@constant
+def scale_steps() -> Array:
+    return (2 ** ((np.arange(SCALES) - NEUTRAL_SCALE) / SCALES_PER_OCTAVE)).astype(np.float32)

@@ -1,0 +1,39 @@
+"""What one coded image looks like inside, for figures and reports."""
+
+import torch
+
+from torchfractal.images.picture import Shape
+from torchfractal.methods.adaptive.format.exact import CELL
+from torchfractal.methods.adaptive.format.hidden import hidden_blocks
+from torchfractal.methods.adaptive.format.payload import Symbols
+from torchfractal.methods.adaptive.format.tree import quarters
+from torchfractal.methods.base import Leaves
+
+
+def leaves(symbols: Symbols, shape: Shape) -> list[Leaves]:
+    """The leaves that hold a pixel to be seen, largest first; then the exact cells, as leaves of luma."""
+    found, tree, (exact,) = [], symbols.tree, symbols.exact
+    if tree:
+        present = torch.ones_like(tree.levels[0].split)
+        hidden = hidden_blocks(exact.covered, tree.levels.geometry) if exact else None
+        for number, level in enumerate(tree.levels):
+            seen = present & ~level.split
+            blocks = (seen & ~torch.from_numpy(hidden[number]) if hidden else seen).nonzero()
+            corners = blocks * blocks.new_tensor([1, level.size, level.size])
+            visible = (corners < corners.new_tensor(shape)).all(1)
+            fractal, residual = (grid[blocks[visible].unbind(1)] != 0 for grid in (level.gain, level.last))
+            found.append(Leaves(level.size, corners[visible], fractal, residual, torch.zeros_like(fractal)))
+            present = quarters(level.split)
+    if exact:
+        corners = torch.from_numpy(exact.covered)[None].nonzero() * CELL
+        no = torch.zeros_like(corners[:, 0], dtype=torch.bool)
+        found.append(Leaves(CELL, corners, no, no, ~no))
+    return found
+
+
+def exact_share(symbols: Symbols, shape: Shape) -> float:
+    """The share of pixels that are coded exactly."""
+    (exact,) = symbols.exact
+    return (
+        float(exact.covered.repeat(CELL, 0).repeat(CELL, 1)[: shape[1], : shape[2]].mean()) if exact else 0.0
+    )
