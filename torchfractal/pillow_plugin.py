@@ -4,16 +4,20 @@
 """
 
 from dataclasses import replace
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
-from PIL import Image, ImageFile
+from PIL import Image, ImageFile, ImagePalette
 
 from torchfractal._settings import owners_of
-from torchfractal._support.errors import FormatError
+from torchfractal._support.errors import FormatError, check_flag
+
+if TYPE_CHECKING:
+    from torchfractal.bitstream.records import Metadata, Palette
 
 _FORMAT = "FRAC"  # also the first bytes of a file
 _MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
-_SETTINGS = ("effort",)  # of methods, which ``save`` takes as options of its own
+_RAW_MODES = {"I;16": "I;16N", "1": "1;8"}
+_SETTINGS = ("effort", "tune")  # of methods, which ``save`` takes as options of its own
 
 
 def register() -> None:
@@ -45,7 +49,37 @@ class _FracImageFile(ImageFile.ImageFile):
         self._size = width, height
         if header.icc_profile:
             self.info["icc_profile"] = header.icc_profile
+        if palette := header.records.palette:
+            self._use_palette(palette)
+        if any(header.records.metadata):
+            self._describe(header.records.metadata)
         self.tile = [ImageFile._Tile(_FORMAT, (0, 0, width, height), start)]
+
+    def _use_palette(self, palette: "Palette") -> None:
+        self._mode = palette.mode
+        if palette.mode != "1":
+            self.palette = ImagePalette.ImagePalette(palette.entry_mode, palette.entries)
+            self.palette.dirty = 1
+        if palette.transparency is not None:
+            self.info["transparency"] = palette.transparency
+
+    def _describe(self, metadata: "Metadata") -> None:
+        from torchfractal.images import colour_chunks, exif
+
+        for key, value in colour_chunks.to_info(metadata).items():
+            self.info[key] = value
+        if metadata.exif:
+            self.info["exif"] = exif.PREFIX + metadata.exif
+        if metadata.xmp:
+            self.info["xmp"] = metadata.xmp
+
+    def save(self, fp: Any, format: str | None = None, **params: Any) -> None:
+        """Pillow's PNG writer takes the profile from ``info``, but colour chunks only from ``pnginfo``."""
+        from torchfractal.images import colour_chunks
+
+        if any(chunks := colour_chunks.from_info(self.info)):
+            params["pnginfo"] = colour_chunks.png_info(chunks, params.get("pnginfo"))
+        super().save(fp, format, **params)
 
     def load(self) -> Any:
         try:
@@ -64,20 +98,21 @@ class _Decoder(ImageFile.PyDecoder):
     def decode(self, buffer: Any) -> tuple[int, int]:
         import torch
 
-        from torchfractal.codec.decoding import decode
+        from torchfractal.codec.decoding import decode_picture
 
         assert self.fd is not None
         # Pillow warns at its limit and refuses at twice that.
         limit = Image.MAX_IMAGE_PIXELS and 2 * Image.MAX_IMAGE_PIXELS
-        deep = self.mode == "I;16"
-        pixels = decode(self.fd.read(), dtype=torch.uint16 if deep else torch.uint8, max_pixels=limit)
-        self.set_as_raw(pixels.permute(1, 2, 0).numpy().tobytes(), "I;16N" if deep else self.mode)
+        dtype = torch.uint16 if self.mode == "I;16" else torch.uint8
+        samples = decode_picture(self.fd.read(), dtype=dtype, max_pixels=limit).samples
+        self.set_as_raw(samples.permute(1, 2, 0).numpy().tobytes(), _RAW_MODES.get(self.mode, self.mode))
         return -1, 0  # finished, without error
 
 
 def _save(image: Image.Image, file: IO[bytes], filename: str | bytes) -> None:
     from torchfractal import methods
     from torchfractal.codec.encoding import encode
+    from torchfractal.images.exif import stated_orientation, upright_exif, upright_xmp
     from torchfractal.images.pillow import from_pil
 
     options = image.encoderinfo
@@ -90,9 +125,20 @@ def _save(image: Image.Image, file: IO[bytes], filename: str | bytes) -> None:
                     f"{name} applies to the {owners} method only; leave it out for {method.name}"
                 )
             method = replace(method, **{name: options[name]})
-    picture = from_pil(image)
+    lossless = options.get("lossless") or False
+    # Pillow's other writers take 1 for True.
+    lossless = check_flag("lossless", True if lossless == 1 else lossless)
+    exif, xmp = options.get("exif") or b"", options.get("xmp") or b""
+    if not isinstance(exif, bytes | Image.Exif):
+        raise TypeError(f"exif must be bytes or a PIL.Image.Exif, got {type(exif).__name__}")
+    if not isinstance(xmp, bytes | str):
+        raise TypeError(f"xmp must be bytes or a string, got {type(xmp).__name__}")
+    picture = from_pil(image, lossless=lossless, orientation=stated_orientation(exif, xmp))
+    picture = picture._replace(
+        metadata=picture.metadata._replace(exif=upright_exif(exif), xmp=upright_xmp(xmp))
+    )
     # The image's own profile is already dealt with: a CMYK one has been applied, and must not come back.
     if "icc_profile" in options and options["icc_profile"] != image.info.get("icc_profile"):
         picture = picture._replace(icc_profile=options["icc_profile"] or None)
     quality, bpp, psnr = (options.get(name) for name in ("quality", "bpp", "psnr"))
-    file.write(encode(picture, method, quality=quality, bpp=bpp, psnr=psnr).to_bytes())
+    file.write(encode(picture, method, quality=quality, bpp=bpp, psnr=psnr, lossless=lossless).to_bytes())

@@ -4,10 +4,12 @@ import zlib
 from typing import NamedTuple
 
 from torchfractal._support.errors import FormatError
-from torchfractal.bitstream.fields import Reader, varints
+from torchfractal.bitstream import records
+from torchfractal.bitstream.fields import Reader, inflate, varints
+from torchfractal.bitstream.records import NO_RECORDS, Records
 
 MAGIC = b"FRAC"
-VERSION = 1
+VERSION = 2  # the newest, which holds all that the others do
 MAX_CHANNELS = 16
 
 # Pillow's hard limit: twice ``Image.MAX_IMAGE_PIXELS``.
@@ -16,7 +18,8 @@ MAX_PIXELS = 178_956_970
 # Pillow reads profiles of up to 64 MiB; larger ones can only be decompression bombs.
 MAX_PROFILE = 1 << 26
 
-_DEEP, _PROFILE, _UNKNOWN = 0x10, 0x20, 0xC0
+_DEEP, _PROFILE, _RECORDS = 0x10, 0x20, 0x40
+_UNKNOWN_FLAGS = {1: 0xC0, 2: 0x80}  # by version
 
 
 class Header(NamedTuple):
@@ -26,13 +29,18 @@ class Header(NamedTuple):
     shape: tuple[int, int, int]  # channels, height, width
     window: tuple[int, int] | None  # of a 16-bit image: the two values that the method sees as 0 and 255
     icc_profile: bytes | None
+    records: Records = NO_RECORDS
+    version: int = 1  # as a file states it; for ``pack``, the lowest that the body needs
 
 
 def pack(header: Header, body: bytes) -> bytes:
     """The file with this header, whose ``body`` is the method's settings and payload."""
+    more = records.pack(header.records)
+    version = max(header.version, 2 if more else 1)
     channels, height, width = header.shape
     flags = channels - 1 | (_DEEP if header.window else 0) | (_PROFILE if header.icc_profile else 0)
-    data = MAGIC + bytes([VERSION, header.method, flags]) + varints(height, width, *header.window or ())
+    flags |= _RECORDS if more else 0
+    data = MAGIC + bytes([version, header.method, flags]) + varints(height, width, *header.window or ())
     if header.icc_profile:
         if len(header.icc_profile) > MAX_PROFILE:
             raise ValueError(
@@ -40,7 +48,7 @@ def pack(header: Header, body: bytes) -> bytes:
             )
         profile = zlib.compress(header.icc_profile, 9)
         data += varints(len(profile)) + profile
-    data += body
+    data += more + body
     return data + zlib.crc32(data).to_bytes(4, "little")
 
 
@@ -50,23 +58,25 @@ def unpack(data: bytes) -> tuple[Header, Reader]:
         raise FormatError(f"not a .frac file: it starts with {data[: len(MAGIC)]!r} instead of {MAGIC!r}")
     reader = Reader(data[len(MAGIC) : -4])
     version = reader.byte()
-    if version != VERSION:
+    if version not in _UNKNOWN_FLAGS:
         raise FormatError(
             f"unknown format version {version}: the file is damaged or needs a newer torchfractal"
         )
     if zlib.crc32(data[:-4]) != int.from_bytes(data[-4:], "little"):
         raise FormatError("the checksum does not match: the file is truncated or damaged")
     method, flags = reader.byte(), reader.byte()
-    if flags & _UNKNOWN:
-        raise FormatError(f"unknown flags {flags & _UNKNOWN:#04x}: the file needs a newer torchfractal")
+    if unknown := flags & _UNKNOWN_FLAGS[version]:
+        raise FormatError(
+            f"unknown flags {unknown:#04x} for version {version}: "
+            "the file is damaged or needs a newer torchfractal"
+        )
     shape = (flags % MAX_CHANNELS + 1, reader.varint(), reader.varint())
     if 0 in shape:
         raise FormatError(f"the file states an empty image, {shape[1]}×{shape[2]}")
-    window = (reader.varint(), reader.varint()) if flags & _DEEP else None
-    if window and not window[0] < window[1] <= 65535:
-        raise FormatError(f"the file states an impossible 16-bit range, {window[0]} to {window[1]}")
-    profile = _inflate(reader.take(reader.varint())) if flags & _PROFILE else None
-    return Header(method, shape, window, profile), reader
+    window = records.read_window(reader) if flags & _DEEP else None
+    profile = inflate(reader.take(reader.varint()), MAX_PROFILE, "ICC profile") if flags & _PROFILE else None
+    more = records.unpack(reader, shape[0], window is not None) if flags & _RECORDS else NO_RECORDS
+    return Header(method, shape, window, profile, more, version), reader
 
 
 def check_size(height: int, width: int, max_pixels: int | None) -> None:
@@ -76,14 +86,3 @@ def check_size(height: int, width: int, max_pixels: int | None) -> None:
             f"the image would be {width} wide and {height} high, above max_pixels={max_pixels}; "
             "raise the limit if you trust the file"
         )
-
-
-def _inflate(packed: bytes) -> bytes:
-    inflater = zlib.decompressobj()
-    try:
-        profile = inflater.decompress(packed, MAX_PROFILE)
-    except zlib.error as error:
-        raise FormatError(f"the ICC profile is damaged: {error}") from None
-    if not (profile and inflater.eof) or inflater.unused_data:
-        raise FormatError("the ICC profile is damaged or too large")
-    return profile

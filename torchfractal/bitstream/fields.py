@@ -2,6 +2,7 @@
 
 import math
 import struct
+import zlib
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -29,6 +30,18 @@ def floats(*values: float) -> bytes:
     return struct.pack(f"<{len(values)}f", *values)
 
 
+def inflate(packed: bytes, limit: int, name: str) -> bytes:
+    """One whole zlib stream of 1 to ``limit`` bytes; no more is ever allocated. Errors call it ``name``."""
+    inflater = zlib.decompressobj()
+    try:
+        data = inflater.decompress(packed, limit + 1)
+    except zlib.error as error:
+        raise FormatError(f"the {name} is damaged: {error}") from None
+    if not (0 < len(data) <= limit and inflater.eof) or inflater.unused_data:
+        raise FormatError(f"the {name} is damaged or too large")
+    return data
+
+
 class Reader:
     """A cursor over bytes."""
 
@@ -45,7 +58,10 @@ class Reader:
         return self.take(len(self._data) - self._at)
 
     def byte(self) -> int:
-        return self.take(1)[0]
+        if self._at >= len(self._data):
+            raise FormatError("the file ends in the middle of a field")
+        self._at += 1
+        return self._data[self._at - 1]
 
     def varint(self) -> int:
         value = 0

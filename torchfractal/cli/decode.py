@@ -1,6 +1,7 @@
 """``torchfractal decode``."""
 
 import argparse
+from contextlib import suppress
 from pathlib import Path
 
 import torchfractal
@@ -33,17 +34,33 @@ def run(args: argparse.Namespace) -> int:
 
         return convert_folder(args, lambda device: _decoder(args, device))
     check_input(args.input)
-    target = choose_output(args.input, args.output, ".png")
+    target = choose_output(args.input, args.output, _default_suffix(args.input))
     check_output(target, args.input, replace=args.force)
+
+    from torchfractal.codec.decoding import decode_picture
+    from torchfractal.images.files import write_picture
+
     limit = max_pixels(args)
     code = torchfractal.load(args.input, max_pixels=limit)
-    image = torchfractal.decode(
+    picture = decode_picture(
         code, args.scale, args.device, passes=args.passes, max_pixels=limit, progress=not args.quiet
     )
-    torchfractal.write_image(image, target, icc_profile=code.icc_profile)
+    write_picture(picture, target)
     if not args.quiet:
-        print(f"{target}: {dimensions(image.shape)}")
+        print(f"{target}: {dimensions(picture.pixels.shape)}")
     return 0
+
+
+def _default_suffix(source: Path) -> str:
+    """PNG, but for indices with an alpha channel, which only TIFF holds."""
+    from torchfractal.bitstream import container
+
+    if source.is_file():  # A pipe can be read only once.
+        with suppress(torchfractal.FormatError):  # Loading the file reports it.
+            palette = container.unpack(source.read_bytes())[0].records.palette
+            if palette and palette.mode == "PA":
+                return ".tiff"
+    return ".png"
 
 
 def _decoder(args: argparse.Namespace, device: str | None) -> Decoder:

@@ -57,9 +57,9 @@ def run(args: argparse.Namespace) -> int:
 
     from torchfractal._support.storage import write_atomically
     from torchfractal.cli.demo_figure import draw_decoding
-    from torchfractal.images.files import read_picture
+    from torchfractal.images.files import read_picture, write_picture
 
-    picture = read_picture(source)
+    picture = read_picture(source, lossless=bool(args.lossless))
     original = picture.pixels
     if (channels := len(original)) > _MAX_CHANNELS:
         raise ValueError(f"the demo shows at most {_MAX_CHANNELS} channels, got {channels}; use 'encode'")
@@ -76,7 +76,7 @@ def run(args: argparse.Namespace) -> int:
     size = f"{len(data):,} bytes, {code.bpp:.3f} bpp"
     figure = draw_decoding(original, code, decoded, size)
     folder.mkdir(parents=True, exist_ok=True)
-    torchfractal.write_image(decoded, decoded_path, icc_profile=code.icc_profile)
+    write_picture(picture._replace(pixels=decoded), decoded_path)
     write_atomically(code_path, data)
     write_atomically(figure_path, figure)
 

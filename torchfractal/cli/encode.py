@@ -21,6 +21,7 @@ SUMMARY = "Compress an image, or a folder of images, into .frac files."
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", type=Path, metavar="IN", help="an image, a .npy array, or a folder")
     parser.add_argument("-o", "--output", metavar="OUT", help="a file or a folder (default: IN with .frac)")
+    parser.add_argument("--metadata", action="store_true", default=None, help="keep EXIF and XMP")
     add_work_options(parser)
     add_jobs(parser)
     add_target_flags(parser)
@@ -37,7 +38,12 @@ def run(args: argparse.Namespace) -> int:
     check_output(target, args.input, replace=args.force)
     method = chosen_method(args)
     code = torchfractal.encode(
-        args.input, method, **chosen_target(args, method), device=args.device, progress=not args.quiet
+        args.input,
+        method,
+        **chosen_target(args, method),
+        metadata=bool(args.metadata),
+        device=args.device,
+        progress=not args.quiet,
     )
     code.save(target)
     if Image.registered_extensions().get(target.suffix.lower(), "FRAC") != "FRAC":
@@ -50,4 +56,4 @@ def run(args: argparse.Namespace) -> int:
 def _encoder(args: argparse.Namespace, device: str | None) -> Encoder:
     import_module("torchfractal.codec.encoding")  # once, for all workers
     method = chosen_method(args)
-    return Encoder(method, chosen_target(args, method), device)
+    return Encoder(method, chosen_target(args, method), bool(args.metadata), device)

@@ -21,8 +21,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     check_input(args.input)
+
+    from torchfractal.codec.code import contents
+    from torchfractal.images.colour_chunks import CHUNKS
+
     code = torchfractal.load(args.input, max_pixels=max_pixels(args))
     channels, height, width = code.shape
+    opened = contents(code)
+    depth, palette, metadata = opened.depth(), opened.palette, opened.header.records.metadata
     facts = {
         "file": str(args.input),
         "version": code.version,
@@ -32,7 +38,16 @@ def run(args: argparse.Namespace) -> int:
         "dtype": str(code.dtype).removeprefix("torch."),
         "bytes": args.input.stat().st_size,
         "bpp": code.bpp,
+        "exact": opened.exact_share(),
+        "windows": [list(window) for window in depth.windows] if depth else [],
+        "outliers": int(depth.outliers.mask.sum()) if depth and depth.outliers else 0,
+        "palette": {"mode": palette.mode, "colours": len(palette.entries) // len(palette.entry_mode)}
+        if palette
+        else {},
         "icc_profile_bytes": len(code.icc_profile or b""),
+        "colour_chunks": [name.decode() for key, name in CHUNKS.items() if getattr(metadata, key)],
+        "exif_bytes": len(metadata.exif or b""),
+        "xmp_bytes": len(metadata.xmp or b""),
         "method": code.method.name,
         "settings": code.method.settings(),
     }
@@ -42,10 +57,12 @@ def run(args: argparse.Namespace) -> int:
 
 def _outline(facts: dict[str, Any], indent: str = "") -> Iterator[str]:
     for name, value in facts.items():
-        if value == {}:
+        if value in ({}, []):
             yield f"{indent}{name}: none"
         elif isinstance(value, dict):
             yield f"{indent}{name}:"
             yield from _outline(value, indent + "  ")
+        elif isinstance(value, list):
+            yield f"{indent}{name}: {', '.join(map(str, value))}"
         else:
             yield f"{indent}{name}: {value:g}" if isinstance(value, float) else f"{indent}{name}: {value}"

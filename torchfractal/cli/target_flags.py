@@ -14,11 +14,13 @@ if TYPE_CHECKING:
 
 
 def add_target_flags(parser: argparse.ArgumentParser) -> None:
-    """Add ``--quality``, ``--bpp`` and ``--psnr``."""
+    """Add ``--quality``, ``--bpp``, ``--psnr`` and ``--lossless``."""
     group = parser.add_argument_group(f"target (at most one; {TARGETED})").add_mutually_exclusive_group()
     add_quality_flag(group, "default: 75")
     group.add_argument("--bpp", type=positive_number, metavar="N", help="at most N bits per pixel")
     group.add_argument("--psnr", type=positive_number, metavar="N", help="at least N dB")
+    # None when absent, like the others, so that it leaves the settings of a folder's report as they were.
+    group.add_argument("--lossless", action="store_true", default=None, help="keep every pixel exactly")
 
 
 def add_quality_flag(parser: argparse._ActionsContainer, note: str) -> None:
@@ -28,7 +30,9 @@ def add_quality_flag(parser: argparse._ActionsContainer, note: str) -> None:
 
 def chosen_target(args: argparse.Namespace, method: Method[Any]) -> dict[str, Any]:
     """The keyword argument of ``encode`` that the flags give, if any."""
-    target = {name: value for name in ("quality", "bpp", "psnr") if (value := vars(args).get(name))}
+    target = {
+        name: value for name in ("quality", "bpp", "psnr", "lossless") if (value := vars(args).get(name))
+    }
     if target and not method.takes_target:
         raise UsageError(f"--{next(iter(target))} belongs to --method {TARGETED}, not to {method.name}")
     return target

@@ -1,6 +1,7 @@
 """Pictures of one shape, on their way to symbols and from there to files or back to pixels."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -8,26 +9,35 @@ from torch import Tensor
 
 from torchfractal import methods
 from torchfractal.bitstream import container
-from torchfractal.images.levels import from_levels, to_levels, window_of
+from torchfractal.bitstream.records import Records
+from torchfractal.codec import outlier_record
+from torchfractal.images.levels import Depth, depth_of, from_levels, to_levels
 from torchfractal.images.picture import Picture
 from torchfractal.maps.renderer import Renderer
 from torchfractal.methods.target import Target
 
 
 class Batch:
-    """``images`` holds the pictures as ``[N, C, H, W]`` on the 0–255 scale that methods work on."""
+    """``images`` holds the pictures as ``[N, C, H, W]`` on the 0–255 scale that methods work on.
+
+    If ``plain``, a 16-bit picture gets one window that holds all its samples.
+    """
 
     def __init__(
-        self, pictures: Sequence[Picture], method: methods.Method[Any], device: torch.device
+        self,
+        pictures: Sequence[Picture],
+        method: methods.Method[Any],
+        device: torch.device,
+        *,
+        plain: bool = False,
     ) -> None:
-        channels, height, width = pictures[0].pixels.shape
+        channels, height, width = pictures[0].samples.shape
         self.method, self.shape, self.settings = method, (channels, height, width), method.pack()
-        self.windows = [window_of(picture.pixels) for picture in pictures]
-        self.spans = [window and (window[1] - window[0],) * channels for window in self.windows]
-        self.profiles = [picture.icc_profile for picture in pictures]
-        levels = [
-            to_levels(p.pixels.to(device), window) for p, window in zip(pictures, self.windows, strict=True)
-        ]
+        self.pictures = pictures
+        samples = [picture.samples.to(device) for picture in pictures]
+        self.depths = [depth_of(own, plain=plain) for own in samples]
+        self.spans = [depth.spans(channels) if depth else None for depth in self.depths]
+        levels = list(map(to_levels, samples, self.depths))
         self.images = torch.stack(levels) if len(levels) > 1 else levels[0][None]
 
     def choose(self, target: Target) -> Any:
@@ -36,15 +46,28 @@ class Batch:
 
     def files(self, symbols: Any) -> list[bytes]:
         return [
-            container.pack(
-                container.Header(self.method.tag, self.shape, window, profile), self.settings + payload
-            )
-            for window, profile, payload in zip(
-                self.windows, self.profiles, self.method.write(symbols, self.shape), strict=True
-            )
+            container.pack(header._replace(version=self.method.version(payload)), self.settings + payload)
+            for header, payload in zip(self._headers, self.method.write(symbols, self.shape), strict=True)
         ]
 
     def pixels(self, symbols: Any, dtype: torch.dtype | None = None) -> list[Tensor]:
-        """What ``decode`` would make of ``files(symbols)``, without the bytes in between."""
+        """What ``decode`` would make of ``files(symbols)``, without the bytes in between or a palette."""
         system = self.method.system(symbols, self.shape, self.images.device)
-        return from_levels(Renderer(system, self.shape).render(), self.windows, dtype)
+        return from_levels(Renderer(system, self.shape).render(), self.depths, dtype)
+
+    @cached_property
+    def _headers(self) -> list[container.Header]:
+        """Made once, since rate control writes many files and outliers take time to code."""
+        return list(map(self._header, self.pictures, self.depths))
+
+    def _header(self, picture: Picture, depth: Depth | None) -> container.Header:
+        windows, outliers = depth or ((), None)
+        records = Records(
+            windows[1:],
+            outlier_record.write(outliers, windows) if outliers else None,
+            picture.indexed.palette if picture.indexed else None,
+            picture.metadata,
+        )
+        shape = len(picture.pixels), *self.shape[1:]
+        window = windows[0] if windows else None
+        return container.Header(self.method.tag, shape, window, picture.icc_profile, records)

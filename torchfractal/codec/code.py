@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,6 @@ from torchfractal import methods
 from torchfractal._support.errors import FormatError, check_number
 from torchfractal._support.moved import pickled_by_old_path
 from torchfractal._support.storage import write_atomically
-from torchfractal.bitstream import container
 from torchfractal.bitstream.container import MAX_PIXELS
 from torchfractal.codec.contents import Contents
 
@@ -40,7 +39,7 @@ class FractalCode:
             )
         code = cls(bytes(data))
         code._contents.check_size(check_max_pixels(max_pixels))
-        code._contents.symbols(keep=True)
+        code._contents.parse(keep=True)
         return code
 
     def to_bytes(self) -> bytes:
@@ -79,7 +78,7 @@ class FractalCode:
     @property
     def version(self) -> int:
         """The version of the file format."""
-        return self._data[len(container.MAGIC)]
+        return self._contents.header.version
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, FractalCode) and self._data == other._data
@@ -112,12 +111,19 @@ def check_max_pixels(max_pixels: object) -> int | None:
     return None if max_pixels is None else int(check_number("max_pixels", max_pixels, 1))
 
 
-@contextmanager
-def naming(source: object) -> Iterator[None]:
+def naming(source: object) -> AbstractContextManager[None]:
     """Put the path in front of a ``FormatError``'s message, if ``source`` is one."""
+    # Asking whether something is a path is slow, so the usual sources are ruled out first.
+    is_path = not isinstance(source, _IN_MEMORY) and isinstance(source, str | os.PathLike)
+    return _naming(source) if is_path else _UNNAMED
+
+
+_IN_MEMORY, _UNNAMED = (bytes, FractalCode), nullcontext()
+
+
+@contextmanager
+def _naming(path: Any) -> Iterator[None]:
     try:
         yield
     except FormatError as error:
-        if isinstance(source, str | os.PathLike):
-            raise FormatError(f"{os.fspath(source)}: {error}") from None
-        raise
+        raise FormatError(f"{os.fspath(path)}: {error}") from None

@@ -7,21 +7,47 @@ import torch
 from torchfractal import methods
 from torchfractal._support.errors import FormatError
 from torchfractal.bitstream import container
-from torchfractal.bitstream.container import MAX_PIXELS
+from torchfractal.bitstream.container import MAX_PIXELS, VERSION
 from torchfractal.bitstream.fields import Reader
+from torchfractal.codec import outlier_record
+from torchfractal.images.levels import Depth
 from torchfractal.methods.base import Leaves
+
+_CPU = torch.device("cpu")
 
 
 class Contents:
     """The header, method and payload of a file, and the ``device`` that it is decoded on by default."""
 
     def __init__(self, data: bytes, device: torch.device | None = None) -> None:
-        self.device = device or torch.device("cpu")
+        self.device = device or _CPU
         self.header, body = container.unpack(data)
-        self.shape = self.header.shape
+        self.palette = self.header.records.palette
+        self.shape = self.header.shape  # of what the method codes, which for a palette image is its indices
+        if self.palette:
+            self.shape = (2 if self.palette.mode == "PA" else 1, *self.shape[1:])
         self.method = _read_method(self.header.method, body)
         self.payload = body.rest()
+        stated = self.header.version
+        if stated < VERSION and stated < (needed := self.method.version(self.payload)):
+            raise FormatError(f"the file is damaged: it states version {stated} but needs version {needed}")
         self._symbols: Any = None
+        self._depth: Depth | None = None
+
+    def parse(self, keep: bool = False) -> None:
+        """Check all that lies beyond the header."""
+        self.symbols(keep)
+        self.depth(keep)
+
+    def depth(self, keep: bool = False) -> Depth | None:
+        """The windows and outliers of a 16-bit image. Like the symbols, they are only kept if asked for."""
+        if self.header.window is None or self._depth:
+            return self._depth
+        windows, data = (self.header.window, *self.header.records.windows), self.header.records.outliers
+        depth = Depth(windows, outlier_record.read(data, self.shape, windows) if data else None)
+        if keep:
+            self._depth = depth
+        return depth
 
     def symbols(self, keep: bool = False) -> Any:
         """The parsed payload. It is many times the file's size, so it is only kept if asked for."""
@@ -29,6 +55,10 @@ class Contents:
         if keep:
             self._symbols = symbols
         return symbols
+
+    def exact_share(self) -> float:
+        """The share of the pixels that the method codes without loss."""
+        return self.method.exact_share(self.symbols(), self.shape)
 
     def leaves(self) -> list[Leaves] | None:
         """The partition, if the method can show one."""

@@ -3,11 +3,10 @@
 import math
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
 from pathlib import Path
-from typing import TypeAlias, TypeVar, overload
+from typing import NamedTuple, TypeAlias, TypeVar, overload
 
 import torch
 from torch import Tensor
@@ -21,7 +20,8 @@ from torchfractal.codec.code import FractalCode, check_max_pixels, contents, nam
 from torchfractal.codec.contents import Contents
 from torchfractal.images.inputs import Device, ImageLike, as_picture, resolve_device
 from torchfractal.images.levels import from_levels
-from torchfractal.images.picture import to_unit
+from torchfractal.images.palette import colours, nearest
+from torchfractal.images.picture import Indexed, Picture, to_unit
 from torchfractal.maps.renderer import Renderer, scaled_size
 from torchfractal.ops.precision import full_precision
 
@@ -88,7 +88,13 @@ def decode(
         try:
             return in_batches(
                 codes,
-                lambda one: (one.shape, one.method, one.method.variant(one.payload), one.device),
+                lambda one: (
+                    one.shape,
+                    not one.palette,
+                    one.method,
+                    one.method.variant(one.payload),
+                    one.device,
+                ),
                 lambda one: one.shape[0] * one.shape[1] * one.shape[2],
                 lambda one: resolve_device(device, one.device),
                 request.decode,
@@ -97,7 +103,7 @@ def decode(
             # Payloads are read together, so read them again one by one to name the damaged file.
             for source, opened in zip(code, codes, strict=True):
                 with naming(source):
-                    opened.symbols()
+                    opened.parse()
             raise
 
 
@@ -117,6 +123,7 @@ def decode_passes(
     where = resolve_device(device, opened.device)
     with naming(code), full_precision(where):
         renderer, first, count = request.prepare([opened], where)
+        depth = opened.depth()
 
     def images() -> Iterator[Tensor]:
         planes = renderer.passes(first, count)
@@ -124,9 +131,33 @@ def decode_passes(
             # Left before each yield, so the caller's settings hold between passes.
             with full_precision(where):
                 image = renderer.images(next(planes), last=number == count)
-            yield from_levels(image, [opened.header.window], dtype)[0]
+            if opened.palette:
+                yield request.colours(image[0], opened)
+            else:
+                yield from_levels(image, [depth], dtype, request.scale)[0]
 
     return images()
+
+
+def decode_picture(
+    code: Source,
+    scale: float = 1,
+    device: Device = None,
+    dtype: torch.dtype | None = None,
+    *,
+    passes: int | None = None,
+    max_pixels: int | None = MAX_PIXELS,
+    progress: bool = False,
+) -> Picture:
+    """``decode`` for one code, with all that its file says of the pixels."""
+    request = _Request.of(scale, device, dtype, None, passes, max_pixels)
+    opened, indexed = request.open(code), None
+    expect_large_blocks()
+    with showing(progress), naming(code):
+        if opened.palette:
+            indexed = request.indexed(request.render([opened])[0], opened)
+        pixels = colours(indexed, opened.header.shape[0]) if indexed else request.decode([opened])[0]
+    return Picture(pixels, opened.header.icc_profile, opened.header.records.metadata, indexed)
 
 
 def check_scale(scale: object) -> float:
@@ -137,9 +168,10 @@ def check_scale(scale: object) -> float:
 # A method's own start may be close to its picture; one from the caller gets at least this many passes.
 _PASSES_FROM_ANYWHERE = 16
 
+_BUFFERS = bytes, bytearray, memoryview
 
-@dataclass(frozen=True)
-class _Request:
+
+class _Request(NamedTuple):
     """The checked arguments of a call."""
 
     scale: Fraction
@@ -159,10 +191,10 @@ class _Request:
         passes: int | None,
         max_pixels: int | None,
     ) -> "_Request":
-        known = isinstance(dtype, torch.dtype) and (
-            dtype.is_floating_point or dtype in (torch.uint8, torch.uint16)
-        )
-        if not (dtype is None or known):
+        if dtype is not None and not (
+            isinstance(dtype, torch.dtype)
+            and (dtype.is_floating_point or dtype in (torch.uint8, torch.uint16))
+        ):
             raise TypeError(f"dtype must be torch.uint8, torch.uint16 or a torch float type, got {dtype!r}")
         return cls(
             _as_fraction(check_scale(scale)),
@@ -176,15 +208,16 @@ class _Request:
     def open(self, source: Source) -> Contents:
         """The file that ``source`` holds, if its picture is within the limit."""
         with naming(source):
-            if isinstance(source, str | os.PathLike):
-                source = Path(source).read_bytes()
-            if isinstance(source, bytes | bytearray | memoryview):
-                source = FractalCode(bytes(source))
-            if not isinstance(source, FractalCode):
+            if isinstance(source, FractalCode):
+                opened = contents(source)
+            elif isinstance(source, _BUFFERS):
+                opened = Contents(bytes(source))
+            elif isinstance(source, str | os.PathLike):
+                opened = Contents(Path(source).read_bytes())
+            else:
                 raise TypeError(
                     f"expected a FractalCode, bytes, a path or a list of them, got {type(source).__name__}"
                 )
-            opened = contents(source)
             check_size(*scaled_size(opened.shape, self.scale), self.max_pixels)
             # A reduced picture may pass through its coded size, which the default limit still guards.
             opened.check_size(self.max_pixels and max(self.max_pixels, MAX_PIXELS), math.ceil(self.scale))
@@ -194,22 +227,46 @@ class _Request:
         """For codes of one shape and method: their renderer, the start on the 0–255 scale, and the passes."""
         method, shape = codes[0].method, codes[0].shape
         symbols = method.read([code.payload for code in codes], shape) if codes[1:] else codes[0].symbols()
+        # Indices are drawn at their own size, since only whole pixels of them can be moved.
+        scale = Fraction(1) if codes[0].palette else self.scale
         with torch.no_grad():  # the file's quantizer is a constant here
-            renderer = Renderer(method.system(symbols, shape, device), shape, self.scale)
+            renderer = Renderer(method.system(symbols, shape, device), shape, scale)
         if self.start is None:
             return renderer, None, self.passes or renderer.system.passes
-        if len(self.start) not in (1, shape[0]):
-            raise ValueError(f"start must have 1 or {shape[0]} channels like the code, got {len(self.start)}")
-        start = (self.start.to(device) * 255).expand(len(codes), shape[0], -1, -1)
+        for code in codes:
+            if len(self.start) not in (1, channels := code.header.shape[0]):
+                raise ValueError(
+                    f"start must have 1 or {channels} channels like the code, got {len(self.start)}"
+                )
+        first = self.start[:1] if codes[0].palette else self.start
+        start = (first.to(device) * 255).expand(len(codes), shape[0], -1, -1)
         return renderer, start, self.passes or max(renderer.system.passes, _PASSES_FROM_ANYWHERE)
 
-    def decode(self, codes: Sequence[Contents]) -> list[Tensor]:
+    def render(self, codes: Sequence[Contents]) -> Tensor:
+        """What the method draws: ``[N, C, h, w]`` on the 0–255 scale."""
         device = resolve_device(self.device, codes[0].device)
         with full_precision(device):
             renderer, start, count = self.prepare(codes, device)
-            return from_levels(
-                renderer.render(start, count), [code.header.window for code in codes], self.dtype
-            )
+            return renderer.render(start, count)
+
+    def decode(self, codes: Sequence[Contents]) -> list[Tensor]:
+        images = self.render(codes)
+        if codes[0].palette:
+            return list(map(self.colours, images, codes))
+        return from_levels(images, [code.depth() for code in codes], self.dtype, self.scale)
+
+    def indexed(self, levels: Tensor, code: Contents) -> Indexed:
+        """A palette image's rendered ``[C, H, W]`` as indices at the scale."""
+        assert code.palette is not None
+        (indices,) = from_levels(levels[None], [None], None)
+        return Indexed(nearest(indices, scaled_size(code.shape, self.scale), self.scale), code.palette)
+
+    def colours(self, levels: Tensor, code: Contents) -> Tensor:
+        """The same as the colours that they stand for."""
+        pixels = colours(self.indexed(levels, code), code.header.shape[0])
+        if self.dtype in (None, torch.uint8):
+            return pixels
+        return from_levels(pixels[None].float(), [None], self.dtype)[0]
 
 
 @lru_cache

@@ -10,12 +10,13 @@ from PIL import Image
 from torch import Tensor
 
 from torchfractal import methods
+from torchfractal._support.errors import check_flag
 from torchfractal._support.heap import expect_large_blocks
 from torchfractal._support.progress import showing
 from torchfractal.codec.batch import Batch
 from torchfractal.codec.batching import in_batches
 from torchfractal.codec.code import FractalCode
-from torchfractal.images import metrics
+from torchfractal.codec.targets import meet
 from torchfractal.images.inputs import Device, ImageLike, as_pictures, resolve_device
 from torchfractal.images.picture import Picture
 from torchfractal.methods.target import Target
@@ -32,6 +33,8 @@ def encode(
     quality: float | None = None,
     bpp: float | None = None,
     psnr: float | None = None,
+    lossless: bool = False,
+    metadata: bool = False,
     device: Device = None,
     progress: bool = False,
 ) -> FractalCode: ...
@@ -43,6 +46,8 @@ def encode(
     quality: float | None = None,
     bpp: float | None = None,
     psnr: float | None = None,
+    lossless: bool = False,
+    metadata: bool = False,
     device: Device = None,
     progress: bool = False,
 ) -> list[FractalCode]: ...
@@ -56,6 +61,8 @@ def encode(
     quality: float | None = None,
     bpp: float | None = None,
     psnr: float | None = None,
+    lossless: bool = False,
+    metadata: bool = False,
     device: Device = None,
     progress: bool = False,
 ) -> FractalCode | Any: ...
@@ -66,6 +73,8 @@ def encode(
     quality: float | None = None,
     bpp: float | None = None,
     psnr: float | None = None,
+    lossless: bool = False,
+    metadata: bool = False,
     device: Device = None,
     progress: bool = False,
 ) -> FractalCode | list[FractalCode]:
@@ -75,16 +84,18 @@ def encode(
         image: A tensor ``[H, W]``, ``[C, H, W]`` or ``[N, C, H, W]`` (uint8, uint16, or float in [0, 1]),
             a PIL image, a NumPy array ``[H, W]`` or ``[H, W, C]``, a path, or a list of these.
         method: A coder from ``torchfractal.methods``, or its name; by default ``Adaptive()``.
-        quality: From 1 to 100; by default 75. This, ``bpp`` and ``psnr`` are for ``Adaptive``; give at most
-            one.
+        quality: From 1 to 100; by default 75. This, ``bpp``, ``psnr`` and ``lossless`` are for ``Adaptive``;
+            give at most one.
         bpp: A ceiling on the whole file's bits per pixel, met within 3%.
         psnr: A floor on the decoded image's PSNR, met within 0.2 dB.
+        lossless: Keep every sample exactly, and a palette image's palette and indices.
+        metadata: Keep the EXIF and XMP of a file or a PIL image. What defines colour is always kept.
         device: Where to compute; by default where the image is.
         progress: Show a bar on standard error while long work runs.
     """
     coder = methods.resolve(method)
-    target = coder.target(quality, bpp, psnr)
-    pictures, batched = as_pictures(image)
+    target = coder.target(quality, bpp, psnr, lossless)
+    pictures, batched = as_pictures(image, lossless=lossless, metadata=check_flag("metadata", metadata))
     expect_large_blocks()
 
     def device_of(picture: Picture) -> torch.device:
@@ -98,8 +109,8 @@ def encode(
     with showing(progress), torch.no_grad():
         codes = in_batches(
             pictures,
-            lambda p: (p.pixels.shape, p.pixels.device),
-            lambda p: p.pixels.numel(),
+            lambda p: (p.samples.shape, p.pixels.device),
+            lambda p: p.samples.numel(),
             device_of,
             encode_alike,
         )
@@ -110,19 +121,6 @@ def _encode_alike(
     pictures: list[Picture], method: methods.Method[Any], target: Target, device: torch.device
 ) -> list[bytes]:
     if target.bpp is not None or target.psnr is not None:
-        return [_meet(picture, method, target, device) for picture in pictures]
-    batch = Batch(pictures, method, device)
+        return [meet(picture, method, target, device) for picture in pictures]
+    batch = Batch(pictures, method, device, plain=bool(target.lossless))
     return batch.files(batch.choose(target))
-
-
-def _meet(picture: Picture, method: methods.Method[Any], target: Target, device: torch.device) -> bytes:
-    """The file that meets a ``bpp`` or ``psnr`` target."""
-    batch = Batch([picture], method, device)
-
-    def measure(symbols: Any) -> tuple[bytes, float]:
-        (data,) = batch.files(symbols)
-        if target.psnr is None:
-            return data, 8 * len(data) / (batch.shape[1] * batch.shape[2])
-        return data, metrics.psnr(picture.pixels, batch.pixels(symbols)[0])
-
-    return method.meet(target, batch.images, batch.spans[0], measure)

@@ -27,7 +27,7 @@ from torchfractal.fitting.sharing import divide, from_first_rank, gather, on_eve
 from torchfractal.fitting.sources import ImageSource
 from torchfractal.fitting.usage import QuantizerUsage, level_counts
 from torchfractal.images.inputs import Device, resolve_device
-from torchfractal.images.levels import to_levels, window_of
+from torchfractal.images.levels import depth_of, to_levels
 from torchfractal.images.metrics import psnr
 from torchfractal.methods import Jacquin
 from torchfractal.models.quantizers import Quantizer
@@ -134,15 +134,17 @@ def _for_crops(method: Jacquin, device: torch.device) -> Jacquin:
 
 def _crops(images: ImageSource, epoch: int, block: int, device: torch.device) -> Iterator[tuple[int, Tensor]]:
     """From each training image, by its own draws: a seed, and a plane ``[1, h, w]`` on the 0–255 scale."""
-    for key, (pixels, _) in images.training(epoch):
-        window = window_of(pixels)
+    for key, picture in images.training(epoch):
+        pixels, depth = picture.pixels, depth_of(picture.pixels)
+        if depth is not None:  # Windows and outliers belong to the whole image, not to a crop.
+            pixels = to_levels(pixels, depth)
         for axis, longest in enumerate((1, _CROP_BLOCKS * block, _CROP_BLOCKS * block)):
             length = min(longest, pixels.shape[axis])
             start = images.draw(key, f"crop {epoch} {axis}") * (pixels.shape[axis] - length + 1)
             pixels = pixels.narrow(axis, int(start), length)
         yield (
             int(images.draw(key, f"probe {epoch}") * 2**32),
-            to_levels(pixels.contiguous().to(device), window),
+            pixels.contiguous().to(device) if depth else to_levels(pixels.contiguous().to(device), None),
         )
 
 
@@ -234,7 +236,7 @@ def _score(method: Jacquin, images: ImageSource, device: torch.device) -> tuple[
 
     def score_share() -> tuple[list[float], Tensor]:
         scores, counts = [], torch.zeros(scales * offsets, dtype=torch.int64, device="cpu")
-        for _, (pixels, _) in track(images.held_out(place()), "scoring"):
+        for _, (pixels, *_) in track(images.held_out(place()), "scoring"):
             code = encode(pixels, method, device=device)
             scores.append(min(psnr(pixels, decode(code)), _LOSSLESS))
             counts += level_counts(code, len(counts))

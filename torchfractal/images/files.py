@@ -1,32 +1,18 @@
 """Reading and writing image files: Pillow's formats, and ``.npy`` for what they cannot hold."""
 
-import io
 import os
 import warnings
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
-import torch
 from PIL import Image, UnidentifiedImageError
 from torch import Tensor
 
 from torchfractal._support.storage import write_atomically
+from torchfractal.images.formats import serialise
 from torchfractal.images.picture import Picture, array_pixels, tensor_pixels
-from torchfractal.images.pillow import from_pil, to_pil
-
-# What each format keeps. Given more, several of Pillow's writers clip or drop it without a word.
-_KEEPS_ALPHA = {"PNG", "TIFF", "WEBP", "AVIF", "JPEG2000", "TGA", "QOI"}
-_KEEPS_16_BITS = {"PNG", "TIFF", "PPM", "JPEG2000"}
-_KEEPS_PROFILE = {"PNG", "TIFF", "WEBP", "AVIF", "JPEG"}
-_REDUCES = {"GIF": "256 colours", "ICO": "icon sizes", "ICNS": "icon sizes"}
-
-# Pillow's defaults would add a second codec's artefacts to a decoded picture.
-_SAVE_OPTIONS: dict[str, dict[str, Any]] = {
-    "JPEG": {"quality": 95, "subsampling": "4:4:4"},
-    "AVIF": {"quality": 95, "subsampling": "4:4:4"},
-    "WEBP": {"lossless": True, "exact": True},
-}
+from torchfractal.images.pillow import from_pil
 
 
 def read_image(path: str | os.PathLike[str]) -> Tensor:
@@ -38,12 +24,12 @@ def read_image(path: str | os.PathLike[str]) -> Tensor:
     return read_picture(path).pixels
 
 
-def read_picture(path: str | os.PathLike[str]) -> Picture:
-    """Read an image file with its colour profile. A file that opens but is no image is a ``ValueError``."""
+def read_picture(path: str | os.PathLike[str], *, lossless: bool = False, metadata: bool = False) -> Picture:
+    """Read an image file as ``from_pil`` would. A file that opens but is no image is a ``ValueError``."""
     path = Path(path)
     with path.open("rb") as file:
         try:
-            return _parse(file, path)
+            return _parse(file, path, lossless, metadata)
         except (MemoryError, Warning):
             raise
         except Exception as error:  # Pillow's parsers raise a dozen types on damaged files.
@@ -59,26 +45,27 @@ def write_image(image: Tensor, path: str | os.PathLike[str], *, icc_profile: byt
     """
     if not isinstance(image, Tensor):
         raise TypeError(f"expected write_image(tensor, path), got a {type(image).__name__} as the image")
-    pixels, path = tensor_pixels(image), Path(path)
+    write_picture(Picture(tensor_pixels(image), icc_profile), Path(path))
+
+
+def write_picture(picture: Picture, path: Path, name: str | None = None) -> None:
+    """``write_image`` with all that describes the pixels. Warnings call the file ``name``, or its path."""
     try:
-        file_format = _format_of(path)
-        data = _serialise(pixels, file_format, icc_profile)
+        data, losses = serialise(picture, _format_of(path))
     except (OSError, ValueError) as error:
         raise ValueError(f"cannot write {path}: {error}") from error
-    if icc_profile and file_format not in _KEEPS_PROFILE:
-        warnings.warn(f"{path} cannot hold the colour profile; use .png or .tiff to keep it", stacklevel=2)
-    if file_format in _REDUCES:
-        warnings.warn(f"{path} is limited to {_REDUCES[file_format]}; use .png to keep all", stacklevel=2)
+    for loss in losses:
+        warnings.warn(f"{name or path} {loss}", stacklevel=3)
     write_atomically(path, data)
 
 
-def _parse(file: BinaryIO, path: Path) -> Picture:
+def _parse(file: BinaryIO, path: Path, lossless: bool, metadata: bool) -> Picture:
     if path.suffix.lower() == ".npy":
-        return Picture(array_pixels(np.lib.format.read_array(file, allow_pickle=False)))
+        return Picture(array_pixels(np.lib.format.read_array(file, allow_pickle=False), lossless))
     with Image.open(file) as image:
         if image.format == "FRAC":
             raise ValueError("it is already a .frac file; decode it instead")
-        return from_pil(image, str(path))
+        return from_pil(image, str(path), lossless=lossless, metadata=metadata)
 
 
 def _cause(error: Exception) -> str:
@@ -99,18 +86,3 @@ def _format_of(path: Path) -> str:
     if file_format not in Image.SAVE:
         raise ValueError("its extension names no writable image format; use .png, .tiff or .npy, for example")
     return file_format
-
-
-def _serialise(pixels: Tensor, file_format: str, icc_profile: bytes | None) -> bytes:
-    buffer = io.BytesIO()
-    if file_format == "NPY":
-        np.save(buffer, pixels.cpu().permute(1, 2, 0).numpy())
-        return buffer.getvalue()
-    image = to_pil(pixels)
-    if image.has_transparency_data and file_format not in _KEEPS_ALPHA:
-        raise ValueError(f"{file_format} cannot hold the alpha channel; use .png or .tiff")
-    if pixels.dtype == torch.uint16 and file_format not in _KEEPS_16_BITS:
-        raise ValueError(f"{file_format} cannot hold 16 bits; use .png or .tiff")
-    profile = {"icc_profile": icc_profile} if icc_profile else {}
-    image.save(buffer, file_format, **_SAVE_OPTIONS.get(file_format, {}), **profile)
-    return buffer.getvalue()

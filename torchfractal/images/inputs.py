@@ -18,25 +18,33 @@ ImageLike: TypeAlias = Tensor | Image.Image | NDArray[Any] | str | os.PathLike[s
 Device: TypeAlias = torch.device | str | int | None
 
 
-def as_picture(image: ImageLike | Picture) -> Picture:
-    """One image as a Picture. A tensor stays on its device; the caller's data is never modified."""
+def as_picture(image: ImageLike | Picture, *, lossless: bool = False, metadata: bool = False) -> Picture:
+    """One image as a Picture. A tensor stays on its device; the caller's data is never modified.
+
+    The flags are those of ``encode``, and say what else to keep.
+    """
     if isinstance(image, Picture):
         return image
     if isinstance(image, Tensor):
-        return Picture(tensor_pixels(image))
+        return Picture(tensor_pixels(image, lossless))
     if isinstance(image, np.ndarray):
-        return Picture(array_pixels(image))
+        return Picture(array_pixels(image, lossless))
     if isinstance(image, Image.Image):
-        return from_pil(image)
+        return from_pil(image, lossless=lossless, metadata=metadata)
     if isinstance(image, str | os.PathLike):
-        return read_picture(image)
+        return read_picture(image, lossless=lossless, metadata=metadata)
     hint = "; open it with PIL.Image.open first" if isinstance(image, bytes) or hasattr(image, "read") else ""
     raise TypeError(
         f"an image must be a tensor, a NumPy array, a PIL image or a path, got {type(image).__name__}{hint}"
     )
 
 
-def as_pictures(images: ImageLike | Picture | Sequence[ImageLike | Picture]) -> tuple[list[Picture], bool]:
+def as_pictures(
+    images: ImageLike | Picture | Sequence[ImageLike | Picture],
+    *,
+    lossless: bool = False,
+    metadata: bool = False,
+) -> tuple[list[Picture], bool]:
     """The Pictures of an image or a batch, and whether it was a batch.
 
     A batch is an ``[N, C, H, W]`` tensor, an ``[N, H, W, C]`` array, or a list or tuple of images.
@@ -44,11 +52,11 @@ def as_pictures(images: ImageLike | Picture | Sequence[ImageLike | Picture]) -> 
     if isinstance(images, Tensor | np.ndarray) and images.ndim == 4:
         if len(images) == 0:
             return [], True
-        batch = checked_pixels(images if isinstance(images, Tensor) else channels_first(images))
+        batch = checked_pixels(images if isinstance(images, Tensor) else channels_first(images), lossless)
         return [Picture(pixels) for pixels in batch], True
     if isinstance(images, Sequence) and not isinstance(images, str | bytes | Picture):
-        return [as_picture(image) for image in images], True
-    return [as_picture(images)], False
+        return [as_picture(image, lossless=lossless, metadata=metadata) for image in images], True
+    return [as_picture(images, lossless=lossless, metadata=metadata)], False
 
 
 def resolve_device(device: Device, default: torch.device) -> torch.device:

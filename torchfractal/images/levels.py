@@ -1,55 +1,94 @@
 """Pixels of any depth on the 0–255 scale that methods work on, and back."""
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from fractions import Fraction
+from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
+from torchfractal.images.outliers import Outliers, hidden, restored
+from torchfractal.images.windows import Window, bulk_windows, full_window
 from torchfractal.kernels.colour import rounded_to_bytes
-from torchfractal.ops.dispatch import chunk, compilable, compiled
+from torchfractal.ops.dispatch import array_of, chunk, compilable
 
-Window: TypeAlias = tuple[int, int] | None  # the 16-bit values that stand for 0 and 255; None for 8 bits
 # For each channel of a 16-bit image, how many of its values make up 255 levels; None for 8 bits.
 Spans: TypeAlias = tuple[int, ...] | None
 
 _STRIP = 1 << 22  # larger images are converted in strips, whose temporaries need no fresh memory
 
 
-def window_of(pixels: Tensor) -> Window:
-    """The span that a 16-bit image really uses. Scans often hold 10 or 12 bits in 16."""
+class Depth(NamedTuple):
+    """How the values of a 16-bit image relate to levels. An 8-bit image has None in its place."""
+
+    windows: tuple[Window, ...]  # the values that stand for 0 and 255: one pair for all channels, or one each
+    outliers: Outliers | None = None
+
+    def spans(self, channels: int) -> tuple[int, ...]:
+        return tuple(high - low for low, high in self.windows) * (channels // len(self.windows))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether one window holds every sample."""
+        return len(self.windows) == 1 and self.outliers is None
+
+
+def depth_of(pixels: Tensor, *, plain: bool = False) -> Depth | None:
+    """The windows of the bulk of ``[C, H, W]`` and the outliers beside them, or if ``plain`` one for all."""
     if pixels.dtype != torch.uint16:
         return None
-    low, high = torch.stack(pixels.to(torch.int32).aminmax()).tolist()
-    low = min(low, 65535 - 255)
-    return low, max(high, low + 255)
+    if plain:
+        return Depth((full_window(pixels),))
+    windows, values = bulk_windows(pixels), pixels.to(torch.int32)
+    low, high = (per_channel(ends, pixels.device) for ends in zip(*windows, strict=True))
+    mask = (values < low) | (values > high)
+    return Depth(windows, Outliers(mask, pixels) if mask.any() else None)
 
 
-def to_levels(pixels: Tensor, window: Window) -> Tensor:
+def to_levels(pixels: Tensor, depth: Depth | None) -> Tensor:
     """``[C, H, W]`` as float32 from 0 to 255."""
-    if window is not None:
-        return (pixels.to(torch.float32) - window[0]) * (255 / (window[1] - window[0]))
+    if depth is not None:
+        windows, device = depth.windows, pixels.device
+        samples = pixels.to(torch.float32) - per_channel([low for low, _ in windows], device)
+        if depth.outliers is not None:
+            on_one_scale = len(pixels) >= 3 and len(set(windows[:3])) == 1
+            samples = hidden(samples, depth.outliers.mask.to(device), on_one_scale)
+        return samples * per_channel([255 / (high - low) for low, high in windows], device)
     if pixels.is_floating_point():
         # By way of 16 bits, so that ``image / 255`` gives exactly the file that ``image`` gives.
         return (pixels * 65535).round_().div_(257)
     return pixels.to(torch.float32)
 
 
-def from_levels(images: Tensor, windows: Sequence[Window], dtype: torch.dtype | None) -> list[Tensor]:
-    """``[N, C, H, W]`` on the 0–255 scale as ``N`` images of ``dtype``, by default that of their source."""
-    if dtype in (None, torch.uint8) and not any(windows) and compilable(images):
-        return list(compiled(rounded_to_bytes, images))
-    return [_from_levels(image, window, dtype) for image, window in zip(images, windows, strict=True)]
+def from_levels(
+    images: Tensor, depths: Sequence[Depth | None], dtype: torch.dtype | None, scale: Fraction = Fraction(1)
+) -> list[Tensor]:
+    """``[N, C, h, w]`` on the 0–255 scale as ``N`` images of ``dtype``, by default that of their source."""
+    if dtype in (None, torch.uint8) and not any(depths) and compilable(images):
+        # Splitting the array is several times as quick as splitting a tensor.
+        return list(map(torch.from_numpy, rounded_to_bytes(array_of(images))))
+    return [_from_levels(image, depth, dtype, scale) for image, depth in zip(images, depths, strict=True)]
 
 
-def _from_levels(image: Tensor, window: Window, dtype: torch.dtype | None) -> Tensor:
-    if image.numel() > chunk(_STRIP, image.device) and image.shape[1] > 1:
+def per_channel(values: Sequence[float], device: torch.device) -> Tensor | float:
+    """One value for all channels, or one each, in a form that broadcasts over ``[C, H, W]``."""
+    if len(values) == 1:
+        return values[0]
+    return torch.tensor(values, dtype=torch.float32, device=device)[:, None, None]
+
+
+def _from_levels(image: Tensor, depth: Depth | None, dtype: torch.dtype | None, scale: Fraction) -> Tensor:
+    outliers = depth.outliers if depth else None
+    if image.numel() > chunk(_STRIP, image.device) and image.shape[1] > 1 and outliers is None:
         strips = image.chunk(max(2, image.numel() // _STRIP * 2), 1)
-        return torch.cat([_from_levels(strip, window, dtype) for strip in strips], 1)
+        return torch.cat([_from_levels(strip, depth, dtype, scale) for strip in strips], 1)
     image, peak = image.clamp(0, 255), 255
-    if window is not None:
-        image, peak = image * ((window[1] - window[0]) / 255) + window[0], 65535
-    dtype = dtype or (torch.uint8 if window is None else torch.uint16)
+    if depth is not None:
+        image = image * per_channel([(high - low) / 255 for low, high in depth.windows], image.device)
+        image, peak = image + per_channel([low for low, _ in depth.windows], image.device), 65535
+    if outliers is not None:
+        image = restored(image, outliers, scale)
+    dtype = dtype or (torch.uint8 if depth is None else torch.uint16)
     if dtype.is_floating_point:
         return (image / peak).to(dtype)
     wanted = torch.iinfo(dtype).max

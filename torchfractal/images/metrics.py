@@ -26,7 +26,7 @@ def psnr(a: ImageLike | Sequence[ImageLike], b: ImageLike | Sequence[ImageLike])
             f"got {len(firsts)} and {len(seconds)}"
         )
     error, samples = 0.0, 0
-    for (first, _), (second, _) in zip(firsts, seconds, strict=True):
+    for (first, *_), (second, *_) in zip(firsts, seconds, strict=True):
         if first.shape != second.shape:
             raise ValueError(
                 f"psnr needs images of the same shape, "

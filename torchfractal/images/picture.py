@@ -8,6 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchfractal.bitstream.records import Metadata, Palette
+
 MAX_CHANNELS = 16
 
 Shape: TypeAlias = tuple[int, int, int]  # channels, height, width
@@ -16,25 +18,39 @@ Shape: TypeAlias = tuple[int, int, int]  # channels, height, width
 _OVERSHOOT = 0.3
 
 
+class Indexed(NamedTuple):
+    """A palette image as its file holds it."""
+
+    indices: Tensor  # [1, H, W] uint8, or [2, H, W] with alpha
+    palette: Palette
+
+
 class Picture(NamedTuple):
-    """Checked pixels and their colour profile. The pixels may share memory with the caller's tensor."""
+    """Checked pixels and what describes them. The pixels may share memory with the caller's tensor."""
 
     pixels: Tensor  # [C, H, W] uint8, uint16, or float32 in [0, 1]
     icc_profile: bytes | None = None
+    metadata: Metadata = Metadata()
+    indexed: Indexed | None = None  # the same pixels, where they are to be kept without loss
+
+    @property
+    def samples(self) -> Tensor:
+        """What a method codes."""
+        return self.pixels if self.indexed is None else self.indexed.indices
 
 
-def tensor_pixels(image: Tensor) -> Tensor:
+def tensor_pixels(image: Tensor, lossless: bool = False) -> Tensor:
     """Check an ``[H, W]`` or ``[C, H, W]`` tensor and return it as ``[C, H, W]`` pixels."""
     if image.ndim not in (2, 3):
         raise ValueError(f"expected one image, [H, W] or [C, H, W], got {tuple(image.shape)}")
-    return checked_pixels(image[None] if image.ndim == 2 else image)
+    return checked_pixels(image[None] if image.ndim == 2 else image, lossless)
 
 
-def array_pixels(array: NDArray[Any]) -> Tensor:
+def array_pixels(array: NDArray[Any], lossless: bool = False) -> Tensor:
     """Check an ``[H, W]`` or ``[H, W, C]`` array and return a copy as ``[C, H, W]`` pixels."""
     if array.ndim not in (2, 3):
         raise ValueError(f"expected one image, an [H, W] or [H, W, C] array, got {array.shape}")
-    return checked_pixels(channels_first(array[..., None] if array.ndim == 2 else array))
+    return checked_pixels(channels_first(array[..., None] if array.ndim == 2 else array), lossless)
 
 
 def channels_first(array: NDArray[Any]) -> Tensor:
@@ -52,8 +68,11 @@ def channels_first(array: NDArray[Any]) -> Tensor:
     return torch.from_numpy(np.array(np.moveaxis(array, -1, -3), dtype=dtype, order="C"))
 
 
-def checked_pixels(images: Tensor) -> Tensor:
-    """Check ``[C, H, W]`` or ``[N, C, H, W]`` data; return a contiguous tensor of a Picture's dtype."""
+def checked_pixels(images: Tensor, lossless: bool = False) -> Tensor:
+    """Check ``[C, H, W]`` or ``[N, C, H, W]`` data; return a contiguous tensor of a Picture's dtype.
+
+    If it is to be ``lossless``, floats become the uint8 that they stand for, or are refused.
+    """
     shape = tuple(images.shape)
     if 0 in shape:
         raise ValueError(f"the image is empty: it needs at least one channel, row and column, got {shape}")
@@ -68,7 +87,8 @@ def checked_pixels(images: Tensor) -> Tensor:
         # Only tv_tensors are unwrapped: other subclasses, such as fake tensors, are their own storage.
         pixels = pixels.as_subclass(Tensor)
     if pixels.is_floating_point():
-        pixels = _within_unit(pixels.to(torch.float32))
+        unit = _within_unit(pixels.to(torch.float32))
+        pixels = _whole_levels(unit, pixels) if lossless else unit
     elif pixels.dtype == torch.bool:
         pixels = pixels.to(torch.uint8) * 255
     elif pixels.dtype not in (torch.uint8, torch.uint16):
@@ -97,6 +117,18 @@ def _within_unit(pixels: Tensor) -> Tensor:
             "rescale it (divide 8-bit levels by 255, or undo any normalisation)"
         )
     return pixels.clamp(0, 1) if low < 0 or high > 1 else pixels
+
+
+def _whole_levels(unit: Tensor, original: Tensor) -> Tensor:
+    levels = (unit * 255).round_()
+    # Dividing by 255 and multiplying by its inverse differ in the last bit.
+    tolerance = torch.finfo(torch.float32).eps
+    if bool((((levels / 255).to(original.dtype) - original).abs_() > tolerance).any()):
+        raise ValueError(
+            "lossless cannot keep a float image whose values are not 8-bit levels divided by 255; "
+            "round it to uint8 or uint16 first"
+        )
+    return levels.to(torch.uint8)
 
 
 def _dtype_error(dtype: object, cast: str) -> TypeError:

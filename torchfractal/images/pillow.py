@@ -10,7 +10,10 @@ from numpy.typing import NDArray
 from PIL import ExifTags, Image
 from torch import Tensor
 
-from torchfractal.images.picture import Picture, array_pixels, tensor_pixels
+from torchfractal.images.colour_chunks import chunks_of
+from torchfractal.images.exif import exif_of, xmp_of
+from torchfractal.images.palette import colours, indexed_of
+from torchfractal.images.picture import Indexed, Picture, array_pixels, tensor_pixels
 
 # What turns each EXIF orientation upright. Pillow's exif_transpose also rewrites the EXIF block, which
 # fails on the malformed tags that some cameras write.
@@ -35,12 +38,26 @@ _PLAIN_MODES = {
     "HSV": "RGB",
 }
 
+# Modes whose own values cannot be recovered from what they are converted to.
+_ALTERED_MODES = {"La", "RGBa", "CMYK", "YCbCr", "LAB", "HSV"}
+
 # Enough of a JPEG 2000 or AVIF file to reach the field that gives its depth.
 _HEADER_BYTES = 1 << 16
 
 
-def from_pil(image: Image.Image, name: str = "the image") -> Picture:
-    """Upright grey, grey and alpha, RGB or RGBA pixels. Warnings call the image ``name``."""
+def from_pil(
+    image: Image.Image,
+    name: str = "the image",
+    *,
+    lossless: bool = False,
+    metadata: bool = False,
+    orientation: int = 1,
+) -> Picture:
+    """Upright grey, grey and alpha, RGB or RGBA pixels. Warnings call the image ``name``.
+
+    ``lossless`` also keeps a palette and its indices, and ``metadata`` EXIF and XMP. An EXIF ``orientation``
+    that turns the image takes the place of its own.
+    """
     if (frames := _frame_count(image)) > 1:
         warnings.warn(f"{name} has {frames} frames; only frame {image.tell() + 1} is used", stacklevel=2)
     bits = _stored_bits(image)
@@ -50,20 +67,36 @@ def from_pil(image: Image.Image, name: str = "the image") -> Picture:
             "to keep them, pass a uint16 array or a .npy file",
             stacklevel=2,
         )
+    if lossless and image.mode in _ALTERED_MODES:
+        warnings.warn(
+            f"{name} is converted from {image.mode}, so only the converted colours are kept without loss; "
+            "to keep its own values, pass them as an array",
+            stacklevel=2,
+        )
+    kept = chunks_of(image)
     widened_grey = any(tile[3] == "LA;16B" for tile in getattr(image, "tile", ()))
     image.load()  # A TIFF turns itself upright here, and drops its orientation tag.
     profile = image.info.get("icc_profile") or None
     key = image.info.get("transparency") if image.mode in ("1", "L", "I", "I;16", "RGB") else None
-    if (turn := _UPRIGHT.get(image.getexif().get(ExifTags.Base.Orientation, 1))) is not None:
+    if metadata:
+        kept = kept._replace(exif=exif_of(image, name), xmp=xmp_of(image))
+    if orientation not in _UPRIGHT:
+        orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+    if (turn := _UPRIGHT.get(orientation)) is not None:
         image = image.transpose(turn)
     if profile and profile[16:20] in (b"CMYK", b"Lab "):
         image, profile = _apply_profile(image, profile, name), None
+    indexed = indexed_of(image) if lossless else None
     levels = _levels(image, keep_colour=profile is not None)
     if widened_grey:
         levels = levels[..., [0, 3]]  # Pillow opens 16-bit grey and alpha as RGBA.
     if key is not None:
         levels = _with_keyed_alpha(levels, key, bits)
-    return Picture(array_pixels(levels), profile)
+    pixels = array_pixels(levels, lossless)
+    if indexed and not _gives(indexed, pixels):
+        warnings.warn(f"the palette of {name} is irregular, so only its colours are kept", stacklevel=2)
+        indexed = None
+    return Picture(pixels, profile, kept, indexed)
 
 
 def to_pil(pixels: Tensor) -> Image.Image:
@@ -76,6 +109,13 @@ def to_pil(pixels: Tensor) -> Image.Image:
     if pixels.is_floating_point():
         pixels = (pixels * 255).round_().to(torch.uint8)
     return Image.fromarray(pixels.cpu().permute(1, 2, 0).squeeze(2).numpy())
+
+
+def _gives(indexed: Indexed, pixels: Tensor) -> bool:
+    """Whether a decoder would find the same colours as Pillow did."""
+    mode, entry_mode, _, transparency = indexed.palette
+    has_alpha = mode == "PA" or entry_mode == "RGBA" or transparency is not None
+    return has_alpha == (len(pixels) == 4) and torch.equal(colours(indexed, len(pixels)), pixels)
 
 
 def _frame_count(image: Image.Image) -> int:

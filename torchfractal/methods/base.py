@@ -112,6 +112,10 @@ class Method(Settings, ABC, Generic[Symbols]):
         """Payloads can be ``read`` together if this is the same for them."""
         return None
 
+    def exact_share(self, symbols: Symbols, shape: Shape) -> float:
+        """The share of one image's pixels that are coded without loss."""
+        return 0.0
+
     def leaves(self, symbols: Symbols, shape: Shape) -> list[Leaves] | None:
         """For a coder that can show its partition: the leaves that hold a pixel of one image."""
         return None

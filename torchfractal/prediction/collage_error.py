@@ -9,14 +9,17 @@ from torch import Tensor
 from torchfractal import methods
 from torchfractal.codec.batch import Batch
 from torchfractal.codec.code import FractalCode, contents
+from torchfractal.codec.decoding import decode
 from torchfractal.images import metrics
 from torchfractal.images.inputs import Device, ImageLike, as_pictures, resolve_device
-from torchfractal.images.levels import Window, to_levels
+from torchfractal.images.levels import per_channel, to_levels
 from torchfractal.images.picture import Picture
 from torchfractal.maps.renderer import Renderer
 from torchfractal.methods import Method
 from torchfractal.methods.target import Target
 from torchfractal.ops.precision import full_precision
+
+_LEAST_ERROR = 1e-6  # lets every sample count alike in an image that has no error
 
 
 @torch.no_grad()
@@ -33,9 +36,12 @@ def acer(image: ImageLike, code: FractalCode) -> float:
         raise ValueError(
             f"the code is of a {code.dtype} image, not {pixels.dtype}; pass the one it was made of"
         )
+    opened = contents(code)
+    if opened.palette:  # Its one pass draws indices, which only their colours can be compared with.
+        return (to_levels(pixels, None) - decode(code).to(pixels.device)).square_().mean().item()
     with full_precision(pixels.device):
-        symbols = contents(code).symbols()
-        return collage_error(to_levels(pixels, contents(code).header.window)[None], code.method, symbols)
+        levels = to_levels(pixels, opened.depth())[None]
+        return collage_errors(levels, code.method, opened.symbols()).mean().item()
 
 
 @torch.no_grad()
@@ -47,14 +53,15 @@ def observe(
 ) -> tuple[float, float]:
     """Code an image, and give its ACER and decoded PSNR: one point for ``PSNRPredictor.fit``.
 
-    For a 16-bit image both are relative to the span of values that it uses.
+    For a 16-bit image both are relative to its windows.
     """
     picture = one_picture(image)
     batch, target = prepare(picture, method, quality, device)
     with full_precision(batch.images.device):
         symbols = batch.choose(target)
         psnr = metrics.psnr(picture.pixels, batch.pixels(symbols)[0])
-        return collage_error(batch.images, batch.method, symbols), psnr - headroom(batch.windows[0])
+        errors = collage_errors(batch.images, batch.method, symbols)
+        return errors.mean().item(), psnr - headroom(stretch_of(batch, errors))
 
 
 def one_picture(image: ImageLike | Picture) -> Picture:
@@ -76,14 +83,36 @@ def prepare(
     return Batch([picture], coder, resolve_device(device, picture.pixels.device)), target
 
 
-def collage_error(images: Tensor, method: Method[Any], symbols: Any) -> float:
-    """The ACER of ``[1, C, H, W]`` on the 0–255 scale. Padding does not count."""
+def collage_errors(images: Tensor, method: Method[Any], symbols: Any) -> Tensor:
+    """The squared errors of one pass over ``[1, C, H, W]`` on the 0–255 scale. Their mean is the ACER."""
     _, channels, height, width = images.shape
     shape = channels, height, width
     collage = Renderer(method.system(symbols, shape, images.device), shape).render(images, 1)
-    return (collage.clamp(0, 255) - images).square_().mean().item()
+    return (collage.clamp(0, 255) - images).square_()
 
 
-def headroom(window: Window) -> float:
-    """The dB by which a 16-bit image's PSNR exceeds that of its window stretched to the full scale."""
-    return 0.0 if window is None else 20 * math.log10(65535 / (window[1] - window[0]))
+def stretch_of(batch: Batch, errors: Tensor | None = None) -> float | None:
+    """For a 16-bit image, how many values one level of its error amounts to, as a root mean square.
+
+    Channels count by their windows and outliers not at all, so this depends on where the squared ``errors``
+    ``[1, C, H, W]`` lie. Without them, they are taken to lie where neighbouring pixels differ.
+    """
+    depth, images = batch.depths[0], batch.images
+    if depth is None:
+        return None
+    stretches = [(high - low) / 255 for low, high in depth.windows]
+    if depth.is_plain:
+        return stretches[0]
+    if errors is None:
+        down, across = (images.diff(dim=axis, prepend=images.narrow(axis, 0, 1)) for axis in (2, 3))
+        errors = down.square_() + across.square_()
+    errors = errors + _LEAST_ERROR
+    weighted = errors * per_channel([stretch**2 for stretch in stretches], images.device)
+    if depth.outliers is not None:
+        weighted = weighted.masked_fill(depth.outliers.mask, 0)
+    return math.sqrt((weighted.sum() / errors.sum()).item())
+
+
+def headroom(stretch: float | None) -> float:
+    """The dB by which a 16-bit image's PSNR exceeds that of its levels."""
+    return 0.0 if stretch is None else 20 * math.log10(257 / stretch)

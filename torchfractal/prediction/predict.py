@@ -14,7 +14,7 @@ from torchfractal.methods.target import Target
 from torchfractal.models.predictor import PSNRPredictor
 from torchfractal.ops.precision import full_precision
 from torchfractal.prediction.coefficients import predictor_for
-from torchfractal.prediction.collage_error import collage_error, headroom, one_picture, prepare
+from torchfractal.prediction.collage_error import collage_errors, headroom, one_picture, prepare, stretch_of
 from torchfractal.prediction.estimators import Estimate, llpace, sample
 
 ESTIMATORS = ("full", "llpace", "sample")
@@ -80,10 +80,10 @@ def predict_psnr(
             )
         line = predictor_for(batch.method, quality, predictor)
         if search is None:
-            return _prediction(_full(batch, target), "full", batch, line)
+            return _prediction(*_full(batch, target), "full", batch, line)
         if estimator == "llpace":
-            return _prediction(llpace(search), "llpace", batch, line)
-        return _prediction(sample(search, batch.images.numel()), "sample", batch, line)
+            return _prediction(llpace(search), stretch_of(batch), "llpace", batch, line)
+        return _prediction(sample(search, batch.images.numel()), stretch_of(batch), "sample", batch, line)
 
 
 def meets_psnr(
@@ -105,27 +105,31 @@ def meets_psnr(
     line = predictor_for(batch.method, quality, predictor)
     with torch.no_grad(), full_precision(batch.images.device):
         search = batch.method.block_search(batch.images[0])
-        limit = line.inverse(psnr - headroom(batch.windows[0])).item() * batch.images.numel()
-        estimate = _full(batch, target) if search is None else llpace(search, limit)
+        if search is None:
+            estimate, stretch = _full(batch, target)
+        else:
+            stretch = stretch_of(batch)
+            estimate = llpace(search, line.inverse(psnr - headroom(stretch)).item() * batch.images.numel())
         if estimate.cut_short:
             return Decision(False, estimate.fraction, None)
-        predicted = _prediction(estimate, "full" if search is None else "llpace", batch, line).psnr
+        predicted = _prediction(estimate, stretch, "full" if search is None else "llpace", batch, line).psnr
     return Decision(predicted >= psnr, estimate.fraction, predicted)
 
 
-def _full(batch: Batch, target: Target) -> Estimate:
-    symbols = batch.choose(target)
-    return Estimate(collage_error(batch.images, batch.method, symbols) * batch.images.numel(), 0.0, 1.0)
+def _full(batch: Batch, target: Target) -> tuple[Estimate, float | None]:
+    errors = collage_errors(batch.images, batch.method, batch.choose(target))
+    return Estimate(errors.mean().item() * errors.numel(), 0.0, 1.0), stretch_of(batch, errors)
 
 
-def _prediction(estimate: Estimate, estimator: str, batch: Batch, line: PSNRPredictor) -> Prediction:
-    acer, window = estimate.total / batch.images.numel(), batch.windows[0]
-    psnr = line(acer).item() + headroom(window)
+def _prediction(
+    estimate: Estimate, stretch: float | None, estimator: str, batch: Batch, line: PSNRPredictor
+) -> Prediction:
+    acer = estimate.total / batch.images.numel()
+    psnr = line(acer).item() + headroom(stretch)
     relative_error = estimate.deviation / estimate.total if estimate.total else 0.0
     noise = line.beta2.item() * relative_error / math.log(10)
     margin = INTERVAL_WIDTH * math.hypot(line.spread.item(), noise)
-    stretch = 1 if window is None else (window[1] - window[0]) / 255
-    if acer * stretch**2 < _WITHIN_ROUNDING:
+    if acer * (stretch or 1) ** 2 < _WITHIN_ROUNDING:
         interval = psnr - margin - 20 * math.log10(2), math.inf
     else:
         interval = psnr - margin, psnr + margin

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +16,7 @@ if TYPE_CHECKING:
 class Coded(NamedTuple):
     choice: int  # which of the given paths was written
     bpp: float  # of the .frac file, whether that was written or read
+    lossless: bool | None = None  # whether an encoder was asked to be
 
 
 # Reads a source, and writes one of the given paths.
@@ -27,12 +27,15 @@ Coder = Callable[[Path, list[Path]], Coded]
 class Encoder:
     method: Method[Any]
     target: dict[str, Any]
+    metadata: bool
     device: str | None
 
     def __call__(self, source: Path, paths: list[Path]) -> Coded:
-        code = torchfractal.encode(source, self.method, **self.target, device=self.device)
+        code = torchfractal.encode(
+            source, self.method, **self.target, metadata=self.metadata, device=self.device
+        )
         code.save(paths[0])
-        return Coded(0, code.bpp)
+        return Coded(0, code.bpp, "lossless" in self.target)
 
 
 @dataclass(frozen=True)
@@ -43,16 +46,21 @@ class Decoder:
     device: str | None
 
     def __call__(self, source: Path, paths: list[Path]) -> Coded:
+        from torchfractal.codec.decoding import decode_picture
+        from torchfractal.images.files import write_picture
+
         code = torchfractal.load(source, max_pixels=self.max_pixels)
-        image = torchfractal.decode(
+        picture = decode_picture(
             code, self.scale, self.device, passes=self.passes, max_pixels=self.max_pixels
         )
-        fits_png = len(image) <= (4 if image.element_size() == 1 else 1)
-        choice = 0 if fits_png else len(paths) - 1
-        profile = code.icc_profile
-        if profile and paths[choice].suffix.lower() == ".npy":
-            # The warning of write_image would name a temporary file.
-            warnings.warn("a .npy file cannot hold the colour profile", stacklevel=1)
-            profile = None
-        torchfractal.write_image(image, paths[choice], icc_profile=profile)
+        if picture.indexed and picture.indexed.palette.mode == "PA":
+            wanted = ".tiff"
+        else:
+            wanted = (
+                ".png" if len(picture.pixels) <= (4 if picture.pixels.element_size() == 1 else 1) else ".npy"
+            )
+        suffixes = [path.suffix.lower() for path in paths]
+        choice = suffixes.index(wanted) if wanted in suffixes else 0
+        # A warning must not name the path, which is that of a temporary file.
+        write_picture(picture, paths[choice], f"a {suffixes[choice]} file")
         return Coded(choice, code.bpp)

@@ -101,7 +101,13 @@ class Job:
             except OSError as error:
                 staged.unlink(missing_ok=True)
                 record = replace(
-                    record, status="failed", bytes=None, bpp=None, output_stamp=None, error=explain(error)
+                    record,
+                    status="failed",
+                    bytes=None,
+                    bpp=None,
+                    lossless=None,
+                    output_stamp=None,
+                    error=explain(error),
                 )
         # An earlier run's output stays, and stays the job's to replace.
         earlier = self.report.latest.get(record.source)
@@ -129,12 +135,14 @@ class _Attempt:
             try:
                 if source.exists() and not source.is_file():  # Reading a pipe would wait for ever.
                     raise OSError(f"{source} is not a regular file")
-                choice, bpp = self.coder(source, paths)
+                choice, bpp, lossless = self.coder(source, paths)
             except Exception as error:
                 record = replace(record, error=self.explain(error))
             else:
                 staged = paths[choice]
-                record = replace(record, status="done", output=task.outputs[choice], bpp=bpp)
+                record = replace(
+                    record, status="done", output=task.outputs[choice], bpp=bpp, lossless=lossless
+                )
                 record = replace(record, bytes=_size(staged), output_stamp=stamp(staged))
         messages = [str(warning.message) for warning in caught]
         return replace(record, seconds=round(perf_counter() - started, 3), warnings=messages), staged

@@ -17,6 +17,7 @@ class Record:
     status: str = "failed"
     bytes: int | None = None
     bpp: float | None = None
+    lossless: bool | None = None
     seconds: float | None = None
     warnings: list[str] = field(default_factory=list)
     error: str | None = None

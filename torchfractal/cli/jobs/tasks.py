@@ -39,7 +39,7 @@ def decoding_tasks(folder: Path, out: Path) -> list[Task]:
 def _image_names(stem: str) -> tuple[str, ...]:
     if stem.lower().endswith(".npy"):
         return (stem,)
-    return stem if stem.lower().endswith(".png") else f"{stem}.png", f"{stem}.npy"
+    return stem if stem.lower().endswith(".png") else f"{stem}.png", f"{stem}.tiff", f"{stem}.npy"
 
 
 def _sources(paths: list[Path], folder: Path, out: Path) -> list[str]:

@@ -1,0 +1,167 @@
+"""The records that version 2 adds to a header. See ``docs/format.md``."""
+
+import zlib
+from typing import NamedTuple
+
+from torchfractal._support.errors import FormatError
+from torchfractal.bitstream.fields import Reader, inflate, varints
+
+# Far above what cameras and editors write, and little enough to inflate on opening a file.
+MAX_METADATA = 1 << 24
+
+
+class Metadata(NamedTuple):
+    """PNG's four colour chunks, EXIF and XMP, each as the bytes that a PNG file would hold."""
+
+    gamma: bytes | None = None
+    chromaticity: bytes | None = None
+    srgb: bytes | None = None
+    cicp: bytes | None = None
+    exif: bytes | None = None
+    xmp: bytes | None = None
+
+
+class Palette(NamedTuple):
+    """What an image's indices stand for, in the forms that Pillow tells apart."""
+
+    mode: str  # "P", "PA" (the indices have an alpha channel beside them) or "1"
+    entry_mode: str  # "RGB" or "RGBA"
+    entries: bytes
+    transparency: int | bytes | None = None  # the one transparent index, or the first entries' alphas
+
+
+BILEVEL = Palette("1", "RGB", bytes([0, 0, 0, 255, 255, 255]))
+
+
+class Records(NamedTuple):
+    """All that a header holds beyond version 1."""
+
+    windows: tuple[tuple[int, int], ...] = ()  # of the channels after the first, if they have their own
+    outliers: bytes | None = None  # the 16-bit samples outside their windows, coded
+    palette: Palette | None = None
+    metadata: Metadata = Metadata()
+
+
+NO_RECORDS = Records()
+
+
+class _Kind(NamedTuple):
+    name: str
+    shortest: int
+    longest: int
+    may_deflate: bool = False
+
+
+# In the order of their numbers, which is also that of the fields above.
+_KINDS = (
+    _Kind("table of windows", 2, 150),
+    _Kind("record of outliers", 1, 1 << 35),
+    _Kind("palette", 1, 1300, True),
+    _Kind("gAMA chunk", 4, 4),
+    _Kind("cHRM chunk", 32, 32),
+    _Kind("sRGB chunk", 1, 1),
+    _Kind("cICP chunk", 4, 4),
+    _Kind("EXIF block", 1, MAX_METADATA, True),
+    _Kind("XMP packet", 1, MAX_METADATA, True),
+)
+_NUMBER, _DEFLATED, _MORE = 0x3F, 0x40, 0x80
+
+# The first byte of a palette.
+_ALPHA_CHANNEL, _RGBA_ENTRIES, _ONE_TRANSPARENT, _ALPHAS, _BILEVEL = 1, 2, 4, 8, 16
+
+
+def pack(records: Records) -> bytes:
+    """The records that are present, in order."""
+    windows = varints(*(end for window in records.windows for end in window))
+    fields = (
+        windows,
+        records.outliers,
+        records.palette and _pack_palette(records.palette),
+        *records.metadata,
+    )
+    present = [(number, data) for number, data in enumerate(fields) if data]
+    packed = []
+    for number, data in present:
+        kind, first = _KINDS[number], number | _MORE * (number != present[-1][0])
+        if len(data) > kind.longest:
+            raise ValueError(f"the {kind.name} has {len(data)} bytes; at most {kind.longest} fit")
+        if kind.may_deflate and len(deflated := zlib.compress(data, 9)) < len(data):
+            first, data = first | _DEFLATED, deflated
+        packed += [bytes([first]), varints(len(data)), data]
+    return b"".join(packed)
+
+
+def unpack(reader: Reader, channels: int, deep: bool) -> Records:
+    """Read and check the records of an image with these ``channels``, which is ``deep`` if of 16 bits."""
+    fields: list[bytes | None] = [None] * len(_KINDS)
+    first, previous = _MORE, -1
+    while first & _MORE:
+        first = reader.byte()
+        number = first & _NUMBER
+        if number >= len(_KINDS):
+            raise FormatError(f"unknown record {number}: the file needs a newer torchfractal")
+        kind, data = _KINDS[number], reader.take(reader.varint())
+        if number <= previous:
+            raise FormatError(f"the {kind.name} is repeated or out of order")
+        if first & _DEFLATED:
+            if not kind.may_deflate:
+                raise FormatError(f"the {kind.name} is damaged: it is marked as deflated")
+            data = inflate(data, kind.longest, kind.name)
+        if not kind.shortest <= len(data) <= kind.longest:
+            raise FormatError(f"the {kind.name} is damaged: it cannot have {len(data)} bytes")
+        fields[number], previous = data, number
+    windows, outliers, palette, *metadata = fields
+    if palette and deep:
+        raise FormatError("the file states a palette for a 16-bit image")
+    if (windows or outliers) and not deep:
+        raise FormatError("the file states windows or outliers for an 8-bit image")
+    return Records(
+        _unpack_windows(Reader(windows), channels) if windows else (),
+        outliers,
+        _unpack_palette(Reader(palette), channels) if palette else None,
+        Metadata(*metadata),
+    )
+
+
+def read_window(reader: Reader) -> tuple[int, int]:
+    """The two 16-bit values that a method sees as 0 and 255."""
+    low, high = reader.varint(), reader.varint()
+    if not low < high <= 65535:
+        raise FormatError(f"the file states an impossible 16-bit range, {low} to {high}")
+    return low, high
+
+
+def _unpack_windows(reader: Reader, channels: int) -> tuple[tuple[int, int], ...]:
+    windows = tuple(read_window(reader) for _ in range(channels - 1))
+    if reader.rest():
+        raise FormatError(f"the table of windows is too long for {channels} channels")
+    return windows
+
+
+def _pack_palette(palette: Palette) -> bytes:
+    if palette.mode == "1":
+        return bytes([_BILEVEL])
+    form = _ALPHA_CHANNEL * (palette.mode == "PA") | _RGBA_ENTRIES * (palette.entry_mode == "RGBA")
+    alphas = b""
+    if isinstance(palette.transparency, int):
+        form, alphas = form | _ONE_TRANSPARENT, bytes([palette.transparency])
+    elif palette.transparency is not None:
+        form, alphas = form | _ALPHAS, palette.transparency
+    count = len(palette.entries) // len(palette.entry_mode)
+    return bytes([form]) + varints(count) + palette.entries + alphas
+
+
+def _unpack_palette(reader: Reader, channels: int) -> Palette:
+    form = reader.byte()
+    if form == _BILEVEL and channels == 1 and not reader.rest():
+        return BILEVEL
+    if form >= _ONE_TRANSPARENT | _ALPHAS or channels not in ((4,) if form else (1, 3)):
+        raise FormatError(f"the palette is damaged: form {form:#04x} cannot give {channels} channels")
+    entry_mode, count = "RGBA" if form & _RGBA_ENTRIES else "RGB", reader.varint()
+    if count > 256:
+        raise FormatError(f"the palette is damaged: it has {count} entries, and at most 256 fit")
+    entries = reader.take(count * len(entry_mode))
+    transparency = reader.byte() if form & _ONE_TRANSPARENT else reader.rest() if form & _ALPHAS else None
+    if reader.rest() or (isinstance(transparency, bytes) and len(transparency) > 256):
+        raise FormatError("the palette is damaged: it is too long")
+    return Palette("PA" if form & _ALPHA_CHANNEL else "P", entry_mode, entries, transparency)

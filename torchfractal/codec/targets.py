@@ -1,0 +1,59 @@
+"""The file of one picture that meets a ``bpp`` or ``psnr`` target."""
+
+import warnings
+from contextlib import suppress
+from typing import Any
+
+import torch
+
+from torchfractal import methods
+from torchfractal.codec.batch import Batch
+from torchfractal.images import metrics
+from torchfractal.images.picture import Picture
+from torchfractal.methods.target import Target
+
+_PSNR_TOLERANCE = 0.2  # in dB, as ``encode`` promises
+
+
+def meet(picture: Picture, method: methods.Method[Any], target: Target, device: torch.device) -> bytes:
+    """The target comes first: a 16-bit picture gives up its narrow windows where they stand in its way."""
+    batch = Batch([picture], method, device)
+    depth = batch.depths[0]
+    if depth is None or depth.is_plain:
+        return _search(batch, target)[0]
+    found = []
+    with suppress(ValueError):  # The search with one window reports a target that neither meets.
+        found.append(_search(batch, target))
+    if found and target.psnr is None:
+        return found[0][0]
+    try:
+        found.append(_search(Batch([picture], method, device, plain=True), target))
+    except ValueError:
+        if not found:
+            raise
+    if target.psnr is None:
+        warnings.warn(
+            f"bpp={target.bpp:g} leaves no room for this 16-bit image's outliers or windows, so one window "
+            "spans all its values and faint detail is lost; raise bpp, or give a quality",
+            stacklevel=2,
+        )
+        return found[0][0]
+    # A PSNR weighs all samples alike, so either file may be the smaller, and narrow windows may overshoot it.
+    ceiling = target.psnr + _PSNR_TOLERANCE
+    return min(found, key=lambda trial: (trial[1] > ceiling, len(trial[0])))[0]
+
+
+def _search(batch: Batch, target: Target) -> tuple[bytes, float]:
+    """The method's file, and its figure in the target's unit."""
+    figures: dict[bytes, float] = {}
+
+    def measure(symbols: Any) -> tuple[bytes, float]:
+        (data,) = batch.files(symbols)
+        if target.psnr is None:
+            figures[data] = 8 * len(data) / (batch.shape[1] * batch.shape[2])
+        else:
+            figures[data] = metrics.psnr(batch.pictures[0].pixels, batch.pixels(symbols)[0])
+        return data, figures[data]
+
+    data = batch.method.meet(target, batch.images, batch.spans[0], measure)
+    return data, figures[data]

@@ -1,0 +1,78 @@
+"""EXIF and XMP for pixels that have been turned upright, so that no viewer turns them again."""
+
+import re
+import struct
+import warnings
+from contextlib import suppress
+
+from PIL import ExifTags, Image, TiffTags
+
+PREFIX = b"Exif\0\0"  # JPEG's, which Pillow expects and a ``.frac`` file leaves out
+
+_ORIENTATION = ExifTags.Base.Orientation
+_XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation\s*(?:=\s*["']|>)\s*)[2-8]""")
+_SHORT = 3  # a TIFF type
+
+# Tags that say how one TIFF file lays out its pixels, and those of the profile and XMP, which are kept apart.
+_LAYOUT = {*range(254, 267), 273, 274, *range(277, 282), 284, 292, 293, 317, *range(320, 326), 330, 332}
+_LAYOUT |= {*range(338, 342), 347, *range(512, 522), 529, 530, 531, 532, 700, 34675}
+
+
+def exif_of(image: Image.Image, name: str) -> bytes | None:
+    """The EXIF of a loaded image. Warnings call the image ``name``."""
+    block = image.info.get("exif")
+    try:
+        return upright_exif(block if isinstance(block, bytes) else image.getexif())
+    except Exception as error:  # Pillow raises a dozen types when it rewrites malformed tags.
+        warnings.warn(f"the EXIF of {name} is malformed and is dropped: {error}", stacklevel=3)
+        return None
+
+
+def xmp_of(image: Image.Image) -> bytes | None:
+    """The XMP of a loaded image."""
+    packet = image.info.get("xmp") or image.info.get("XML:com.adobe.xmp")
+    return upright_xmp(packet) if isinstance(packet, bytes | str) else None
+
+
+def upright_exif(exif: bytes | Image.Exif) -> bytes | None:
+    """The block without its prefix, stating no turn. Bytes are patched in place, as maker notes need."""
+    if isinstance(exif, Image.Exif):
+        tags = descriptive_tags(exif)
+        return tags.tobytes().removeprefix(PREFIX) if tags else None
+    block = bytearray(exif.removeprefix(PREFIX))
+    order = "<" if block.startswith(b"II") else ">"
+    with suppress(struct.error):  # No reader finds an orientation beyond the end either.
+        (directory,) = struct.unpack_from(f"{order}I", block, 4)
+        (count,) = struct.unpack_from(f"{order}H", block, directory)
+        for entry in range(directory + 2, directory + 2 + 12 * count, 12):
+            if struct.unpack_from(f"{order}H", block, entry)[0] == _ORIENTATION:
+                struct.pack_into(f"{order}HIHH", block, entry + 2, _SHORT, 1, 1, 0)
+    return bytes(block) or None
+
+
+def upright_xmp(xmp: bytes | str) -> bytes | None:
+    """The packet, stating no turn."""
+    return _XMP_ORIENTATION.sub(rb"\g<1>1", xmp.encode() if isinstance(xmp, str) else xmp) or None
+
+
+def descriptive_tags(exif: Image.Exif) -> Image.Exif:
+    """A copy with only the tags that are true of the picture in any file."""
+    tags = Image.Exif()
+    for tag in exif.keys() - _LAYOUT:
+        tags[tag] = dict(exif.get_ifd(tag)) if tag in TiffTags.TAGS_V2_GROUPS else exif[tag]
+    # This directory hangs from another, which holds only its place in the old file.
+    if ExifTags.IFD.Interop in tags.get(ExifTags.IFD.Exif, ()):
+        tags[ExifTags.IFD.Exif][ExifTags.IFD.Interop] = exif.get_ifd(ExifTags.IFD.Interop)
+    return tags
+
+
+def stated_orientation(exif: bytes | Image.Exif | None, xmp: bytes | str | None) -> int:
+    """The orientation that Pillow would find in an image with this EXIF and XMP."""
+    if isinstance(exif, Image.Exif):
+        return exif.get(_ORIENTATION) or stated_orientation(None, xmp)
+    holder = Image.new("1", (1, 1))
+    holder.info = {"exif": exif or None, "xmp": xmp.encode() if isinstance(xmp, str) else xmp}
+    try:
+        return holder.getexif().get(_ORIENTATION, 1)
+    except (SyntaxError, struct.error):
+        return 1
