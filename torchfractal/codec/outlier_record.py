@@ -17,7 +17,7 @@ def write(outliers: Outliers, windows: Sequence[Window]) -> bytes:
     """Each is counted from the top of its window, modulo 2¹⁶: never zero, and small on a star's flank."""
     mask = outliers.mask.cpu().numpy()
     excess = (outliers.values.cpu().numpy() - _tops(windows)) * mask
-    covered = mask.any(0)
+    covered = np.logical_or.reduce(mask)
     for axis in (0, 1):
         covered = np.logical_or.reduceat(covered, np.arange(0, covered.shape[axis], exact.CELL), axis)
     return exact.write(excess, covered)[0]
