@@ -59,10 +59,14 @@ def descriptive_tags(exif: Image.Exif) -> Image.Exif:
     """A copy with only the tags that are true of the picture in any file."""
     tags = Image.Exif()
     for tag in exif.keys() - _LAYOUT:
-        tags[tag] = dict(exif.get_ifd(tag)) if tag in TiffTags.TAGS_V2_GROUPS else exif[tag]
-    # This directory hangs from another, which holds only its place in the old file.
-    if ExifTags.IFD.Interop in tags.get(ExifTags.IFD.Exif, ()):
-        tags[ExifTags.IFD.Exif][ExifTags.IFD.Interop] = exif.get_ifd(ExifTags.IFD.Interop)
+        # A directory is a dict if it was built in memory, and else its place in the old file.
+        is_place = tag in TiffTags.TAGS_V2_GROUPS and not isinstance(exif[tag], dict)
+        tags[tag] = dict(exif.get_ifd(tag)) if is_place else exif[tag]
+    if isinstance(tags.get(ExifTags.IFD.Exif, {}).get(ExifTags.IFD.Interop), int):
+        tags[ExifTags.IFD.Exif] = {
+            **tags[ExifTags.IFD.Exif],
+            ExifTags.IFD.Interop: exif.get_ifd(ExifTags.IFD.Interop),
+        }
     return tags
 
 

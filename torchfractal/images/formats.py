@@ -102,9 +102,10 @@ def _saved(image: Image.Image, file_format: str, icc_profile: bytes | None, meta
         tags = Image.Exif()
         tags.load(metadata.exif or b"")
         # These become the file's own tags, so those that describe another file's layout must go.
-        options["exif"] = exif.descriptive_tags(tags)
+        tags = exif.descriptive_tags(tags)
         if metadata.xmp:
-            options["exif"][_TIFF_XMP] = metadata.xmp
+            tags[_TIFF_XMP] = metadata.xmp
+        options["exif"] = tags.tobytes()
     elif file_format == "GIF" and image.mode == "P":
         options["optimize"] = False  # It would renumber the indices.
     buffer = io.BytesIO()
