@@ -5,12 +5,14 @@ picture may come out. The run fails on anything else, and reports its slowest fi
 """
 
 import argparse
+import multiprocessing
 import os
 import random
 import time
 import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from experiments.timing import peak_megabytes
@@ -40,11 +42,38 @@ def mutants(data: bytes, count: int, seed: int = 0) -> Iterator[bytes]:
         yield sealed(content)
 
 
+def samples() -> dict[str, bytes]:
+    """Files of every kind that the compiled parsers read: version 1's golden ones, and new ones."""
+    import torch
+
+    from torchfractal import decode, encode
+    from torchfractal.methods import Adaptive
+
+    files = {path.name: path.read_bytes() for path in sorted(GOLDEN.glob("v1/adaptive*.frac"))}
+    photograph = decode(files["adaptive.frac"])[:, 30:100, 40:96]
+    page = photograph.clone()
+    page[:, :40] = 255 * (torch.arange(40)[:, None] // 3 * torch.arange(56) % 7 > 2)
+    scan = (page[:1].int() * 4 + 300).to(torch.uint16)
+    scan[0, 50, 9] = 65535
+    codes = {
+        "photograph": encode(photograph),
+        "perceptual": encode(photograph, Adaptive(tune="perceptual")),
+        "pure": encode(photograph, Adaptive(residual=False), quality=40),
+        "page": encode(page, quality=60),
+        "scan": encode(scan),
+        "lossless": encode(page[:, 24:56, :32], lossless=True),
+        "lossless scan": encode(scan[:, 24:56], lossless=True),
+    }
+    return files | {name: code.to_bytes() for name, code in codes.items()}
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=1_000_000, help="files in all (default: a million)")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(argv)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        files = pool.submit(samples).result()
     os.environ["NUMBA_BOUNDSCHECK"] = "1"  # read when Numba is imported, which is next
 
     import numba
@@ -53,10 +82,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     from torchfractal import FormatError, FractalCode, decode
 
     assert numba.config.BOUNDSCHECK, "Numba was imported before bounds checking could be switched on"
-    files, outcomes, slowest = sorted(GOLDEN.glob("*/adaptive*.frac")), Counter[str](), 0.0
-    for path in files:
-        decode(path, dtype=torch.float32)  # compiles, which should not count as a slow file
-        for data in mutants(path.read_bytes(), -(-args.count // len(files)), args.seed):
+    outcomes, slowest = Counter[str](), 0.0
+    for name, sound in files.items():
+        decode(sound, dtype=torch.float32)  # compiles, which should not count as a slow file
+        for data in mutants(sound, -(-args.count // len(files)), args.seed):
             start = time.perf_counter()
             try:
                 code = FractalCode.from_bytes(data, max_pixels=MAX_PIXELS)
@@ -66,7 +95,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             except FormatError:
                 outcomes["refused"] += 1
             except Exception as error:
-                raise RuntimeError(f"this mutant of {path.name} failed: {data.hex()}") from error
+                raise RuntimeError(f"this mutant of {name!r} failed: {data.hex()}") from error
             slowest = max(slowest, time.perf_counter() - start)
     print(f"{outcomes['refused']} refused, {outcomes['pictures']} pictures")
     print(f"The slowest took {slowest:.2f} s; peak memory was {peak_megabytes():.0f} MB")

@@ -19,3 +19,22 @@ def photo(height=40, width=48, channels=3, seed=0):
     edge, disc = x > 2 * slope * y, (y - row) ** 2 + (x - column) ** 2 < 0.15
     image = 120 + 1.2 * noise[0] + 0.5 * noise[1:] + 45 * edge - 55 * disc
     return image.round().clamp(0, 255).to(torch.uint8)
+
+
+def text(height=64, width=96, channels=3, seed=0):
+    """uint8 ``[C, H, W]``: a few glyphs with grey edges, repeated in two inks on white."""
+    generator = torch.Generator().manual_seed(seed)
+    glyphs = torch.randint(4, (6, 10, 7), generator=generator, device="cpu") ** 2 / 9
+    glyphs[:, 8:], glyphs[:, :, 5:], glyphs[0] = 0, 0, 0
+    chosen = torch.randint(6, (height // 10 + 1, width // 7 + 1), generator=generator, device="cpu")
+    ink = glyphs[chosen].transpose(1, 2).flatten(2).flatten(0, 1)[:height, :width]
+    colours = torch.randint(120, (channels, 2), generator=generator, device="cpu")
+    colour = colours[:, torch.arange(height, device="cpu") // 20 % 2, None]
+    return (255 - ink * (255 - colour)).round().to(torch.uint8)
+
+
+def screenshot(height=128, width=192, channels=3, seed=0):
+    """Text, with a photograph in its right half."""
+    page = text(height, width, channels, seed)
+    page[:, :, width // 2 :] = photo(height, width - width // 2, channels, seed)
+    return page

@@ -40,7 +40,9 @@ def ms_ssim(first: Tensor, second: Tensor) -> float:
         a, b = pair
         blurred = torch.stack([a, b, a * a + b * b, a * b])
         for dim in (2, 3):
-            blurred = sum(tap * blurred.narrow(dim, at, blurred.shape[dim] - 10) for at, tap in enumerate(window))  # type: ignore[assignment]
+            blurred = sum(
+                tap * blurred.narrow(dim, at, blurred.shape[dim] - 10) for at, tap in enumerate(window)
+            )  # type: ignore[assignment]
         a, b, squares, product = blurred
         similarity = (2 * (product - a * b) + 7.65**2) / (squares - a * a - b * b + 7.65**2)
         if scale == len(_SCALE_WEIGHTS) - 1:
@@ -90,7 +92,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     print(f"tune={args.tune} against AVIF's defaults: BD-rate")
     for metric, found in zip(METRICS, zip(*images, strict=True), strict=True):
         known = [rate for rate in found if rate is not None]
-        print(f"  by {metric:13} {fmean(known):+6.2f}%  ({len(known)} images, {min(known):+.1f}% to {max(known):+.1f}%)")
+        print(
+            f"  by {metric:13} {fmean(known):+6.2f}%  ({len(known)} images, {min(known):+.1f}% to {max(known):+.1f}%)"
+        )
 
 
 if __name__ == "__main__":

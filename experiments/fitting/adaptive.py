@@ -21,6 +21,7 @@ from tqdm import tqdm
 from experiments.fitting.priors import fit_priors, fit_rates
 from experiments.fitting.restoration import Example, train_filter
 from experiments.fitting.secondary import fit_secondary, residual_spectra
+from torchfractal._support.heap import expect_large_blocks
 from torchfractal._support.storage import write_atomically
 from torchfractal.images.folders import list_images
 from torchfractal.images.pillow import from_pil
@@ -38,7 +39,7 @@ CODERS = {
     "transform": Adaptive(fractal=False),
     "pure": Adaptive(residual=False),
 }
-_EFFORTS = (2, 5, 5, 6)  # drawn from, so that the tables suit files with and without secondary transforms
+_EFFORTS = (2, 5, 5, 5, 6)  # drawn from, so that the tables suit files with and without secondary transforms
 
 
 class Coded(NamedTuple):
@@ -98,10 +99,11 @@ def destination(table: str, output: Path) -> Path:
 
 
 def update(path: Path, arrays: dict[str, Array]) -> None:
-    """Add ``arrays`` to those of a file, in place of any of the same name."""
+    """Add ``arrays`` to those of a file, in place of all that it has for the same coder."""
     if path.exists():
         with np.load(path) as kept:
-            arrays = dict(kept) | arrays
+            coders = {key.split("/")[0] for key in arrays}
+            arrays = {key: kept[key] for key in kept if key.split("/")[0] not in coders} | arrays
     np.savez_compressed(buffer := io.BytesIO(), allow_pickle=False, **arrays)
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, buffer.getvalue())
@@ -124,11 +126,17 @@ def main(argv: Sequence[str] | None = None) -> None:
         paths = {table: destination(table, args.output) for table in args.tables}
     except ValueError as error:
         parser.error(str(error))
+    expect_large_blocks()
     for name in args.coders:
         random.seed(name)
         torch.manual_seed(0)
         images = list(coded_images(list_images(args.train) * args.versions, CODERS[name]))
         for table, path in paths.items():
+            if table == "filter" and name not in (
+                "hybrid",
+                "perceptual",
+            ):  # the others have none of their own
+                continue
             if table != "secondary":
                 update(
                     path, {f"{name}/{key}": array for key, array in fit(table, images, args.steps).items()}

@@ -9,9 +9,9 @@ from torch import Tensor
 from tqdm import trange
 
 from torchfractal.kernels.jit import Array
-from torchfractal.methods.adaptive.format.restoration import CLASSES, WIDTH, network, without_level
+from torchfractal.methods.adaptive.format.restoration import CLASSES, network, without_level
 
-_KERNELS = (3, 1, 3)  # the side of each layer's
+_LAYERS = ((3, 16), (1, 16), (3, 6))  # the side of each kernel, and its outputs
 _PATCH, _BATCH = 40, 12  # in half-resolution cells
 _MUON_RATE, _ADAM_RATE, _MOMENTUM = 0.012, 0.004, 0.92
 
@@ -57,12 +57,10 @@ def train_filter(examples: Sequence[Example], steps: int) -> dict[str, Array]:
 
 
 def _initial_weights() -> dict[str, Tensor]:
-    weights = {"classes": torch.full((CLASSES, WIDTH), 0.1)}
-    for layer, side in enumerate(_KERNELS):
-        final = layer == len(_KERNELS) - 1
-        inputs, outputs = (6 if layer == 0 else WIDTH), (6 if final else WIDTH)
-        spread = 0.002 if final else (2 / (side**2 * inputs)) ** 0.5
-        weights[f"kernel{layer}"] = torch.randn(outputs, inputs, side, side) * spread
+    weights, inputs = {"classes": torch.full((CLASSES, _LAYERS[0][1]), 0.1)}, 6
+    for layer, (side, outputs) in enumerate(_LAYERS):
+        spread = 0.002 if layer == len(_LAYERS) - 1 else (2 / (side**2 * inputs)) ** 0.5
+        weights[f"kernel{layer}"], inputs = torch.randn(outputs, inputs, side, side) * spread, outputs
         if layer:
             weights[f"bias{layer}"] = torch.zeros(outputs)
     return {name: weight.requires_grad_() for name, weight in weights.items()}

@@ -51,9 +51,9 @@ def models():
 
 
 if __name__ == "__main__":
-    FOLDER.mkdir(exist_ok=True)
     for name, code in codes().items():
-        if not (path := FOLDER / f"{name}.frac").exists():
+        if not (path := FOLDER.with_name(f"v{code.version}") / f"{name}.frac").exists():
+            path.parent.mkdir(exist_ok=True)
             code.save(path)
             np.savez_compressed(path.with_suffix(".npz"), pixels=torchfractal.decode(path).numpy())
     for name, model in models().items():

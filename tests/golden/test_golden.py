@@ -10,7 +10,7 @@ import torchfractal
 from tests.golden.make import FOLDER
 from torchfractal import methods
 from torchfractal.codec.code import contents
-from torchfractal.methods.adaptive.format.tables import RELEASED
+from torchfractal.methods.adaptive.format.tables import FOLDERS
 
 FILES = sorted(FOLDER.glob("*.frac"))
 
@@ -44,7 +44,7 @@ def test_the_profile_is_still_there():
 
 @pytest.mark.parametrize(("name", "digest"), [("priors", "73b3f237aa4a919f"), ("filter", "04a6de6c0fb15f3c")])
 def test_the_tables_of_the_format_are_frozen(name, digest):
-    assert hashlib.sha256((RELEASED[0] / f"{name}.npz").read_bytes()).hexdigest()[:16] == digest
+    assert hashlib.sha256((FOLDERS[1] / f"{name}.npz").read_bytes()).hexdigest()[:16] == digest
 
 
 def test_the_predictor_predicts_the_same():

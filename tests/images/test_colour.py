@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from tests.pictures import photo
-from torchfractal.images.colour import Colour, principal_angles, turned_basis
+from torchfractal.images.colour import Colour, chroma_angles, turned_basis
 
 
 def bases(angles):
@@ -17,17 +17,18 @@ def test_every_basis_is_orthonormal():
 @pytest.mark.parametrize("channels", [1, 2, 3, 4, 16])
 def test_round_trip(channels):
     images = torch.rand(2, channels, 5, 7) * 255
-    colour = Colour(bases(principal_angles(images)), torch.tensor([0.5, 9]), images.mean((2, 3)))
+    colour = Colour(bases(chroma_angles(images)), torch.tensor([0.5, 9]), images.mean((2, 3)))
     assert torch.allclose(colour.to_channels(colour.to_planes(images)), images, atol=1e-3)
 
 
 @pytest.mark.parametrize("tint", [(1, 1, 1), (1, 0, 0), (0.2, 0.9, 0.5), (1, -1, 0), (-0.3, 0.1, -1)])
-def test_the_first_axis_follows_a_tint(tint):
+def test_luma_stays_grey_and_the_first_chroma_axis_takes_all_of_a_tint(tint):
     tint = torch.tensor(tint, dtype=torch.float32)
-    basis = bases(principal_angles(photo(channels=1)[None] * tint[:, None, None]))[0]
-    assert abs(basis[:, 0] @ tint) / tint.norm() > 0.999
+    basis = bases(chroma_angles(photo(channels=1)[None] * tint[:, None, None]))[0]
+    assert torch.allclose(basis[:, 0], torch.tensor(3**-0.5))
+    assert (tint @ basis[:, :2]).norm() / tint.norm() > 0.999
 
 
 @pytest.mark.parametrize("side", [1, 9])
 def test_without_detail_the_basis_is_not_turned(side):
-    assert principal_angles(torch.full((1, 3, side, side), 7.0)) == [(0, 0, 0)]
+    assert chroma_angles(torch.full((1, 3, side, side), 7.0)) == [(0, 0, 0)]

@@ -77,7 +77,8 @@ JPEG_2000 = Peer("JPEG 2000", "JPEG2000", "jpg_2000", tuple(_SAMPLE_BITS), _RATE
 AVIF = Peer("AVIF", "AVIF", "avif", ("L", "RGB", "RGBA"), _AVIF_QUALITIES, lambda q, _: {"quality": q})
 # The fair peer for a curve of PSNR.
 AVIF_FOR_PSNR = AVIF._replace(
-    name="AVIF for PSNR", options=lambda q, _: {"quality": q, "subsampling": "4:4:4", "advanced": {"tune": "psnr"}}
+    name="AVIF for PSNR",
+    options=lambda q, _: {"quality": q, "subsampling": "4:4:4", "advanced": {"tune": "psnr"}},
 )
 
 PEERS = (JPEG, WEBP, JPEG_2000, AVIF)

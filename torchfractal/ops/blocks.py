@@ -101,6 +101,6 @@ def fill_blocks(planes: Tensor, blocks: Tensor, values: Tensor) -> None:
 def _block_rows(planes: Tensor, size: int, blocks: Tensor) -> Tensor:
     # Moving whole rows of blocks is three times as fast as indexing their pixels.
     _, height, width = planes.shape
-    plane, row, column = blocks.T[:, :, None]
-    lines = plane * height + row * size + torch.arange(size, device=blocks.device)
-    return (lines * (width // size) + column).flatten()
+    (plane, row, column), across = blocks.T[:, :, None], width // size
+    first = column.add(row, alpha=width).add_(plane, alpha=height * across)
+    return (first + torch.arange(0, width, across, device=blocks.device)).flatten()

@@ -41,8 +41,8 @@ class BlockMaps(NamedTuple):
     def range_pixels(self, height: int, width: int) -> Tensor:
         """Where each range lies in flattened planes: ``[M, size * size]``."""
         line = torch.arange(self.size, device=self.plane.device)
-        corner = (self.plane * height + self.ranges[:, 0]) * width + self.ranges[:, 1]
-        return corner[:, None] + (line[:, None] * width + line).flatten()
+        corner = self.ranges[:, 1].add(self.ranges[:, 0], alpha=width).add(self.plane, alpha=height * width)
+        return corner[:, None] + line.add(line[:, None], alpha=width).flatten()
 
     def domain_pixels(self, height: int, width: int) -> Tensor:
         """Where each domain lies in the flattened ``sliding_means`` of planes: ``[M, size * size]``."""
@@ -60,13 +60,17 @@ class BlockMaps(NamedTuple):
             1, (len(line), -1)
         )
 
-    def contrast(self, domains: Tensor) -> tuple[Tensor, Tensor]:
+    def least_norm(self) -> Tensor:
+        """``[M]``: a normalised map takes a flatter domain as if it had this norm."""
+        return (self.scale.detach().abs() / MAX_GAIN).clamp_(min=1e-6)
+
+    def contrast(self, domains: Tensor, least_norm: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Flat ``domains`` ``[M, n]`` as the maps use them, and the factors ``[M]`` they are drawn with."""
         if self.kind != "plain":
             domains = domains - domains.mean(1, keepdim=True)
         if self.kind != "normalised":
             return domains, self.scale
-        least_norm = (self.scale.detach().abs() / MAX_GAIN).clamp_(min=1e-6)
+        least_norm = self.least_norm() if least_norm is None else least_norm
         return domains, self.scale / torch.maximum(torch.linalg.vector_norm(domains, dim=1), least_norm)
 
 
@@ -170,9 +174,9 @@ class CollageOperator:
     def contrasts(self, planes: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """``BlockMaps.contrast`` of each group's domains in ``planes``."""
         source = planes if self.soft or not self.maps else sliding_means(planes)
-        for group, pixels in zip(self.maps, self._sources, strict=True):
+        for group, pixels, least in zip(self.maps, self._sources, self._least_norms, strict=True):
             domains = take_pixels(source, pixels)
-            yield group.contrast(soft_contract(domains).flatten(1) if domains.ndim == 3 else domains)
+            yield group.contrast(soft_contract(domains).flatten(1) if domains.ndim == 3 else domains, least)
 
     @cached_property
     def _ranges(self) -> list[tuple[Tensor, Tensor]]:
@@ -182,6 +186,10 @@ class CollageOperator:
             (at, take_pixels(self.base, at) + group.offset[:, None])
             for group, at in zip(self.maps, targets, strict=True)
         ]
+
+    @cached_property
+    def _least_norms(self) -> list[Tensor | None]:
+        return [group.least_norm() if group.kind == "normalised" else None for group in self.maps]
 
     @cached_property
     def _sources(self) -> list[Tensor]:

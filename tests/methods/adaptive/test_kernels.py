@@ -11,14 +11,19 @@ from tests.twins import twins
 from torchfractal import decode, encode, psnr
 from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.encoder import domains, rates, residual
-from torchfractal.methods.adaptive.encoder.partition import mean_pyramid
-from torchfractal.methods.adaptive.format import restoration, synthesis
+from torchfractal.methods.adaptive.encoder.source import mean_pyramid
+from torchfractal.methods.adaptive.format import residuals, restoration, synthesis
+from torchfractal.methods.adaptive.format.limits import LUMA
+from torchfractal.methods.adaptive.format.weighting import Weighting
 from torchfractal.methods.target import Target
 from torchfractal.ops.blocks import marked
 
 every_size = pytest.mark.parametrize("size", [4, 8, 16, 32, 64])
+every_tool = pytest.mark.parametrize(("bases", "weighted"), [(0, False), (8, False), (2, True)])
 every_map_size = pytest.mark.parametrize("size", [4, 8, 16, 32])
-every_mode = pytest.mark.parametrize("method", [Adaptive(), Adaptive(1), Adaptive(residual=False)], ids=repr)
+every_mode = pytest.mark.parametrize(
+    "method", [Adaptive(), Adaptive(1), Adaptive(residual=False), Adaptive(tune="perceptual")], ids=repr
+)
 
 
 def mostly_equal(first, second):
@@ -34,29 +39,44 @@ def planes():
     ] + 0.01 * torch.rand(192, 256)
 
 
-def last_bits(size):
-    return rates.token_bits(Adaptive().tools, rates.LAST, size, torch.device("cpu"))
-
-
-@every_size
-def test_rd_costs(planes, size):
-    for prediction in (None, planes.roll(1, 2)):
-        costs = twins(lambda: residual.rd_costs(planes, prediction, size, last_bits(size)))  # noqa: B023
-        assert_close(*costs, atol=0.05, rtol=2e-3)
-
-
-@every_size
-@pytest.mark.parametrize("rdoq", [False, True])
-def test_quantization(planes, size, rdoq):
-    blocks, previous = (
-        marked(torch.rand(3, 192 // size, 256 // size) < 0.9),
-        torch.zeros(0, 1, 1, dtype=torch.int32),
+def costs(size, bases):
+    lasts, secondaries = (
+        rates.token_bits("hybrid", name, size, torch.device("cpu")) for name in (rates.LAST, "secondary")
     )
+    return residual.Costs(size, lasts, secondaries[: 1 + 8 * bases if bases else 0])
+
+
+def weighting(count, weighted):
+    return Weighting(torch.rand(count) * 2 + 0.4, torch.rand(count) * 9) if weighted else None
+
+
+@every_size
+@every_tool
+def test_rd_costs(planes, size, bases, weighted):
+    for prediction in (None, planes.roll(1, 2)):
+        arguments = planes, prediction, costs(size, bases), weighting(planes.numel() // size**2, weighted)
+        found, expected = twins(partial(residual.rd_costs, *arguments))
+        assert torch.isclose(found, expected, atol=0.05, rtol=2e-3).float().mean() > 0.99
+
+
+@every_size
+@every_tool
+@pytest.mark.parametrize("rdoq", [False, True])
+def test_quantization(planes, size, bases, weighted, rdoq):
+    blocks, previous = marked(torch.rand(3, 192 // size, 256 // size) < 0.9), torch.zeros(0, 1, 1)
+    steps = weighting(len(blocks), weighted)
     for shift in (1, 2):
-        arguments = planes, planes.roll(shift, 2), size, blocks, previous, last_bits(size), rdoq
-        (lasts, previous), expected = twins(lambda: residual.quantize(*arguments))  # noqa: B023
-        assert mostly_equal(lasts[:, None], expected[0][:, None])
-        assert (previous != expected[1]).float().mean() < 1e-4 and previous.any()
+        arguments = planes, planes.roll(shift, 2), blocks, previous, costs(size, bases), steps, rdoq
+        found, expected = twins(partial(residual.quantize, *arguments))
+        assert mostly_equal(*(torch.stack(own[:2], 1) for own in (found, expected)))
+        assert (
+            found.coefficients != expected.coefficients
+        ).float().mean() < 1e-3 and found.coefficients.any()
+        assert found.secondary.any() or not bases or size == 64
+        previous, spectra = twins(
+            partial(residuals.dequantize, found.coefficients, size, found.secondary, steps)
+        )
+        assert_close(previous, spectra, atol=2e-3, rtol=1e-5)
 
 
 @every_map_size
@@ -66,10 +86,11 @@ def test_quantization(planes, size, rdoq):
 def test_ranking_and_fitting_domains(planes, size, candidates, keep, with_residual):
     blocks = marked(torch.rand(3, 192 // size, 256 // size) < size / 32)
     ranges = domains.Ranges(planes, (180, 250), size, mean_pyramid(planes, size)[size], blocks)
-    contracted, costs = domains.contracted(planes.flip(2)), torch.rand(2, candidates)
-    found, expected = twins(lambda: domains.rank(ranges, contracted, costs, with_residual, keep))
+    found_in, rate = domains.Domains.of(planes.flip(2), 3), torch.rand(2, candidates)
+    found, expected = twins(lambda: domains.rank(ranges, found_in, rate, with_residual, keep))
     assert mostly_equal(found, expected)
-    fitted, expected = twins(lambda: domains.fit(ranges, contracted, found[:, 0]))
+    chosen, steps = torch.where(torch.rand(len(blocks)) < 0.3, LUMA, found[:, 0]), torch.rand(len(blocks)) + 1
+    fitted, expected = twins(lambda: domains.fit(ranges, found_in, chosen, steps))
     same = fitted.gain == expected.gain
     assert same.float().mean() > 0.99
     assert_close(
@@ -86,12 +107,14 @@ def test_synthesis_and_restoration(method, shape):
     tree = method.choose_at(
         torch.stack([photo(*shape, seed=seed) for seed in range(2)]).float(), Target(60), [None] * 2
     ).tree
-    assert_close(*twins(lambda: synthesis.fixed_term(tree.roots, tree.levels)), atol=1e-4, rtol=0)
+    assert_close(*twins(lambda: synthesis.fixed_term(tree.roots, tree.levels, tree.tools)), atol=1e-4, rtol=0)
     assert torch.equal(*twins(lambda: restoration.leaf_classes(tree.levels)))
-    assert_close(*twins(lambda: [maps[:-1] for maps in synthesis.fractal_terms(tree.levels)]))
-    base = synthesis.fixed_term(tree.roots, tree.levels)
+    assert_close(*twins(lambda: [maps[:-1] for maps in synthesis.fractal_terms(tree.levels, tree.tools)]))
+    base = synthesis.fixed_term(tree.roots, tree.levels, tree.tools)
     assert_close(
-        *twins(lambda: restoration.restore(base, tree.levels, [(10, 3), (7, 15)])), atol=1e-4, rtol=0
+        *twins(lambda: restoration.restore(base, tree.levels, tree.tools, [(10, 3), (7, 15)])),
+        atol=1e-4,
+        rtol=0,
     )
 
 

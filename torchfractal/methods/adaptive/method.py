@@ -19,7 +19,7 @@ from torchfractal.methods.adaptive import inspection
 from torchfractal.methods.adaptive.encoder import exact_cells, masking, rate_control
 from torchfractal.methods.adaptive.encoder.efforts import EFFORTS
 from torchfractal.methods.adaptive.encoder.encoder import Encoder
-from torchfractal.methods.adaptive.encoder.quality import quality_step
+from torchfractal.methods.adaptive.encoder.quality import finest_step, quality_step
 from torchfractal.methods.adaptive.format import overlay, payload, synthesis, tree
 from torchfractal.methods.adaptive.format.payload import Symbols
 from torchfractal.methods.adaptive.format.tools import Tools
@@ -39,7 +39,7 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
     ``encode``'s ``quality``, ``bpp``, ``psnr`` or ``lossless``.
 
     Args:
-        effort: From 1 (fastest) to 9 (smallest files). It hardly changes the time to decode.
+        effort: From 1 (fastest) to 9 (smallest files). From 7, files also take longer to decode.
         residual: False makes this a pure fractal coder.
         fractal: False leaves the fractal terms out, to measure what they are worth.
         tune: ``"psnr"`` for the least squared error, or ``"perceptual"`` for what looks best.
@@ -57,10 +57,9 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
 
     def encoder(self, images: Tensor, spans: Sequence[Spans], trials: bool = False) -> Encoder:
         """``choose`` for any step; with ``trials``, for several that share one search."""
-        effort, weights = EFFORTS[self.effort], masking.weights() if self.tune == "perceptual" else None
-        tools = Tools(
-            images.shape[1], self.residual, self.fractal, 2, self.residual and effort.bases > 0, weights
-        )
+        effort, weights = EFFORTS[self.effort], masking.WEIGHTS if self.tune == "perceptual" else None
+        secondary, large_filter = self.residual and effort.bases > 0, effort.large_filter and not weights
+        tools = Tools(images.shape[1], self.residual, self.fractal, 2, secondary, weights, large_filter)
         return Encoder(images, spans, tools, effort, trials)
 
     def choose(self, images: Tensor) -> Symbols:
@@ -71,9 +70,7 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
             return Symbols(None, list(map(exact_cells.lossless, images, spans)))
         encoder = self.encoder(images, spans)
         return encoder.at(
-            quality_step(
-                target.quality or DEFAULT_QUALITY, masking.TUNING["step"] if encoder.tools.weights else 1
-            )
+            quality_step(target.quality or DEFAULT_QUALITY, masking.STEP if encoder.tools.weights else 1)
         )
 
     def meet(
@@ -81,11 +78,14 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
     ) -> bytes:
         encoder = cache(lambda: self.encoder(image, [spans], trials=True))
 
-        def exact() -> bytes | None:
+        def exact() -> tuple[bytes, float] | None:
             cells = exact_cells.ExactCells.of(image[0], spans)
-            return measure(Symbols(None, [cells.whole]))[0] if cells else None
+            return measure(Symbols(None, [cells.whole])) if cells else None
 
-        return rate_control.meet(target, lambda step: measure(encoder().at(step)), exact, spans)
+        finest = finest_step(spans, 1 / masking.WIDEST_WEIGHT if self.tune == "perceptual" else 1)
+        return rate_control.meet(
+            target, lambda step: measure(encoder().at(step)), exact, image.shape[1], spans, finest
+        )
 
     def write(self, symbols: Symbols, shape: Shape) -> list[bytes]:
         return payload.write(symbols)

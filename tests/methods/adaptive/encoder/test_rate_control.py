@@ -9,8 +9,7 @@ import torchfractal
 from tests.pictures import photo
 from torchfractal.images.metrics import psnr
 from torchfractal.methods import Adaptive
-from torchfractal.methods.adaptive.encoder import rate_control
-from torchfractal.methods.adaptive.encoder.partition import Partitioner
+from torchfractal.methods.adaptive.encoder import fractal, rate_control
 from torchfractal.methods.adaptive.encoder.quality import quality_step
 from torchfractal.methods.adaptive.format.steps import PER_OCTAVE
 
@@ -56,9 +55,9 @@ def test_an_impossible_psnr_names_one_that_works():
 
 
 def test_nearby_trials_share_a_search(grey, monkeypatch):
-    searches, search = [], Partitioner.search
-    monkeypatch.setattr(Partitioner, "search", lambda *args: searches.append(1) or search(*args))
-    encoder, step = FAST.encoder(grey.float()[None]), quality_step(50)
+    searches, search = [], fractal.search
+    monkeypatch.setattr(fractal, "search", lambda *args: searches.append(1) or search(*args))
+    encoder, step = FAST.encoder(grey.float()[None], [None], trials=True), quality_step(50)
     encoder.at(step)
     first = len(searches)
     encoder.at(step + 100)

@@ -11,7 +11,9 @@ from torchfractal.bitstream.fields import varints
 from torchfractal.methods import Adaptive
 
 every_mode = pytest.mark.parametrize(
-    "method", [Adaptive(2), Adaptive(2, residual=False), Adaptive(2, fractal=False)], ids=repr
+    "method",
+    [Adaptive(2), Adaptive(2, residual=False), Adaptive(2, fractal=False), Adaptive(3, tune="perceptual")],
+    ids=repr,
 )
 every_shape = pytest.mark.parametrize("shape", [(3, 5, 4), (24, 30, 3), (66, 40, 1)], ids=str)
 
@@ -20,12 +22,12 @@ every_shape = pytest.mark.parametrize("shape", [(3, 5, 4), (24, 30, 3), (66, 40,
 @every_shape
 def test_trees_round_trip_alone_and_together(method, shape):
     images = torch.stack([photo(*shape, seed=seed) for seed in range(3)]).float()
-    images[1] = 9
+    images[1] = 9.5
     tree, shape = method.choose(images), tuple(images.shape[1:])
     payloads = method.write(tree, shape)
     found = method.read(payloads, shape)
     tree, found = tree.tree, found.tree
-    assert found.heads == tree.heads
+    assert found[:2] == tree[:2]
     for ours, theirs in [([tree.roots], [found.roots]), *zip(tree.levels, found.levels, strict=True)]:
         torch.testing.assert_close(tuple(ours), tuple(theirs), rtol=0, atol=0, check_dtype=False)
     assert [method.write(method.read([payload], shape), shape)[0] for payload in payloads] == payloads

@@ -16,6 +16,7 @@ class Effort(NamedTuple):
     fit_filter: bool  # whether the filter's strength is fitted to the image
     bases: int  # of the secondary transforms, how many are tried on the chosen leaves,
     planned_bases: int  # and how many on every block, before the tree is chosen
+    large_filter: bool = False  # which takes four times as long as the usual one
 
 
 EFFORTS = {
@@ -23,9 +24,9 @@ EFFORTS = {
     2: Effort(0, MAP_SIZES, 12, 1, 0, 2, True, True, 0, 0),
     3: Effort(1, MAP_SIZES, 12, 1, 0, 2, True, True, 2, 0),
     4: Effort(1, MAP_SIZES, 32, 1, 1, 2, True, True, 4, 0),
-    5: Effort(1, MAP_SIZES, 72, 3, 1, 2, True, True, 4, 0),
-    6: Effort(1, MAP_SIZES, 72, 3, 1, 2, True, True, 8, 2),
-    7: Effort(1, MAP_SIZES, 96, 3, 1, 3, True, True, 8, 4),
-    8: Effort(2, MAP_SIZES, 128, 4, 1, 3, True, True, 8, 8),
-    9: Effort(3, MAP_SIZES, 128, 8, 2, 5, True, True, 8, 8),
+    5: Effort(1, MAP_SIZES, 48, 2, 1, 2, True, True, 8, 4),
+    6: Effort(1, MAP_SIZES, 72, 2, 1, 3, True, True, 8, 8),
+    7: Effort(1, MAP_SIZES, 72, 3, 1, 3, True, True, 8, 8, True),
+    8: Effort(2, MAP_SIZES, 128, 3, 1, 3, True, True, 8, 8, True),
+    9: Effort(2, MAP_SIZES, 128, 6, 2, 4, True, True, 8, 8, True),
 }

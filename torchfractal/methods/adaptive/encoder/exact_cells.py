@@ -13,22 +13,27 @@ from torchfractal.methods.adaptive.format.payload import Exact
 from torchfractal.ops.blocks import contract
 from torchfractal.ops.pyramid import expand
 
-# What looks like graphics, chosen on screenshots, generated charts and masks, and the training images: upright
-# edges that end a flat run at once, or mostly flat runs, or few colours.
+# What looks like graphics, chosen on screenshots, generated charts and masks, and the training images:
+# upright edges that end a flat run at once, or mostly flat runs, or few colours.
 _SAMPLED_PIXELS = 1 << 15
 _EDGE_STEP, _EDGE_SHARE = 12, 0.0002
 _FRAME = 8  # columns on either side whose edges do not count, since scans often have a plain border
 _FLAT_SHARE = 0.7
 _FEW_COLOURS = 1 / 64  # for each pixel
 
-TUNING = dict(first=0.8, second=0.8, cell=1.0, spread=0.0)
+_HEAD_START = 0.95  # scales the bits of the first choice, since the second can drop a cell but hardly add one
+_CELL_BITS = 0.3  # for saying that a cell is exact
 
 
 def graphics(images: Tensor) -> list[bool]:
     """Which of ``[N, C, H, W]`` may have something to gain from exact cells, judged from some of their rows."""
     stride = images[0, 0].numel() // _SAMPLED_PIXELS | 1
     rows, below = images[:, :, ::stride], images[:, :, 1::stride]
-    pairs = torch.stack([rows[:, :, : below.shape[2]], below], 1) if below.numel() else torch.stack([rows, rows], 1)
+    pairs = (
+        torch.stack([rows[:, :, : below.shape[2]], below], 1)
+        if below.numel()
+        else torch.stack([rows, rows], 1)
+    )
     return [_looks_drawn(*pair) for pair in pairs.cpu().numpy()]
 
 
@@ -36,7 +41,10 @@ def _looks_drawn(rows: Array, below: Array) -> bool:
     steps, upright = np.abs(rows[..., 1:] - rows[..., :-1]).max(0), (rows == below).all(0)
     flat = steps == 0
     edges = (steps[:, 2:] >= _EDGE_STEP) & flat[:, 1:-1] & flat[:, :-2] & upright[:, 3:] & upright[:, 2:-1]
-    if np.count_nonzero(edges[:, _FRAME:-_FRAME]) > _EDGE_SHARE * steps.size or np.count_nonzero(flat) >= _FLAT_SHARE * steps.size:
+    if (
+        np.count_nonzero(edges[:, _FRAME:-_FRAME]) > _EDGE_SHARE * steps.size
+        or np.count_nonzero(flat) >= _FLAT_SHARE * steps.size
+    ):
         return True
     some = rows[:3, ::3, ::3].astype(np.int32)
     colours = len(np.unique(sum(channel << 8 * number for number, channel in enumerate(some))))
@@ -63,17 +71,17 @@ class ExactCells:
             {size: grid.sum(0).cpu().numpy() for size, grid in own.items()}
             for own in (planner.prune(planner.plain)[0], planner.split_costs)
         ]
-        bits, part = self.bits * TUNING["first"], None
+        bits, part = self.bits * _HEAD_START, None
         # A cell costs more once others are no longer there to predict it, so the choice is made twice.
         for _ in range(2):
-            covered = _cheapest(planner.bit * (bits + TUNING["cell"]), *costs)
+            covered = _cheapest(planner.bit * (bits + _CELL_BITS), *costs)
             if covered.all() or not covered.any():
                 return self.whole if covered.all() else None
             if part and np.array_equal(covered, part.covered):
                 break
             data, found = exact.write(self.whole.pixels, covered)
             bits, part = (
-                np.where(covered, found * TUNING["second"], bits),
+                np.where(covered, found, bits),
                 self.whole._replace(covered=covered, data=data),
             )
         return part

@@ -2,15 +2,19 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchfractal.kernels.jit import Array
 from torchfractal.methods.adaptive.encoder import domains
 from torchfractal.methods.adaptive.encoder.domains import Domains, Ranges
 from torchfractal.methods.adaptive.encoder.partition import LeafModes, Partitioner, Plan
 from torchfractal.methods.adaptive.format.limits import LUMA, POOL
 from torchfractal.methods.adaptive.format.pools import GAIN_STEP, pool
+from torchfractal.methods.adaptive.format.tools import Tools
 from torchfractal.ops.blocks import marked
+from torchfractal.ops.constants import constant
 from torchfractal.ops.dispatch import chunk
 
 # All tuned on the training images.
@@ -49,10 +53,7 @@ def search(planner: Partitioner, found: Domains, size: int, candidates: int, kee
     number, places = ranges.hold(pool(size, cost.device)[ranked]).nonzero(as_tuple=True)
     parts: list[tuple[Tensor, ...]] = [(ranges.blocks[number], ranked[number, places], places)]
     if tools.across_planes:
-        blocks = marked(
-            (cost > _WORTH_LUMA)
-            & _is_chroma(planner, torch.arange(len(cost), device=cost.device))[:, None, None]
-        )
+        blocks = marked((cost > _WORTH_LUMA) & _is_chroma(planner).bool()[:, None, None])
         parts.append((blocks, *(torch.full_like(blocks[:, 0], value) for value in (LUMA, keep))))
     blocks, chosen, places = map(torch.cat, zip(*parts, strict=True))
     return Shortlist(blocks, chosen, places, keep + 1)
@@ -61,9 +62,7 @@ def search(planner: Partitioner, found: Domains, size: int, candidates: int, kee
 def with_maps(planner: Partitioner, found: Domains, size: int, shortlist: Shortlist) -> LeafModes:
     """The modes of one size, where blocks may also use a domain from the shortlist."""
     plain, length = planner.plain[size], chunk(_CHUNK, planner.device) // size**2
-    none = planner.bits("gain", size)[
-        _is_chroma(planner, torch.arange(len(plain.cost), device=planner.device)).long(), 0
-    ]
+    none = planner.bits("gain", size)[_is_chroma(planner), 0]
     cost = plain.cost + planner.bit * none[:, None, None] * planner.source.shown[size]
     if not len(shortlist.blocks):
         return plain._replace(cost=cost)
@@ -92,7 +91,7 @@ def _costs(
     planner: Partitioner, found: Domains, size: int, blocks: Tensor, domain: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The RD cost and the gain ``[Q]`` of each block with its domain."""
-    weighting, chroma = planner.source.weighting(size, blocks), _is_chroma(planner, blocks[:, 0])
+    weighting, chroma = planner.source.weighting(size, blocks), _is_chroma(planner)[blocks[:, 0]]
     step = (
         torch.full_like(domain, GAIN_STEP, dtype=torch.float32)
         if weighting is None
@@ -103,7 +102,7 @@ def _costs(
     pooled = planner.bits("domain", size)[domain % POOL + POOL * (gain < 0)] + (
         _DRIFT_BITS + size**2 * _BITS_PER_PIXEL
     )
-    bits = gain_bits[chroma.long(), gain.abs().clamp_(max=gain_bits.shape[1] - 1)] + pooled * (domain != LUMA)
+    bits = gain_bits[chroma, gain.abs().clamp_(max=gain_bits.shape[1] - 1)] + pooled * (domain != LUMA)
     rate = planner.bit * bits.add_(chroma, alpha=_SOURCE_BITS * planner.source.tools.across_planes)
     # Only a term that removes more energy than its bits are worth is a candidate. Zeros take no time to cost.
     useful = (gain != 0) & (
@@ -113,9 +112,14 @@ def _costs(
     return torch.where(useful, cost + rate, torch.inf), gain
 
 
-def _is_chroma(planner: Partitioner, plane: Tensor) -> Tensor:
-    channels = planner.source.tools.channels
-    return ((plane % channels - 1) // 2 == 0) & (channels >= 3)
+@constant
+def _chroma(tools: Tools, planes: int) -> Array:
+    """``[P]``: 1 for a plane of chroma, else 0."""
+    return np.array([tools.is_chroma(plane) for plane in range(planes)], np.int64)
+
+
+def _is_chroma(planner: Partitioner) -> Tensor:
+    return _chroma(planner.source.tools, len(planner.source.planes), planner.device)
 
 
 def _ranges(planner: Partitioner, size: int, blocks: Tensor) -> Ranges:

@@ -12,36 +12,23 @@ from torchfractal.methods.adaptive.format.limits import NEUTRAL_SCALE, SCALES, S
 from torchfractal.methods.adaptive.format.tools import GAIN_UNIT, WEIGHT_UNIT, Weights
 from torchfractal.ops.blocks import contract, pad_to
 
-TUNING = dict(
-    luma=6.0,
-    chroma=20.0,
-    gain=0.77,
-    step=0.45,
-    activity=0.125,
-    floor=60.0,
-    dark=0.2,
-    dark_floor=40.0,
-    chroma_activity=0.125,
-    chroma_dark=0.2,
-    power=2.0,
-    typical=200.0,
-    blur=0.0,
-)
+WEIGHTS = Weights(round(3.75 * WEIGHT_UNIT), round(10 * WEIGHT_UNIT), round(0.875 * GAIN_UNIT))
+STEP = 0.56  # against the PSNR tune's, so that a quality gives about the same size under both
+WIDEST_WEIGHT = 64  # more than any coefficient's step is, against the file's
+
+# Busy and bright places hide more error. A step grows as these powers of the local variance and of the
+# brightness. Each is measured against a typical value, and a floor is added that keeps it from vanishing.
+_LUMA_MASKING, _CHROMA_MASKING, _BRIGHTNESS_MASKING = 0.19, 0.09, 0.1
+_TYPICAL_VARIANCE, _VARIANCE_FLOOR = 100, 20
+_TYPICAL_BRIGHTNESS, _BRIGHTNESS_FLOOR = 110, 40
 
 _CELL = 4
-
-
-def weights() -> Weights:
-    return Weights(
-        round(TUNING["luma"] * WEIGHT_UNIT),
-        round(TUNING["chroma"] * WEIGHT_UNIT),
-        round(TUNING["gain"] * GAIN_UNIT),
-    )
+_SURROUNDINGS = 0.45  # the share of a cell's variance that is taken from the 3×3 cells around it
 
 
 def block_steps(images: Tensor, canvas: tuple[int, int], sizes: list[int]) -> dict[int, Tensor]:
     """For ``[N, C, H, W]``, by size: the step ``[N × C, h, w]`` of each block, against the file's."""
-    t, channels = TUNING, images.shape[1]
+    channels = images.shape[1]
     luma = pad_to(
         (images[:, 0] + 2 * images[:, 1] + images[:, 2]) / 4 if channels >= 3 else images[:, 0], *canvas
     )
@@ -51,16 +38,17 @@ def block_steps(images: Tensor, canvas: tuple[int, int], sizes: list[int]) -> di
         return F.avg_pool2d(F.pad(grid, (1, 1, 1, 1), mode="replicate"), 3, 1)
 
     variance = (square - mean.square()).clamp_(min=0)
-    variance = variance.lerp((around(square) - around(mean).square()).clamp_(min=0), t["blur"])
-    activity = ((variance + t["floor"]) / (t["typical"] + t["floor"])).log2_()
-    light = ((mean.clamp(min=0) + t["dark_floor"]) / (110 + t["dark_floor"])).log2_()
-    own = [t["activity"] * activity + t["dark"] * light]
+    variance = variance.lerp((around(square) - around(mean).square()).clamp_(min=0), _SURROUNDINGS)
+    activity = ((variance + _VARIANCE_FLOOR) / (_TYPICAL_VARIANCE + _VARIANCE_FLOOR)).log2_()
+    light = ((mean.clamp(min=0) + _BRIGHTNESS_FLOOR) / (_TYPICAL_BRIGHTNESS + _BRIGHTNESS_FLOOR)).log2_()
+    own = [_LUMA_MASKING * activity + _BRIGHTNESS_MASKING * light]
     if channels >= 3:
-        own += [t["chroma_activity"] * activity + t["chroma_dark"] * light] * 2
+        own += [_CHROMA_MASKING * activity + _BRIGHTNESS_MASKING * light] * 2
     octaves = torch.stack(own + [torch.zeros_like(mean)] * (channels - len(own)), 1).flatten(0, 1)
     octaves.clamp_(-NEUTRAL_SCALE / SCALES_PER_OCTAVE, (SCALES - 1 - NEUTRAL_SCALE) / SCALES_PER_OCTAVE)
-    means = mean_pyramid((-t["power"] * octaves).exp2_(), sizes[0] // _CELL)
-    steps = {size * _CELL: grid.pow(-1 / t["power"]) for size, grid in means.items()}
+    # Errors are weighed by the inverse square of the step, so that is what a larger block averages.
+    means = mean_pyramid((-2 * octaves).exp2_(), sizes[0] // _CELL)
+    steps = {size * _CELL: grid.pow(-0.5) for size, grid in means.items()}
     for size in (2, 1)[: 2 * (sizes[-1] == 1)]:
         steps[size] = steps[2 * size].repeat_interleave(2, 1).repeat_interleave(2, 2)
     return steps

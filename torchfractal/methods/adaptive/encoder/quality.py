@@ -24,6 +24,6 @@ def quality_step(quality: float, factor: float = 1) -> int:
     )
 
 
-def finest_step(spans: Spans) -> int:
+def finest_step(spans: Spans, factor: float = 1) -> int:
     """The step number at which an image of this depth comes back exactly, so that no finer one is of use."""
-    return step_number(0.2 * 255 / max(spans or [255]))
+    return step_number(factor * 0.2 * 255 / max(spans or [255]))

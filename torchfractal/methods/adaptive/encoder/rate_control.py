@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import NamedTuple, TypeAlias
 
 from torchfractal.images.levels import Spans
-from torchfractal.methods.adaptive.encoder.quality import finest_step, quality_step
+from torchfractal.methods.adaptive.encoder.quality import quality_step
 from torchfractal.methods.adaptive.format.steps import COARSEST, PER_OCTAVE
 from torchfractal.methods.target import DEFAULT_QUALITY, Target
 
@@ -19,27 +19,40 @@ _SIZE_TOLERANCE, _PSNR_TOLERANCE = 0.012, 0.08
 # On photographs, doubling the step takes about this much from the logarithm of the size, and from the PSNR.
 _SIZE_SLOPE, _PSNR_SLOPE = 0.75, 4.0
 
-# Mean squared errors, in the image's own values. On the training photographs, a lossy file with less than the
-# first may be larger than the lossless one, and with less than the second it always is.
+# Mean squared errors, in the image's own values. A lossy file with less than the first may be larger than the
+# lossless one. Below the second nearly every sample must come back exactly, which costs a lossy file more.
 _NEARLY_EXACT, _AS_GOOD_AS_EXACT = 1.0, 0.05
+_LOSSLESS_BITS = 1.0  # a sample; below it a photograph has no lossless file, and graphics find theirs anyway
 
 # Tiny images change in jumps, and not always the same way. If the bracket closes on a jump, this many steps
 # on either side of it are tried as well.
 _NEIGHBOURS, _NEIGHBOUR_SPACING = 12, PER_OCTAVE // 64
 
 
-def meet(target: Target, attempt: Attempt, exact: Callable[[], bytes | None], spans: Spans) -> bytes:
-    """The file that meets a ``bpp`` or a ``psnr``. ``exact`` gives the lossless one, if the image has one."""
+def meet(
+    target: Target,
+    attempt: Attempt,
+    exact: Callable[[], tuple[bytes, float] | None],
+    channels: int,
+    spans: Spans,
+    finest: int,
+) -> bytes:
+    """The file that meets a ``bpp`` or a ``psnr``.
+
+    ``exact`` measures the lossless one, if the image has one.
+    """
     if target.bpp is not None:
-        return meet_bpp(target.bpp, attempt, finest_step(spans))
+        if target.bpp >= _LOSSLESS_BITS * channels and (lossless := exact()) and lossless[1] <= target.bpp:
+            return lossless[0]
+        return meet_bpp(target.bpp, attempt, finest)
     least = target.psnr or 0.0
     allowed = ((65535 if spans else 255) * 10 ** (-least / 20)) ** 2
     if allowed > _NEARLY_EXACT or (lossless := exact()) is None:
-        return meet_psnr(least, attempt, finest_step(spans))
+        return meet_psnr(least, attempt, finest)
     if allowed > _AS_GOOD_AS_EXACT:
         with suppress(ValueError):
-            return min(lossless, meet_psnr(least, attempt, finest_step(spans)), key=len)
-    return lossless
+            return min(lossless[0], meet_psnr(least, attempt, finest), key=len)
+    return lossless[0]
 
 
 def meet_bpp(ceiling: float, attempt: Attempt, finest: int) -> bytes:

@@ -21,5 +21,8 @@ def shipped() -> dict[str, Array]:
 
 @constant
 def token_bits(tables: str, element: str, size: int) -> Array:
-    """The bits of each token of an element, in blocks of this size. Those of gains are ``[2, n]``, by chroma."""
+    """The bits of each token of an element, in blocks of this size.
+
+    Those of gains are ``[2, n]``, by chroma.
+    """
     return shipped()[f"{tables}/{element}"][size.bit_length() - 1]

@@ -165,12 +165,17 @@ def _expected_magnitude(rounded: Tensor) -> Tensor:
         mean[down:, across:].add_(
             rounded[: len(rounded) - down, : len(rounded) - across], alpha=weight * PER_NEIGHBOUR
         )
-    # The first row and column lack half of their neighbours.
-    mean[0] *= 2
-    mean[1:, 0] *= 2
-    mean[0, 1].fill_(1)
-    mean[1, 0].fill_(1)
-    return mean
+    factor, first = _edges(len(mean), mean.device)
+    return torch.addcmul(first, mean, factor)
+
+
+@constant
+def _edges(side: int) -> Array:
+    """The first row and column lack half of their neighbours, and the first diagonal lacks all."""
+    factor, first = edges = np.zeros((2, side, side, 1), np.float32)
+    factor[:], factor[0], factor[:, 0] = 1, 2, 2
+    factor[[0, 1], [1, 0]], first[[0, 1], [1, 0]] = 0, 1
+    return edges
 
 
 def coefficient_bits(rounded: Tensor) -> Tensor:

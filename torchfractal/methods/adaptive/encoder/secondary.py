@@ -9,10 +9,20 @@ from torchfractal.methods.adaptive.encoder.tuning import LAMBDA, LATENESS, SIGNI
 from torchfractal.methods.adaptive.format import residuals
 from torchfractal.methods.adaptive.format.limits import SYMMETRIES
 from torchfractal.ops.constants import constant
+from torchfractal.ops.dispatch import chunk
+
+_CHUNK = 1 << 21  # outputs of transforms at a time
 
 
 def best_secondary(spectra: Tensor, size: int, bits: Tensor) -> Tensor:
     """The most promising transform ``[M]`` for ``[M, k, k]``, of those whose ``bits`` follow that of none."""
+    outputs = len(bits) * len(residuals.lowest_frequencies(size))
+    return torch.cat(
+        [_best(some, size, bits) for some in spectra.split(chunk(_CHUNK, spectra.device) // outputs)]
+    )
+
+
+def _best(spectra: Tensor, size: int, bits: Tensor) -> Tensor:
     device = spectra.device
     inputs = spectra.flatten(1)[:, residuals.places(size, device)] * residuals.signs(size, device)
     outputs = inputs.flatten(0, 1) @ residuals.bases(size, device)[: len(bits) // SYMMETRIES].mT

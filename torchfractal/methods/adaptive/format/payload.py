@@ -16,9 +16,11 @@ from torchfractal.methods.adaptive.format import exact, tree_bytes
 from torchfractal.methods.adaptive.format.tools import Tools, Weights
 from torchfractal.methods.adaptive.format.tree import Tree, geometry_of
 
-# Version 1 has no flags. It starts with the top of the step's number, which never has the first of these bits.
+# Version 1 has no flags. It starts with the top of the step's number, which never has the first of these
+# bits.
 _SECOND_VERSION, _TREE, _EXACT, _DEEP, _SECONDARY, _WEIGHTS = 0x80, 0x01, 0x02, 0x04, 0x08, 0x10
-_UNKNOWN = 0x60
+_LARGE_FILTER, _UNKNOWN = 0x20, 0x40
+_OF_THE_TREE = _SECONDARY | _WEIGHTS | _LARGE_FILTER
 
 
 class Exact(NamedTuple):
@@ -65,7 +67,12 @@ def _pack(part: Exact | None, tools: Tools | None, tree: bytes) -> bytes:
         if part.covered.all():
             return bytes([flags]) + spans + part.data
     assert tools is not None
-    flags |= _TREE | _SECONDARY * tools.secondary | _WEIGHTS * bool(tools.weights)
+    flags |= (
+        _TREE
+        | _SECONDARY * tools.secondary
+        | _WEIGHTS * bool(tools.weights)
+        | _LARGE_FILTER * tools.large_filter
+    )
     pixels = varints(len(part.data)) + part.data if part else b""
     return bytes([flags, *(tools.weights or ())]) + spans + pixels + tree
 
@@ -88,7 +95,12 @@ def read(payloads: Sequence[bytes], shape: Shape, residual: bool, fractal: bool)
     if weights and not weights[-1]:
         raise FormatError("the file states an impossible gain for chroma, 0")
     tools = Tools(
-        shape[0], residual, fractal, 2, bool(flags & _SECONDARY), Weights(*weights) if weights else None
+        shape[0],
+        residual,
+        fractal,
+        secondary=bool(flags & _SECONDARY),
+        weights=Weights(*weights) if weights else None,
+        large_filter=bool(flags & _LARGE_FILTER),
     )
     covered = [part and part.covered for part in parts]
     return Symbols(tree_bytes.read(trees, covered, tree_bytes.Layout(geometry, tools)), parts)
@@ -97,7 +109,7 @@ def read(payloads: Sequence[bytes], shape: Shape, residual: bool, fractal: bool)
 def _unpack(payload: bytes, shape: Shape) -> tuple[Exact | None, bytes]:
     reader = Reader(payload)
     flags = reader.byte()
-    if not flags & (_TREE | _EXACT) or (flags & (_SECONDARY | _WEIGHTS) and not flags & _TREE):
+    if not flags & (_TREE | _EXACT) or (flags & _OF_THE_TREE and not flags & _TREE):
         raise FormatError(f"the payload is damaged: its flags, {flags:#04x}, contradict each other")
     reader.take(len(Weights._fields) * bool(flags & _WEIGHTS))
     if not flags & _EXACT:

@@ -50,23 +50,28 @@ def dequantize(
 
 def transformed(spectra: Tensor, size: int, secondary: Tensor, inverse: bool = False) -> Tensor:
     """``spectra`` ``[M, k, k]``, each through its own secondary transform."""
-    flat, matrices, number = (
-        spectra.flatten(1),
-        bases(size, spectra.device),
-        (secondary.long() - 1).clamp_(min=0),
-    )
-    own = places(size, spectra.device)[number % SYMMETRIES]
-    upright, sign = (
-        places(size, spectra.device)[0].expand_as(own),
-        signs(size, spectra.device)[number % SYMMETRIES],
-    )
-    source, target = (upright, own) if inverse else (own, upright)
-    lowest = flat.gather(1, source) if inverse else flat.gather(1, source) * sign
+    device, flat, number = spectra.device, spectra.flatten(1), secondary.long()
+    own, sign, basis = (_by_number(size, part, device)[number] for part in ("places", "signs", "basis"))
+    upright, matrices = places(size, device)[0].expand_as(own), bases(size, device)
+    lowest = flat.gather(1, upright) if inverse else flat.gather(1, own) * sign
     # Every basis for every block takes far less memory than a matrix for each.
-    every = (lowest @ (matrices if inverse else matrices.mT)).transpose(0, 1)
-    chosen = every.take_along_dim((number // SYMMETRIES)[:, None, None], 1)[:, 0]
-    changed = flat.scatter(1, target, chosen * sign if inverse else chosen)
-    return torch.where(secondary[:, None] > 0, changed, flat).view_as(spectra)
+    every = torch.cat([lowest[None], lowest @ (matrices if inverse else matrices.mT)])
+    chosen = every.gather(0, basis[None].expand_as(every[:1]))[0]
+    return (flat.scatter(1, own, chosen * sign) if inverse else flat.scatter(1, upright, chosen)).view_as(
+        spectra
+    )
+
+
+@constant
+def _by_number(size: int, part: str) -> Array:
+    """For each transform: its places, its signs, or its basis counted from 1. Number 0 changes nothing."""
+    basis, symmetry = np.divmod(np.arange(1 + BASES * SYMMETRIES) + SYMMETRIES - 1, SYMMETRIES)
+    symmetry[0] = 0
+    return (
+        basis[:, None]
+        if part == "basis"
+        else array_of((places if part == "places" else signs)(size, _CPU))[symmetry]
+    )
 
 
 def lowest_frequencies(size: int) -> list[tuple[int, int]]:

@@ -23,7 +23,6 @@ from torchfractal.ops.blocks import contract
 from torchfractal.ops.constants import constant
 from torchfractal.ops.dispatch import chunk, compilable, compiled
 
-WIDTH = 16
 _HALO = 5  # cells beyond which no version's network looks
 CLASSES = 7 * 4 * 2 * 4  # block size, length of residual, fractal or not, and the leaf's borders
 
@@ -84,7 +83,7 @@ def _convolve(features: Tensor, kernel: Tensor, bias: Tensor | None, padding: in
 
 
 def without_level(kernel: Tensor) -> Tensor:
-    """The first kernel ``[WIDTH, 6, 3, 3]``, made blind to a constant added to any plane."""
+    """The first kernel ``[features, 6, 3, 3]``, made blind to a constant added to any plane."""
     luma, chroma = kernel[:, :4], kernel[:, 4:]
     return torch.cat(
         [luma - luma.mean((1, 2, 3), keepdim=True), chroma - chroma.mean((2, 3), keepdim=True)], 1
@@ -134,8 +133,13 @@ def _corrections(images: Tensor, classes: Tensor, which: _Filter) -> Iterator[tu
 
 
 def _filter_of(tools: Tools) -> _Filter:
-    """Version 1 has five layers. Version 2 has three, at a quarter of the cost, fitted to each kind of file."""
-    return (1, "filter", "") if tools.version == 1 else (2, "filter", tools.name)
+    """Version 1's has five layers. Those of version 2 have three, at a quarter of the cost.
+
+    The pure coder leans on the filter more, and decodes slowly anyway.
+    """
+    if tools.version == 1 or tools.large_filter or not tools.residual:
+        return 1, "filter", ""
+    return 2, "filter", "perceptual" if tools.weights else "hybrid"
 
 
 @constant

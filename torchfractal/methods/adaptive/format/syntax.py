@@ -1,9 +1,9 @@
 """The order in which a tree's symbols are coded, written once for both directions.
 
-The order is: all splits, the leaves' last diagonals, maps and transforms, the means from the top down, and then, in
-``coefficients``, the residuals. Each level is coded in two checkerboard passes, its *turns*, so that half of
-its blocks know their four neighbours. Chroma takes the other colour first, so the same half also know their
-luma.
+The order is: all splits, the leaves' last diagonals, maps and transforms, the means from the top down, and
+then, in ``coefficients``, the residuals. Each level is coded in two checkerboard passes, its *turns*, so that
+half of its blocks know their four neighbours. Chroma takes the other colour first, so the same half also know
+their luma.
 """
 
 from typing import NamedTuple

@@ -23,6 +23,7 @@ class Tools(NamedTuple):
     version: int = 2
     secondary: bool = False  # whether leaves choose a secondary transform
     weights: Weights | None = None
+    large_filter: bool = False  # whether it takes the filter of version 1
 
     @property
     def name(self) -> str:

@@ -201,7 +201,10 @@ def _quantize(
 
 @helper
 def _weigh(lanes: Lanes, weights: Array, filled: int) -> Vector:
-    """Divide the spectra by their steps. Returns their energy in those, given that of the pixels in ``own``."""
+    """Divide the spectra by their steps.
+
+    Returns their energy in those, given that of the pixels in ``own``.
+    """
     for lane in range(filled):
         lanes.own[lane], lanes.own[LANES + lane] = (
             weights[lanes.numbers[lane], 0],

@@ -36,7 +36,7 @@ _THREADED_CELLS = 1 << 14
 
 
 class Network(NamedTuple):
-    """The weights, laid out for the kernel. Every layer but the last has 16 channels."""
+    """The weights, laid out for the kernel. A layer has at most 16 channels."""
 
     weights: Array  # [layers, groups of outputs, inputs × taps, _GROUP]
     biases: Array  # [layers, 16]
@@ -53,7 +53,9 @@ class Network(NamedTuple):
             offsets[layer, : len(own)] = biases[layer - 1] if layer else 0
         grouped = np.ascontiguousarray(weights.reshape(len(kernels), -1, _GROUP, LANES * 9).swapaxes(2, 3))
         shapes = np.array([(own.shape[1], len(own), own.shape[2] // 2) for own in kernels])
-        return cls(grouped, offsets, shapes, np.ascontiguousarray(embedding), ceiling)
+        return cls(
+            grouped, offsets, shapes, np.pad(embedding, ((0, 0), (0, LANES - embedding.shape[1]))), ceiling
+        )
 
 
 def restore(planes: Array, classes: Array, strength: Array, network: Network, threads: int) -> Array:
