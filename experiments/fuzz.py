@@ -86,7 +86,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     for name, sound in files.items():
         decode(sound, dtype=torch.float32)  # compiles, which should not count as a slow file
         for data in mutants(sound, -(-args.count // len(files)), args.seed):
-            start = time.perf_counter()
+            start = time.process_time()
             try:
                 code = FractalCode.from_bytes(data, max_pixels=MAX_PIXELS)
                 picture = decode(code, dtype=torch.float32)
@@ -96,9 +96,9 @@ def main(argv: Sequence[str] | None = None) -> None:
                 outcomes["refused"] += 1
             except Exception as error:
                 raise RuntimeError(f"this mutant of {name!r} failed: {data.hex()}") from error
-            slowest = max(slowest, time.perf_counter() - start)
+            slowest = max(slowest, time.process_time() - start)
     print(f"{outcomes['refused']} refused, {outcomes['pictures']} pictures")
-    print(f"The slowest took {slowest:.2f} s; peak memory was {peak_megabytes():.0f} MB")
+    print(f"The slowest took {slowest:.2f} s of processor time; peak memory was {peak_megabytes():.0f} MB")
 
 
 if __name__ == "__main__":

@@ -55,10 +55,10 @@ def report_rates(title: str, images: list[Curves]) -> None:
         print(f"  against {name:14} {fmean(rates):+6.2f}%  ({spread})", flush=True)
 
 
-def report_fractal(pool: Executor, paths: list[Path], luma: list[Curves]) -> None:
-    without = pool.map(trace, paths, repeat(True), repeat(Adaptive(fractal=False)))
-    pairs = zip(luma, without, strict=True)
-    report_rates("Kodak luma, fractal terms", [{OURS: on[OURS], "fractal=False": off} for on, off in pairs])
+def report_fractal(pool: Executor, paths: list[Path], luma: bool, images: list[Curves]) -> None:
+    without = pool.map(trace, paths, repeat(luma), repeat(Adaptive(fractal=False)))
+    pairs = [{OURS: on[OURS], "fractal=False": off} for on, off in zip(images, without, strict=True)]
+    report_rates(f"Kodak {'luma' if luma else 'RGB'}, fractal terms", pairs)
 
 
 def report_efforts(pool: Executor, paths: list[Path]) -> None:
@@ -124,9 +124,11 @@ def main(argv: Sequence[str] | None = None) -> None:
         if parts & {"luma", "fractal"}:
             report_rates("Kodak luma", luma := beside_peers(pool, paths, True, default))
         if "fractal" in parts:
-            report_fractal(pool, paths, luma)
-        if "rgb" in parts:
+            report_fractal(pool, paths, True, luma)
+        if parts & {"rgb", "fractal"}:
             report_rates("Kodak RGB", rgb := beside_peers(pool, paths, False, default))
+        if "fractal" in parts:
+            report_fractal(pool, paths, False, rgb)
         if args.plot:
             save_plot(args.plot, luma, rgb)
         if "fastest" in parts:

@@ -93,7 +93,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     for metric, found in zip(METRICS, zip(*images, strict=True), strict=True):
         known = [rate for rate in found if rate is not None]
         print(
-            f"  by {metric:13} {fmean(known):+6.2f}%  ({len(known)} images, {min(known):+.1f}% to {max(known):+.1f}%)"
+            f"  by {metric:13} {fmean(known):+6.2f}%  "
+            f"({len(known)} images, {min(known):+.1f}% to {max(known):+.1f}%)"
         )
 
 

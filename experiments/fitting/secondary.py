@@ -1,4 +1,4 @@
-"""Fit the secondary transforms to the residuals of coded images, by Lloyd's algorithm and gradient descent."""
+"""Fit the secondary transforms to coded images' residuals, by Lloyd's algorithm and gradient descent."""
 
 from collections.abc import Sequence
 
@@ -54,9 +54,7 @@ def _fit(size: int, lowest: Tensor, rounds: int) -> Tensor:
         inputs, chosen, gain = map(
             torch.cat, zip(*(_assign(size, part, bases) for part in some.split(256)), strict=True)
         )
-        print(
-            f"size {size}, round {number}: {gain.mean():.2f} bits saved of {(rough_bits(some) @ weights).mean():.1f}"
-        )
+        print(f"size {size}, round {number}: {gain.mean():.2f} of {(rough_bits(some) @ weights).mean():.1f}")
         for basis in range(BASES):
             if len(own := inputs[(chosen == basis) & (gain > 0)]) > len(weights):
                 bases[basis] = (

@@ -1,9 +1,12 @@
+import math
+
 import pytest
 import torch
 from PIL import features
 
 from tests.pictures import photo
 from torchfractal.comparison import sweeps
+from torchfractal.comparison.curves import Point
 from torchfractal.comparison.peers import JPEG, JPEG_2000, PEERS
 from torchfractal.methods import Adaptive
 
@@ -35,3 +38,12 @@ def test_a_missing_codec_says_so(rgb, monkeypatch):
     monkeypatch.setattr(features, "check", lambda _: False)
     with pytest.raises(ValueError, match="built without"):
         sweeps.peer_curve(rgb, JPEG)
+
+
+def test_graphics_get_points_below_the_quality_at_which_they_are_exact(monkeypatch):
+    def sample(image, method, quality):
+        point = Point(0.4, math.inf) if quality > 24 else Point(0.1 + quality / 100, 10 + quality)
+        return sweeps.Sample(b"", image, point)
+
+    monkeypatch.setattr(sweeps, "our_sample", sample)
+    assert len(sweeps.our_curve(photo(), Adaptive())) >= 7

@@ -6,8 +6,17 @@ from pathlib import Path
 import pytest
 from PIL import Image
 
-from experiments.benchmarks import compression, enlargement, kodak, launches, scaling, speed
-from tests.pictures import photo
+from experiments.benchmarks import (
+    compression,
+    enlargement,
+    graphics,
+    kodak,
+    launches,
+    perceptual,
+    scaling,
+    speed,
+)
+from tests.pictures import photo, screenshot
 from torchfractal import write_image
 
 
@@ -26,7 +35,7 @@ def test_compression(capsys):
     compression.main([".", "--jobs", "1", "--plot", "plot.png"])
     out = capsys.readouterr().out
     assert len(re.findall(r"against JPEG 2000 +[-+]\d", out)) == 3
-    assert "against fractal=False" in out and "Lena: " in out
+    assert out.count("against fractal=False") == 2 and "Lena: " in out
     assert "fiasco-z2 does not reach 0.1 bpp" in out
     assert len(re.findall(r"lena +0\.\d+ bpp", out)) == 4
     with Image.open("plot.png") as plot:
@@ -72,3 +81,19 @@ def test_enlargement(capsys):
     enlargement.main(["."])
     scores = [float(score) for score in re.findall(r"scale=2 ([\d.]+) dB", capsys.readouterr().out)]
     assert len(scores) == len(enlargement.QUALITIES) and 15 < scores[0] < scores[-1]
+
+
+def test_graphics(capsys):
+    Path("screens").mkdir()
+    write_image(screenshot(48, 96), "screens/a.png")
+    graphics.main([".", "--repeats", "1"])
+    out = capsys.readouterr().out
+    assert float(re.search(r"lossy file is ([\d.]+)×", out)[1]) <= 1.02
+    assert len(re.findall(r"lossless: [\d.]+× (PNG|WEBP)", out)) == 4
+    assert "0 of 1 Kodak images are taken for graphics" in out
+
+
+def test_ms_ssim_ranks_damage():
+    image = photo(176, 176)
+    scores = [perceptual.ms_ssim(image, image // step * step) for step in (64, 16, 4, 1)]
+    assert scores == sorted(set(scores)) and scores[-1] > 60

@@ -18,6 +18,7 @@ from torchfractal.methods.adaptive.format.restoration import network
 @pytest.fixture(scope="module")
 def coded():
     images = photo(128, 128).float()[None]
+    images[:, 0, :64] *= 0.4  # so that chroma has fractal terms too
     images[:, :, 100:] += 30 * torch.randn(28, 128) * (torch.rand(28, 128) < 0.02)
     return Coded.of(Adaptive().choose(images).tree, images)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 import torchfractal
 from torchfractal._support.progress import track
-from torchfractal.comparison.curves import OURS, Curves, bd_rates
+from torchfractal.comparison.curves import OURS, Curves, bd_rate, bd_rates
 from torchfractal.comparison.figures import draw_crops
 from torchfractal.comparison.partition_figure import draw_partition
 from torchfractal.comparison.peers import AVIF_CAVEAT, PEERS
@@ -19,7 +19,7 @@ from torchfractal.methods import Method
 
 
 class Comparison(NamedTuple):
-    """One image's curves, and for each peer that has none the reason."""
+    """One image's curves, and for each peer that has no BD-rate the reason."""
 
     curves: Curves
     skipped: dict[str, str]
@@ -33,6 +33,9 @@ def compare(image: Tensor, method: Method[Any]) -> Comparison:
             curves[peer.name] = peer_curve(image.cpu(), peer)
         except ValueError as error:
             skipped[peer.name] = str(error)
+        else:
+            if bd_rate(curves[OURS], curves[peer.name]) is None:
+                skipped[peer.name] = "its curve and ours have no PSNR in common"
     return Comparison(curves, skipped)
 
 

@@ -25,6 +25,7 @@ _SPACING, _OVERSHOOT = 0.48, 0.06
 _SLOPE = 0.03
 # A chord across more than an octave strays from the curve, so such a gap gets another point.
 _WIDEST_GAP = math.log(2)
+_POINTS_BELOW_EXACT = 8
 
 
 class Sample(NamedTuple):
@@ -74,6 +75,9 @@ def our_curve(image: Tensor, method: Method[Any]) -> Curve:
             slope = max(log_ratio(previous, quality) / stride, _SLOPE / 10)
             qualities.append(quality)
     qualities += [(a + b) // 2 for a, b in pairwise(sorted(qualities)) if log_ratio(a, b) > _WIDEST_GAP]
+    if exact := [quality for quality in qualities if math.isinf(point_at(quality).psnr)]:
+        # Graphics can turn exact at a low quality, and then their whole curve lies below it.
+        qualities += range(1, min(exact), math.ceil(min(exact) / _POINTS_BELOW_EXACT))
     points = [point_at(quality) for quality in qualities]
     if min(points).bpp > LOWEST_BPP:
         # A rate target may reach below quality 1; in a tiny image nothing does.

@@ -77,12 +77,18 @@ def per_channel(values: Sequence[float], device: torch.device) -> Tensor | float
     return torch.tensor(values, dtype=torch.float32, device=device)[:, None, None]
 
 
+def clamped(levels: Tensor) -> Tensor:
+    """Limited to 0–255. Pure black and white keep their gradient, which ``clamp`` alone may cut."""
+    limited = levels.clamp(0, 255)
+    return torch.where(limited == levels, levels, limited) if levels.requires_grad else limited
+
+
 def _from_levels(image: Tensor, depth: Depth | None, dtype: torch.dtype | None, scale: Fraction) -> Tensor:
     outliers = depth.outliers if depth else None
     if image.numel() > chunk(_STRIP, image.device) and image.shape[1] > 1 and outliers is None:
         strips = image.chunk(max(2, image.numel() // _STRIP * 2), 1)
         return torch.cat([_from_levels(strip, depth, dtype, scale) for strip in strips], 1)
-    image, peak = image.clamp(0, 255), 255
+    image, peak = clamped(image), 255
     if depth is not None:
         image = image * per_channel([(high - low) / 255 for low, high in depth.windows], image.device)
         image, peak = image + per_channel([low for low, _ in depth.windows], image.device), 65535

@@ -15,6 +15,9 @@ from torchfractal.ops.resample import resize
 # At this scale and below, reducing the picture hides most of what the filter would mend, so it is skipped.
 _UNFILTERED_SCALE = Fraction(1, 2)
 
+# The maps draw nothing of use under exact pixels, and resampling spreads that this many pixels further.
+_RIM = 3
+
 
 def scaled_size(shape: Shape, scale: Fraction) -> tuple[int, int]:
     """The height and width of a picture decoded at ``scale``, rounded up."""
@@ -86,7 +89,7 @@ class Renderer:
     def _enlarged(self, overlay: Overlay, images: Tensor) -> Overlay:
         """Exact pixels have no maps to add detail, so they are interpolated, with what lies around them."""
         size = scaled_size(self.shape, self.zoom)
-        mask = F.interpolate(overlay.mask.float(), size) > 0
+        mask = F.interpolate(F.max_pool2d(overlay.mask.float(), 2 * _RIM + 1, 1, _RIM), size) > 0
         return Overlay(resize(images.flatten(0, 1), *size).unflatten(0, images.shape[:2]), mask)
 
     def _on_canvas(self, images: Tensor | None) -> Tensor | None:

@@ -9,6 +9,7 @@ from torchfractal import methods
 from torchfractal._support.moved import pickled_by_old_path
 from torchfractal.codec.batch import Batch
 from torchfractal.images.inputs import as_pictures
+from torchfractal.images.levels import clamped
 from torchfractal.maps.relaxation import with_gradient
 from torchfractal.maps.renderer import Renderer
 from torchfractal.ops.precision import full_precision
@@ -70,4 +71,4 @@ class FractalCodec(nn.Module):
                 # A fixed rate joins the graph too, so that a loss made of it alone can be differentiated.
                 bits = with_gradient(bits, 0 * images[:, 0, 0, 0] if rough_bits is None else rough_bits)
             x_hat = Renderer(system, batch.shape).render()
-        return CodecOutput((x_hat.clamp(0, 255) / 255).to(x.dtype), bits / (x.shape[2] * x.shape[3]))
+        return CodecOutput((clamped(x_hat) / 255).to(x.dtype), bits / (x.shape[2] * x.shape[3]))

@@ -13,6 +13,7 @@ from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.encoder import encoder
 from torchfractal.methods.adaptive.encoder.exact_cells import graphics
 from torchfractal.methods.adaptive.format import exact, tree_bytes
+from torchfractal.ops.resample import resize
 from torchfractal.transforms import FractalCompression
 
 
@@ -145,3 +146,37 @@ def test_the_partition_shows_them(image):
     *_, cells = contents(code).leaves()
     assert cells.exact.all() and len(cells.corners) * exact.CELL**2 == exact_share(code) * image[0].numel()
     assert draw_partition(code, image).startswith(b"\x89PNG")
+
+
+def ramp():
+    y, x = torch.meshgrid(*[torch.arange(96)] * 2, indexing="ij")
+    return torch.stack([2 * x, 2 * y, x + y]).to(torch.uint8)
+
+
+@pytest.mark.parametrize("image", [photo(20, 20).repeat(1, 6, 6), ramp()], ids=["tiles", "ramp"])
+def test_patterns_without_flat_runs_are_found(image):
+    assert encode(image, quality=100).bpp <= encode(image, lossless=True).bpp
+
+
+def test_pure_white_has_a_gradient():
+    x = (text()[None] / 255).requires_grad_()
+    nn.FractalCodec()(x).x_hat.sum().backward()
+    assert (x == 1).any() and torch.allclose(x.grad, torch.ones_like(x))
+
+
+def test_an_exact_file_has_a_zero_gradient_in_its_start():
+    start = torch.rand(3, 64, 96, requires_grad=True)
+    decode(encode(text(), lossless=True), start=start, dtype=torch.float32).sum().backward()
+    assert torch.equal(start.grad, torch.zeros_like(start))
+
+
+def test_enlarging_draws_no_seam_around_exact_cells():
+    code = encode(screenshot(), quality=60)
+    large, small = (decode(code, scale, dtype=torch.float32) * 255 for scale in (3, 1))
+    edge = 3 * 8 * int(contents(code).symbols().exact[0].covered.all(0).argmin())
+    assert (large - resize(small, 384, 576).clamp(0, 255))[..., edge : edge + 6].abs().mean() < 0.2
+
+
+def test_a_mixed_batch_decodes_as_its_images_do_at_any_scale():
+    codes = encode([photo(128, 192), screenshot(), text(128, 192)], quality=50)
+    assert all(map(torch.equal, decode(codes, 1.5), (decode(code, 1.5) for code in codes)))

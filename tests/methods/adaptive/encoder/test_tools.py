@@ -112,3 +112,12 @@ def test_everything_takes_the_tune(rgb):
     assert math.isclose(psnr(rgb, decode(encode(rgb, PERCEPTUAL, psnr=36))), 36.1, abs_tol=0.1)
     with pytest.raises(ValueError, match="choose from 'psnr', 'perceptual'"):
         Adaptive(tune="ssim")
+
+
+@pytest.mark.parametrize("channels", [2, 4])
+def test_the_perceptual_tune_keeps_hard_edges_in_alpha(channels):
+    image = photo(64, 128, channels)
+    image[-1] = 0
+    image[-1, 5:-9, 7:-11] = 255
+    decoded = decode(encode(image, Adaptive(tune="perceptual")))
+    assert (decoded[-1].int() - image[-1]).abs().max() <= 1

@@ -84,8 +84,8 @@ class Encoder:
         if (channels := self.shape[0]) in (2, 4):
             # Clear and opaque pixels are pushed past the ends of alpha's range, where the decoder's clamp
             # undoes the coding error, so they stay clear and opaque.
-            alpha = self.images[:, -1]
-            planes[channels - 1 :: channels] += _OVERSHOOT * ((alpha >= 255).float() - (alpha <= 0).float())
+            alpha, push = self.images[:, -1], _OVERSHOOT / (masking.STEP if self.tools.weights else 1)
+            planes[channels - 1 :: channels] += push * ((alpha >= 255).float() - (alpha <= 0).float())
         planes, shown = pad_to(planes, *canvas(self.shape)), {}
         for size in self.geometry.sizes:
             rows, columns = (

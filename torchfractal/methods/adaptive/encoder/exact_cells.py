@@ -14,19 +14,21 @@ from torchfractal.ops.blocks import contract
 from torchfractal.ops.pyramid import expand
 
 # What looks like graphics, chosen on screenshots, generated charts and masks, and the training images:
-# upright edges that end a flat run at once, or mostly flat runs, or few colours.
+# upright edges that end a flat run at once, or mostly flat runs, or a repeating pattern, or few colours.
 _SAMPLED_PIXELS = 1 << 15
 _EDGE_STEP, _EDGE_SHARE = 12, 0.0002
 _FRAME = 8  # columns on either side whose edges do not count, since scans often have a plain border
 _FLAT_SHARE = 0.7
 _FEW_COLOURS = 1 / 64  # for each pixel
+_PATTERN_ROWS = 4
+_RUN_HASH = 1021 ** np.arange(12, dtype=np.uint64)  # of the steps along 12 pixels; it wraps around
 
 _HEAD_START = 0.95  # scales the bits of the first choice, since the second can drop a cell but hardly add one
 _CELL_BITS = 0.3  # for saying that a cell is exact
 
 
 def graphics(images: Tensor) -> list[bool]:
-    """Which of ``[N, C, H, W]`` may have something to gain from exact cells, judged from some of their rows."""
+    """Which of ``[N, C, H, W]`` may gain from exact cells, judged from some of their rows."""
     stride = images[0, 0].numel() // _SAMPLED_PIXELS | 1
     rows, below = images[:, :, ::stride], images[:, :, 1::stride]
     pairs = (
@@ -44,11 +46,23 @@ def _looks_drawn(rows: Array, below: Array) -> bool:
     if (
         np.count_nonzero(edges[:, _FRAME:-_FRAME]) > _EDGE_SHARE * steps.size
         or np.count_nonzero(flat) >= _FLAT_SHARE * steps.size
+        or _repeats(rows)
     ):
         return True
     some = rows[:3, ::3, ::3].astype(np.int32)
     colours = len(np.unique(sum(channel << 8 * number for number, channel in enumerate(some))))
     return colours <= max(2, min(_FEW_COLOURS * some[0].size, 8 ** len(some)))
+
+
+def _repeats(rows: Array) -> bool:
+    """Whether most short runs of a few rows occur again, as in tiles and ramps."""
+    some = rows[:, :: -(-rows.shape[1] // _PATTERN_ROWS)].sum(0)
+    steps = (some[:, 1:] - some[:, :-1]).astype(np.int64).view(np.uint64).ravel()
+    if len(steps) < 4 * len(_RUN_HASH):
+        return False
+    runs = np.correlate(steps, _RUN_HASH)
+    runs = np.sort(runs[runs != 0])  # flat ones, as in a clipped sky, do not count
+    return bool(2 * np.count_nonzero(runs[1:] == runs[:-1]) > len(steps))
 
 
 class ExactCells:

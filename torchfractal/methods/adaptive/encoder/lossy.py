@@ -114,5 +114,8 @@ def _parts(source: Source) -> Iterator[Source]:
     while start < count:
         together = 3 if tools.is_chroma(start + 1) else 1
         stop = start + (images * tools.channels or together)
-        yield source.part(slice(start, stop), tools if images else tools._replace(channels=together))
+        own = tools if images else tools._replace(channels=together)
+        if own.weights and start % tools.channels:  # alone, alpha would pass for luma
+            own = own._replace(weights=own.weights._replace(luma_slope=0))
+        yield source.part(slice(start, stop), own)
         start = stop

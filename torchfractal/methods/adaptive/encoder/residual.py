@@ -135,7 +135,7 @@ def _tables(costs: Costs) -> kernels.Tables:
 
 
 def _chosen(spectra: Tensor, costs: Costs) -> tuple[Tensor, Tensor, Tensor]:
-    """For ``[M, k, k]``, with a secondary transform where one pays: ``_last_costs``, it, and the coefficients.
+    """For ``[M, k, k]``, with a secondary transform if one pays: ``_last_costs``, it, and the coefficients.
 
     Those are ``[k, k, M]``, without the mean: with blocks last, shifts to a neighbour are long rows.
     """

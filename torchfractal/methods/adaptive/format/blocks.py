@@ -103,7 +103,7 @@ def divide(blocks: Array, start: int, stop: int) -> None:
 
 @helper
 def hide(blocks: Array, start: int, stop: int, geometry: Geometry, hidden: Array) -> None:
-    """Take the turn from blocks that are ``hidden`` on the grids of a single plane, unless those are empty."""
+    """Take the turn from blocks that are ``hidden`` on the grids of one plane, unless those are empty."""
     one_plane = Geometry(1, geometry.rows, geometry.columns, geometry.octave, geometry.depth)
     for number in range(start, stop if len(hidden) else start):
         block = blocks[number]

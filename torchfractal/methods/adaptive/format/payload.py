@@ -44,10 +44,10 @@ def version(payload: bytes) -> int:
 
 
 def variant(payload: bytes) -> tuple[int, bytes] | None:
-    """All that ``read`` needs to be the same in a batch: the flags of the tree, and its weights."""
+    """All that must be the same in a batch that is decoded: the flags, and the weights."""
     if version(payload) == 1:
         return None
-    return payload[0] & ~(_EXACT | _DEEP), payload[1 : 1 + len(Weights._fields)] * bool(payload[0] & _WEIGHTS)
+    return payload[0] & ~_DEEP, payload[1 : 1 + len(Weights._fields)] * bool(payload[0] & _WEIGHTS)
 
 
 def write(symbols: Symbols) -> list[bytes]:

@@ -29,7 +29,7 @@ def pool(size: int) -> NDArray[np.int64]:
 
 
 def local_maps(size: int, blocks: Tensor, domain: Tensor, norm: Tensor) -> BlockMaps:
-    """The maps of ``blocks`` ``[M, 3]`` (plane, row, column), from their places in the pool and signed norms."""
+    """The maps of ``blocks`` ``[M, 3]`` (plane, row, column), from their pool places and signed norms."""
     plane, corner = blocks[:, 0], blocks[:, 1:] * size
     domains = corner + pool(size, blocks.device)[domain.long()]
     return BlockMaps(

@@ -36,18 +36,16 @@ def weighting_of(tools: Tools, scale: Tensor, blocks: Tensor) -> Weighting | Non
 
 
 def coarse_steps(tools: Tools, planes: int, size: int, device: torch.device) -> Tensor | float:
-    """``[P, 1, 1]``: the step of the details and gains of this size, which is that of its lowest frequency."""
+    """``[P, 1, 1]``: the step of the details and gains of this size: that of its lowest frequency."""
     return 1 + slopes(tools, planes, device)[:, None, None] / size if tools.weights else 1.0
 
 
 @constant
 def slopes(tools: Tools, planes: int) -> Array:
-    """``[P]``."""
+    """``[P]``. Alpha and other bands are not looked at as they are, so their steps are flat."""
     luma, chroma, _ = tools.weights or (0, 0, 0)
-    return (
-        np.array([chroma if tools.is_chroma(plane) else luma for plane in range(planes)], np.float32)
-        / WEIGHT_UNIT
-    )
+    own = [chroma if tools.is_chroma(plane) else 0 if plane else luma for plane in range(tools.channels)]
+    return np.resize(np.array(own, np.float32) / WEIGHT_UNIT, planes)
 
 
 @constant
