@@ -115,10 +115,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = data_parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS[:-1], help="default: not efforts")
     parser.add_argument("--plot", type=Path, help="write the luma and RGB curves to this PNG file")
+    parser.add_argument("--every", type=int, default=1, help="take every Nth image (default: all)")
     parser.add_argument("--jobs", type=int, help="single-threaded processes (default: one per core)")
     args = parser.parse_args(argv)
     parts = {*args.only, *(("luma", "rgb") if args.plot else ())}
-    paths, default = kodak_paths(args.data), Adaptive()
+    paths, default = kodak_paths(args.data)[:: args.every], Adaptive()
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(args.jobs, context, torch.set_num_threads, (1,)) as pool:
         if parts & {"luma", "fractal"}:

@@ -33,7 +33,7 @@ class Care(NamedTuple):
     """How well residuals are coded."""
 
     loops: int
-    rdoq: bool = False
+    rdoq: bool = False  # rate-distortion optimised quantization, which drafts go without
     bases: int = 0  # of the secondary transforms, how many are tried
 
 

@@ -7,12 +7,11 @@ from torchfractal.methods.adaptive.format.limits import MAP_SIZES
 
 class Effort(NamedTuple):
     drafts: int  # codings made to see what the domains will look like; with 0, the original serves
-    sizes: tuple[int, ...]  # of the blocks whose pools are searched
+    sizes: tuple[int, ...]  # of the blocks that may get a fractal term
     candidates: int  # domains compared with each block
     shortlist: int  # of those, how many get a full RD cost
     reviews: int  # times the chosen maps are costed again on what they really decode to
     loops: int  # of the closed loop
-    rdoq: bool  # rate-distortion optimised quantization of the coefficients
     fit_filter: bool  # whether the filter's strength is fitted to the image
     bases: int  # of the secondary transforms, how many are tried on the chosen leaves,
     planned_bases: int  # and how many on every block, before the tree is chosen
@@ -20,13 +19,13 @@ class Effort(NamedTuple):
 
 
 EFFORTS = {
-    1: Effort(0, (16, 8), 5, 1, 0, 1, False, False, 0, 0),
-    2: Effort(0, MAP_SIZES, 12, 1, 0, 2, True, True, 0, 0),
-    3: Effort(1, MAP_SIZES, 12, 1, 0, 2, True, True, 2, 0),
-    4: Effort(1, MAP_SIZES, 32, 1, 1, 2, True, True, 4, 0),
-    5: Effort(1, MAP_SIZES, 48, 2, 1, 2, True, True, 8, 4),
-    6: Effort(1, MAP_SIZES, 72, 2, 1, 3, True, True, 8, 8),
-    7: Effort(1, MAP_SIZES, 72, 3, 1, 3, True, True, 8, 8, True),
-    8: Effort(2, MAP_SIZES, 128, 3, 1, 3, True, True, 8, 8, True),
-    9: Effort(2, MAP_SIZES, 128, 6, 2, 4, True, True, 8, 8, True),
+    1: Effort(0, (16,), 6, 1, 0, 1, False, 0, 0),
+    2: Effort(0, MAP_SIZES, 12, 1, 0, 2, True, 0, 0),
+    3: Effort(1, MAP_SIZES, 12, 1, 0, 2, True, 2, 0),
+    4: Effort(1, MAP_SIZES, 32, 1, 1, 2, True, 4, 0),
+    5: Effort(1, MAP_SIZES, 48, 2, 1, 2, True, 8, 2),
+    6: Effort(1, MAP_SIZES, 72, 2, 1, 3, True, 8, 8),
+    7: Effort(1, MAP_SIZES, 72, 3, 1, 3, True, 8, 8, True),
+    8: Effort(2, MAP_SIZES, 128, 3, 1, 3, True, 8, 8, True),
+    9: Effort(2, MAP_SIZES, 128, 6, 2, 4, True, 8, 8, True),
 }

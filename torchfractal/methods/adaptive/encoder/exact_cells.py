@@ -50,8 +50,9 @@ def _looks_drawn(rows: Array, below: Array) -> bool:
     ):
         return True
     some = rows[:3, ::3, ::3].astype(np.int32)
-    colours = len(np.unique(sum(channel << 8 * number for number, channel in enumerate(some))))
-    return colours <= max(2, min(_FEW_COLOURS * some[0].size, 8 ** len(some)))
+    packed = np.sort(sum(channel << 8 * number for number, channel in enumerate(some)), None)
+    colours = 1 + np.count_nonzero(packed[1:] != packed[:-1])
+    return bool(colours <= max(2, min(_FEW_COLOURS * some[0].size, 8 ** len(some))))
 
 
 def _repeats(rows: Array) -> bool:

@@ -47,8 +47,8 @@ class Shortlist(NamedTuple):
 def search(planner: Partitioner, found: Domains, size: int, candidates: int, keep: int) -> Shortlist:
     """For each block the ``keep`` likeliest of the first ``candidates`` of its pool; for chroma, luma."""
     tools, cost = planner.source.tools, planner.plain[size].cost
-    ranges = _ranges(planner, size, marked(cost > _WORTH_SEARCHING) if candidates else marked(cost[:0]))
-    rates = planner.bit * planner.bits("domain", size).view(2, POOL)[:, : max(candidates, 1)]
+    ranges = _ranges(planner, size, marked(cost > _WORTH_SEARCHING))
+    rates = planner.bit * planner.bits("domain", size).view(2, POOL)[:, :candidates]
     ranked = domains.rank(ranges, found, rates, tools.residual, keep)
     number, places = ranges.hold(pool(size, cost.device)[ranked]).nonzero(as_tuple=True)
     parts: list[tuple[Tensor, ...]] = [(ranges.blocks[number], ranked[number, places], places)]

@@ -14,7 +14,6 @@ from torchfractal.methods.adaptive.encoder.efforts import Effort
 from torchfractal.methods.adaptive.encoder.fractal import Shortlist
 from torchfractal.methods.adaptive.encoder.partition import LeafModes, Partitioner
 from torchfractal.methods.adaptive.encoder.source import Source
-from torchfractal.methods.adaptive.format.limits import MAP_SIZES
 from torchfractal.methods.adaptive.format.steps import PER_OCTAVE, step_size
 from torchfractal.methods.adaptive.format.tree import join
 from torchfractal.ops.dispatch import samples_at_once
@@ -52,7 +51,7 @@ class TreeEncoder:
     def _code(self, number: int, source: Source, step: int) -> Coded:
         effort, tools = self.effort, source.tools
         planner = Partitioner(source, effort.planned_bases * tools.secondary)
-        care = Care(effort.loops, effort.rdoq, effort.bases * tools.secondary)
+        care = Care(effort.loops, rdoq=True, bases=effort.bases * tools.secondary)
         if not tools.fractal:
             return realise(planner, planner.plan({}), source.planes, care)
         search = self._searches.get(number)
@@ -94,14 +93,10 @@ class TreeEncoder:
     ) -> dict[int, LeafModes]:
         """With domains from ``reference``. Sizes missing from ``shortlists`` are searched and added."""
         effort, tools, modes = self.effort, planner.source.tools, {}
-        found, sizes = (
-            Domains.of(reference, tools.channels),
-            MAP_SIZES if tools.across_planes else effort.sizes,
-        )
-        for size in track([size for size in planner.source.sizes if size in sizes], "matching"):
+        found = Domains.of(reference, tools.channels)
+        for size in track([size for size in planner.source.sizes if size in effort.sizes], "matching"):
             if size not in shortlists:
-                candidates = effort.candidates * (size in effort.sizes)
-                shortlists[size] = fractal.search(planner, found, size, candidates, effort.shortlist)
+                shortlists[size] = fractal.search(planner, found, size, effort.candidates, effort.shortlist)
             modes[size] = fractal.with_maps(planner, found, size, shortlists[size])
         return modes
 
