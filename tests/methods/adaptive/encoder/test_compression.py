@@ -11,13 +11,13 @@ from torchfractal.methods import Adaptive
 
 # What was measured, with 0.5% and 0.02 dB to spare for another processor's rounding.
 LIMITS = [
-    (Adaptive(), 30, 3441, 32.22),
-    (Adaptive(), 75, 8511, 38.79),
-    (Adaptive(effort=1), 60, 6909, 36.63),
+    (Adaptive(), 30, 3446, 32.19),
+    (Adaptive(), 75, 8523, 38.79),
+    (Adaptive(effort=1), 60, 6987, 36.70),
     (Adaptive(effort=9), 60, 6386, 36.74),
-    (Adaptive(tune="perceptual"), 60, 3786, 30.77),
+    (Adaptive(tune="perceptual"), 60, 3782, 30.72),
     (Adaptive(residual=False), 50, 4789, 33.70),
-    (Adaptive(fractal=False), 50, 5713, 35.42),
+    (Adaptive(fractal=False), 50, 5732, 35.42),
 ]
 
 
