@@ -57,7 +57,8 @@ def report_rates(title: str, images: list[Curves]) -> None:
 
 def report_fractal(pool: Executor, paths: list[Path], luma: bool, images: list[Curves]) -> None:
     without = pool.map(trace, paths, repeat(luma), repeat(Adaptive(fractal=False)))
-    pairs = [{OURS: on[OURS], "fractal=False": off} for on, off in zip(images, without, strict=True)]
+    both = zip(images, without, strict=True)
+    pairs: list[Curves] = [{OURS: on[OURS], "fractal=False": off} for on, off in both]
     report_rates(f"Kodak {'luma' if luma else 'RGB'}, fractal terms", pairs)
 
 

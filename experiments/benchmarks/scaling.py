@@ -26,7 +26,11 @@ class Cost(NamedTuple):
 def encoding_cost(paths: list[Path], tiling: tuple[int, int], file: Path, repeats: int) -> Cost:
     images = [torchfractal.read_image(path) for path in paths]
     landscapes = [image if image.shape[2] >= image.shape[1] else image.mT for image in images]
-    mosaic = torch.cat(landscapes, dim=1).repeat(1, *tiling)
+    stack, (down, across) = torch.cat(landscapes, dim=1), tiling
+    # Each column is shifted, or the encoder would see a tiled pattern and code it exactly.
+    mosaic = stack.repeat(1, down, across)
+    for shift, column in enumerate(mosaic.chunk(across, 2)):
+        column.copy_(column.roll(shift, 1))
     torchfractal.encode(images[0])  # to warm up
     return _cost(lambda: torchfractal.encode(mosaic).save(file), mosaic[0].numel(), repeats)
 

@@ -4,11 +4,9 @@ Compiled code allocates nothing, checks no bounds and does not hold the GIL. Its
 each argument always has the same dtype and rank, since any other would be compiled anew.
 """
 
-import gc
 import math
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
@@ -35,23 +33,10 @@ as_int: Callable[[Any], int] = np.int64  # type: ignore[assignment]
 as_index: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
 
 
-@contextmanager
-def _uncollected() -> Iterator[None]:
-    """Compiling makes so many objects that the collector would walk all of torch's again and again."""
-    with global_compiler_lock:
-        was_enabled = gc.isenabled()
-        gc.disable()
-        try:
-            yield
-        finally:
-            if was_enabled:
-                gc.enable()
-
-
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, on its first call, or load it from the cache."""
     dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
-    dispatcher._cache, dispatcher.compile = DiskCache(function), _uncollected()(dispatcher.compile)
+    dispatcher._cache = DiskCache(function)
     return cast(Function, dispatcher)
 
 
