@@ -100,7 +100,7 @@ def test_a_smooth_subject_that_dwarfs_the_bulk_warns():
 def test_targets_keep_their_guarantees(name):
     image = deep(SPOILT[name])
     assert 0.97 * 3 <= encode(image, FAST, bpp=3).bpp <= 3
-    for floor in (55, 75):
+    for floor in (65, 75):  # the smallest file of "no data" already has 57 dB
         assert floor <= psnr(image, decode(encode(image, FAST, psnr=floor))) <= floor + 0.2
 
 
