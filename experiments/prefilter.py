@@ -48,10 +48,8 @@ class Prefilter(nn.Module):
         grey = bands.mean(2, keepdim=True)
         details = torch.cat([grey.expand_as(bands), bands - grey], 1)  # [N, 4, 3, H, W]
         energies = F.avg_pool2d(_blurred(details.square().mean(2)), 4, ceil_mode=True)
-        contrasts, coarseness = (
-            (energies * 255**2 + 1).log() / 2 - 1,
-            torch.ones_like(energies[:, :1]) * (2 - quality / 50),
-        )
+        contrasts = (energies * 255**2 + 1).log() / 2 - 1
+        coarseness = torch.ones_like(energies[:, :1]) * (2 - quality / 50)
         gains = self.gains(torch.cat([contrasts, coarseness - 1], 1)) * coarseness
         gains = F.interpolate(gains, images.shape[2:], mode="bilinear")
         return (images + (gains[:, :, None] * details).sum(1)).clamp(0, 1)

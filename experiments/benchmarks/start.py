@@ -21,10 +21,8 @@ print(time.perf_counter() - start)
 
 def seconds(image: Path, cache: str) -> float:
     """To import the package, then encode and decode, in a process that has just imported torch."""
-    command, environment = (
-        [sys.executable, "-c", PROGRAM, str(image)],
-        {**os.environ, "TORCHFRACTAL_CACHE": cache},
-    )
+    command = [sys.executable, "-c", PROGRAM, str(image)]
+    environment = {**os.environ, "TORCHFRACTAL_CACHE": cache}
     return float(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
 
 

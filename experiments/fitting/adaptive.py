@@ -51,7 +51,7 @@ class Coded(NamedTuple):
 
     @classmethod
     def of(cls, tree: Tree, images: Tensor) -> "Coded":
-        system = synthesis.system_of(tree, tree.roots, tree.levels)
+        system = synthesis.system_of(tree, tree.roots, tree.tiers)
         decoded = system.attractor()
         return cls(tree, decoded, system.planes_of(images) - decoded)
 
@@ -84,7 +84,7 @@ def filter_example(coded: Coded) -> Example:
         4 * coded.errors.square().mean() * channels + 0.02
     )
     cells, errors = (restoration.to_cells(planes[None])[0] for planes in coded[1:])
-    return Example(cells, restoration.leaf_classes(coded.tree.levels)[0], errors, weight)
+    return Example(cells, restoration.leaf_classes(coded.tree.tiers)[0], errors, weight)
 
 
 def fit(table: str, coder: str, images: Sequence[Coded], steps: int) -> dict[str, Array]:

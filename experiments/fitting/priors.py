@@ -92,8 +92,8 @@ def fit_rates(trees: Sequence[Tree]) -> dict[str, Array]:
     for tree in trees:
         present = np.ones(tree.roots.shape, bool)
         chroma = np.array([tree.tools.is_chroma(plane) for plane in range(len(present))])[:, None, None]
-        for level in tree.levels:
-            split, _, gain, domain, last, secondary = (grid.numpy() for grid in level[1:7])
+        for tier in tree.tiers:
+            split, _, gain, domain, last, secondary = (grid.numpy() for grid in tier[1:7])
             leaves, pooled = present & ~split, (gain != 0) & (domain != LUMA)
             gains = (_gain_tokens(np.abs(gain[leaves & own])) for own in (~chroma, chroma))
             chosen = (
@@ -104,8 +104,8 @@ def fit_rates(trees: Sequence[Tree]) -> dict[str, Array]:
                 *gains,
             )
             for table, tokens in zip(counts, chosen, strict=True):
-                table[level.size.bit_length() - 1] += np.bincount(tokens, minlength=table.shape[1])
-            present = quarters(level.split).numpy()
+                table[tier.size.bit_length() - 1] += np.bincount(tokens, minlength=table.shape[1])
+            present = quarters(tier.split).numpy()
     *bits, luma, chroma = (-np.log2(table / table.sum(1, keepdims=True)) for table in counts)
     raw = EXTRA_BITS + (np.arange(len(EXTRA_BITS)) > 0)
     bits.append((np.stack([luma, chroma], 1) + raw)[..., _gain_tokens(np.arange(64))])

@@ -10,8 +10,8 @@ from torch import Tensor
 from tqdm import trange
 
 from torchfractal.kernels.jit import Array
+from torchfractal.methods.adaptive.format.classes import CLASSES
 from torchfractal.methods.adaptive.format.networks import network
-from torchfractal.methods.adaptive.format.restoration import CLASSES
 
 _FEATURES = 16
 _PATCH, _BATCH = 40, 4  # in half-resolution cells

@@ -26,10 +26,10 @@ _CHOICE_BITS = 5.0  # what choosing a transform costs, against choosing none
 def residual_spectra(tree: Tree, errors: Tensor) -> dict[int, Tensor]:
     """By frequencies each way: what each leaf with a residual had to code, given the planes' ``errors``."""
     found: dict[int, list[Tensor]] = {}
-    for level in (level for level in tree.levels if len(level.coefficients)):
-        blocks, size, side = marked(level.last), level.size, frequencies(level.size)
-        weighting = weighting_of(tree.tools, level.scale, blocks)
-        coded = residuals.dequantize(level.coefficients, size, level.secondary[blocks.unbind(1)], weighting)
+    for tier in (tier for tier in tree.tiers if len(tier.coefficients)):
+        blocks, size, side = marked(tier.last), tier.size, frequencies(tier.size)
+        weighting = weighting_of(tree.tools, tier.scale, blocks)
+        coded = residuals.dequantize(tier.coefficients, size, tier.secondary[blocks.unbind(1)], weighting)
         spectra = coded + dct(take_blocks(errors, size, blocks), side)
         spectra = spectra if weighting is None else spectra / weighting.steps(size)
         found.setdefault(side, []).append(spectra.flatten(1)[:, residuals.places(size, _CPU)[0]])
@@ -45,10 +45,8 @@ def fit_secondary(images: Sequence[dict[int, Tensor]], rounds: int = _ROUNDS) ->
 
 
 def _fit(size: int, lowest: Tensor, rounds: int) -> Tensor:
-    bases, weights = (
-        torch.stack([_directional(size, angle) for angle in _ANGLES]),
-        lateness(lowest.shape[1], _CPU),
-    )
+    bases = torch.stack([_directional(size, angle) for angle in _ANGLES])
+    weights = lateness(lowest.shape[1], _CPU)
     for number in range(rounds):
         some = lowest[torch.randperm(len(lowest))[:_SAMPLES]]
         inputs, chosen, gain = map(

@@ -42,11 +42,9 @@ def test_other_scales_iterate_the_maps_on_their_grid(code):
 
 
 def test_gradients_reach_the_start(code, rgb):
-    start, weights, direction = (
-        (rgb / 510 + 0.25).requires_grad_(),
-        torch.randn(rgb.shape),
-        torch.randn(rgb.shape),
-    )
+    start = (rgb / 510 + 0.25).requires_grad_()
+    weights = torch.randn(rgb.shape)
+    direction = torch.randn(rgb.shape)
 
     def score(start):
         return (decode(code, dtype=torch.float32, start=start, passes=2) * weights).sum()

@@ -56,10 +56,8 @@ def test_colour_and_rounding(shape, channels):
 def test_inverse_dct(size):
     blocks, keep = marked(torch.rand(2, 3, 4) < 0.7), min(size, 32)
     sparse = torch.rand(len(blocks), keep, keep) < torch.rand(len(blocks), 1, 1) ** 6
-    coefficients, start = (
-        torch.randint(-9, 10, sparse.shape).float() * sparse,
-        torch.randn(2, 3 * size, 4 * size),
-    )
+    coefficients = torch.randint(-9, 10, sparse.shape).float() * sparse
+    start = torch.randn(2, 3 * size, 4 * size)
 
     def drawn():
         add_inverse_dct(planes := start.clone(), blocks, coefficients, size)

@@ -29,11 +29,9 @@ def test_wavefronts_agree_with_the_paper_block_by_block(method, grey):
     symbols, comparisons = method.choose_and_count(grey[None].float())
     chosen, links = symbols.choices.domain[0].tolist(), symbols.link[0].tolist()
     ranges, domains = GRID.ranges(grey.float())[0], domain_blocks(grey.float(), 8, 2)[0].flatten(0, 1)
-    errors, feature, pool_feature = (
-        all_errors(ranges, domains),
-        texture_feature(ranges),
-        texture_feature(domains),
-    )
+    errors = all_errors(ranges, domains)
+    feature = texture_feature(ranges)
+    pool_feature = texture_feature(domains)
     delta, window = getattr(method, "delta", 1000), getattr(method, "window", 1000)
     (rows, columns), counted = GRID.domain_shape, 0
     for number, domain in enumerate(chosen):

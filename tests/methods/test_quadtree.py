@@ -25,11 +25,11 @@ def test_leaves_cover_every_pixel_once():
 def test_the_threshold_doubles():
     image = photo(96, 96, 1).float()
     (tree,) = Quadtree(threshold=20, c=3).choose(image[None])
-    for level, block, threshold in zip(tree, (16, 8, 4), (20, 40, torch.inf), strict=True):
+    for tier, block, threshold in zip(tree, (16, 8, 4), (20, 40, torch.inf), strict=True):
         ranges, domains = range_blocks(image[0], block), domain_blocks(image[0], block, 2 * block)
         error = search(ranges.flatten(0, 1), domains.flatten(0, 1), 8, MeanScaleQuantizer(max_scale=3)).error
-        assert len(level.blocks)
-        assert torch.equal(level.split, error[level.blocks] / block**2 > threshold)
+        assert len(tier.blocks)
+        assert torch.equal(tier.split, error[tier.blocks] / block**2 > threshold)
 
 
 def test_a_lower_threshold_buys_quality_with_bytes():

@@ -11,10 +11,11 @@ from torchfractal import methods
 from torchfractal.bitstream import container
 from torchfractal.bitstream.records import Records
 from torchfractal.codec import outlier_record
+from torchfractal.images import metrics
 from torchfractal.images.levels import Depth, depth_of, from_levels, to_levels
 from torchfractal.images.picture import Picture
 from torchfractal.maps.renderer import Renderer
-from torchfractal.methods.target import Target
+from torchfractal.methods.target import Outcome, Target
 
 
 class Batch:
@@ -59,6 +60,14 @@ class Batch:
         """What ``decode`` would make of ``files(symbols)``, without the bytes in between or a palette."""
         system = self.method.system(symbols, self.shape, self.images.device)
         return from_levels(Renderer(system, self.shape).render(), self.depths, dtype)
+
+    def outcome(self, symbols: Any) -> Outcome:
+        """For a batch of one: the file and the PSNR that ``symbols`` give."""
+        return Outcome(
+            lambda: self.files(symbols)[0],
+            lambda: metrics.psnr(self.pictures[0].pixels, self.pixels(symbols)[0]),
+            self.shape[1] * self.shape[2],
+        )
 
     @cached_property
     def _headers(self) -> list[container.Header]:

@@ -8,7 +8,6 @@ import torch
 from torchfractal import methods
 from torchfractal._support.errors import warn
 from torchfractal.codec.batch import Batch
-from torchfractal.images import metrics
 from torchfractal.images.picture import Picture
 from torchfractal.methods.target import Outcome, Target
 
@@ -43,11 +42,4 @@ def meet(picture: Picture, method: methods.Method[Any], target: Target, device: 
 
 
 def _search(batch: Batch, target: Target) -> Outcome:
-    def measure(symbols: Any) -> Outcome:
-        return Outcome(
-            lambda: batch.files(symbols)[0],
-            lambda: metrics.psnr(batch.pictures[0].pixels, batch.pixels(symbols)[0]),
-            batch.shape[1] * batch.shape[2],
-        )
-
-    return batch.method.meet(target, batch.images, batch.spans[0], measure)
+    return batch.method.meet(target, batch.images, batch.spans[0], batch.outcome)

@@ -142,9 +142,8 @@ def _write(base: Array, maps: Array, domains: Array, collage: Array) -> None:
         for _ in range(size):
             for x in range(0, size, LANES):
                 fixed = load_first(base, to + x, size - x) + block.offset
-                store_first(
-                    collage, to + x, size - x, fma(load_first(domains, at + x, size - x), block.factor, fixed)
-                )
+                domain = load_first(domains, at + x, size - x)
+                store_first(collage, to + x, size - x, fma(domain, block.factor, fixed))
             at, to = at + size, to + width
 
 
@@ -173,6 +172,5 @@ def _soft_means(planes: Array, margin: int, line: Array, means: Array) -> None:
             for x in range(0, columns, LANES):
                 outer = load_first(line, x, columns - x) + load_first(line, x + 3, columns - x)
                 inner = load_first(line, x + 1, columns - x) + load_first(line, x + 2, columns - x)
-                store_first(
-                    means, (plane * rows + row) * columns + x, columns - x, fma(inner, 3, outer) * (1 / 64)
-                )
+                value = fma(inner, 3, outer) * (1 / 64)
+                store_first(means, (plane * rows + row) * columns + x, columns - x, value)

@@ -24,19 +24,14 @@ def _mix(planes: Array, before: Array, matrix: Array, gain: Array, after: Array,
             c = load_first(planes, start + 2 * area + at, area - at) + before[image, 2]
             for channel in range(3):
                 row, scale = matrix[image, channel], gain[image]
-                value = fma(
-                    c, row[2] * scale, fma(b, row[1] * scale, a * (row[0] * scale) + after[image, channel])
-                )
+                value = fma(b, row[1] * scale, a * (row[0] * scale) + after[image, channel])
+                value = fma(c, row[2] * scale, value)
                 store_first(mixed, start + channel * area + at, area - at, value)
         for channel in range(together, channels):
             for at in range(0, area, LANES):
                 value = load_first(planes, start + channel * area + at, area - at) + before[image, channel]
-                store_first(
-                    mixed,
-                    start + channel * area + at,
-                    area - at,
-                    fma(value, gain[image], after[image, channel]),
-                )
+                value = fma(value, gain[image], after[image, channel])
+                store_first(mixed, start + channel * area + at, area - at, value)
 
 
 def rounded_to_bytes(images: Array) -> tuple[Array, ...]:

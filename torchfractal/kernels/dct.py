@@ -25,9 +25,8 @@ from torchfractal.kernels.simd import (
 
 
 def add_inverse_dct(planes: Array, blocks: Array, coefficients: Array, size: int, basis: Array) -> None:
-    _add_inverse_dct(
-        planes, blocks, coefficients.reshape(-1), coefficients.shape[1], size, basis, empty(*basis.shape)
-    )
+    flat, keep = coefficients.reshape(-1), coefficients.shape[1]
+    _add_inverse_dct(planes, blocks, flat, keep, size, basis, empty(*basis.shape))
 
 
 @kernel
@@ -62,10 +61,8 @@ def add_block(
             for v in range(columns):
                 line, one = load(basis, v * length + x), first + u * keep + v
                 a, b = fma(item(coefficients, one), line, a), fma(item(coefficients, one + keep), line, b)
-                c, d = (
-                    fma(item(coefficients, one + 2 * keep), line, c),
-                    fma(item(coefficients, one + 3 * keep), line, d),
-                )
+                c = fma(item(coefficients, one + 2 * keep), line, c)
+                d = fma(item(coefficients, one + 3 * keep), line, d)
             store_four(lines, u * length + x, length, a, b, c, d)
     for y in range(0, size if rows else 0, 4):
         for x in range(0, size, LANES):
@@ -125,11 +122,9 @@ def _transform(
     for k in range(0, keep, 4):
         a = b = c = d = splat(0)
         for x in range(size // 2):
-            even, odd, one = (
-                load(work, folded + 2 * x * LANES),
-                load(work, folded + (2 * x + 1) * LANES),
-                k * length + x,
-            )
+            even = load(work, folded + 2 * x * LANES)
+            odd = load(work, folded + (2 * x + 1) * LANES)
+            one = k * length + x
             a, b = fma(item(basis, one), even, a), fma(item(basis, one + length), odd, b)
             c, d = fma(item(basis, one + 2 * length), even, c), fma(item(basis, one + 3 * length), odd, d)
         store_four(target, to + k * step, step, a, b, c, d)

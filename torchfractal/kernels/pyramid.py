@@ -68,9 +68,8 @@ def _widen(means: Array, at: int, columns: int, limit: float, lines: Array, to: 
     for x in range(0, columns, LANES):
         mean = load_first(means, at + x, columns - x)
         previous = load_first(means, at + x - 1, columns - x) if x else delayed(mean, mean)
-        following = where_less(
-            lane_numbers(), columns - x - 1, load_first(means, at + x + 1, columns - x - 1), mean
-        )
+        beyond = load_first(means, at + x + 1, columns - x - 1)
+        following = where_less(lane_numbers(), columns - x - 1, beyond, mean)
         slope = _slope(previous, mean, following, limit)
         store(lines, to + 2 * x, zip_low(mean - slope, mean + slope))
         store(lines, to + 2 * x + LANES, zip_high(mean - slope, mean + slope))
@@ -114,6 +113,5 @@ def _contract(planes: Array, rows: int, width: int, halved: Array) -> None:
             at, rest = 2 * row * width + x, width - x - LANES
             low = load_first(planes, at, width - x) + load_first(planes, at + width, width - x)
             high = load_first(planes, at + LANES, rest) + load_first(planes, at + width + LANES, rest)
-            store_first(
-                halved, (row * width + x) // 2, (width - x) // 2, (evens(low, high) + odds(low, high)) * 0.25
-            )
+            means = (evens(low, high) + odds(low, high)) * 0.25
+            store_first(halved, (row * width + x) // 2, (width - x) // 2, means)

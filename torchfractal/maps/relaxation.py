@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchfractal.maps.system import MapSystem
 from torchfractal.models.quantizers import Quantizer
-from torchfractal.ops.blocks import pad_to, sliding_means
+from torchfractal.ops.blocks import sliding_means
 from torchfractal.ops.collage import BlockMaps, take_pixels
 
 # Added to a domain's energy, in squared levels, so that a nearly flat one cannot blow gradients up.
@@ -30,7 +30,7 @@ def refitted(ranges: Tensor, domains: Tensor, quantizer: Quantizer) -> tuple[Ten
 def relax_maps(system: MapSystem, images: Tensor, quantizer: Quantizer) -> MapSystem:
     """``system`` with scales and offsets that carry gradients to its ``images`` and to the quantizer."""
     height, width = system.base.shape[-2:]
-    planes = pad_to(system.planes_of(images), height, width)
+    planes = system.source_of(images)
     contracted = sliding_means(planes)
 
     def relaxed(maps: BlockMaps) -> BlockMaps:

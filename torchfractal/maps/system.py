@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfractal.images.colour import Colour
+from torchfractal.ops.blocks import pad_to
 from torchfractal.ops.collage import BlockMaps, CollageOperator
 from torchfractal.ops.resample import resize
 
@@ -48,6 +49,17 @@ class MapSystem:
     def planes_of(self, images: Tensor) -> Tensor:
         """Images ``[N, C, h, w]`` on the 0–255 scale as planes ``[P, h, w]``."""
         return images.flatten(0, 1) if self.colour is None else self.colour.to_planes(images)
+
+    def source_of(self, images: Tensor, attractor: Tensor | None = None) -> Tensor:
+        """The planes on the canvas that the maps were chosen to draw, from the images ``[N, C, H, W]``.
+
+        Under exact pixels they draw nothing of the images, so there it is their own ``attractor``.
+        """
+        planes = pad_to(self.planes_of(images), *self.base.shape[-2:])
+        if self.overlay is None:
+            return planes
+        covered = pad_to(self.overlay.mask.expand_as(images).flatten(0, 1).float(), *planes.shape[1:]) > 0
+        return torch.where(covered, self.attractor() if attractor is None else attractor, planes)
 
     def attractor(self, start: Tensor | None = None, passes: int | None = None) -> Tensor:
         """The planes after the last pass."""

@@ -31,15 +31,15 @@ _LUMA_CHROMA = ((1, 1, -2 / 3), (1, 0, 4 / 3), (1, -1, -2 / 3))
 _NEUTRAL = 64 * 255 / 127
 
 
-class Level(NamedTuple):
+class Tier(NamedTuple):
     """The ``B`` blocks of one size that an image's tree holds, of which ``L`` are leaves."""
 
-    blocks: Tensor  # [B] rising numbers in the level's grid: plane by plane, row by row
+    blocks: Tensor  # [B] rising numbers in the tier's grid: plane by plane, row by row
     split: Tensor  # [B] bool
     choices: Choices  # [L]
 
 
-Tree: TypeAlias = list[Level]  # from the largest blocks to the smallest
+Tree: TypeAlias = list[Tier]  # from the largest blocks to the smallest
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +70,10 @@ class Quadtree(QuadtreeSettings, Method[list[Tree]]):
         payloads = []
         for tree in symbols:
             fields = []
-            for grid, level in zip(self._grids(shape), tree, strict=True):
+            for grid, tier in zip(self._grids(shape), tree, strict=True):
                 if grid.block != _BLOCKS[-1]:
-                    fields.append((level.split.long().cpu().numpy(), 1))
-                fields += level.choices.fields(self._sizes(grid))
+                    fields.append((tier.split.long().cpu().numpy(), 1))
+                fields += tier.choices.fields(self._sizes(grid))
             payloads.append(pack_bits(fields))
         return payloads
 
@@ -82,11 +82,11 @@ class Quadtree(QuadtreeSettings, Method[list[Tree]]):
 
     def system(self, symbols: list[Tree], shape: Shape, device: torch.device) -> MapSystem:
         maps = []
-        for grid, levels in zip(self._grids(shape), zip(*symbols, strict=True), strict=True):
+        for grid, tiers in zip(self._grids(shape), zip(*symbols, strict=True), strict=True):
             per_image = shape[0] * grid.range_count
-            leaves = torch.cat([level.blocks[~level.split] + n * per_image for n, level in enumerate(levels)])
+            leaves = torch.cat([tier.blocks[~tier.split] + n * per_image for n, tier in enumerate(tiers)])
             if len(leaves):
-                choices = Choices(*map(torch.cat, zip(*(level.choices for level in levels), strict=True)))
+                choices = Choices(*map(torch.cat, zip(*(tier.choices for tier in tiers), strict=True)))
                 maps.append(grid.maps(choices.to(device), self._quantizer, leaves.to(device)))
         return MapSystem(
             base=maps[0].scale.new_zeros(len(symbols) * shape[0], *self.canvas(shape)),
@@ -130,7 +130,7 @@ class Quadtree(QuadtreeSettings, Method[list[Tree]]):
                 choices = Choices.of(matches, self._quantizer).select(~split)
             else:
                 split, choices = blocks.bool(), Choices(blocks, blocks, blocks, blocks)
-            tree.append(Level(blocks, split, choices))
+            tree.append(Tier(blocks, split, choices))
             blocks = _quarters(blocks[split], grid)
         return tree
 
@@ -152,7 +152,7 @@ class Quadtree(QuadtreeSettings, Method[list[Tree]]):
             # The smallest blocks have one option, which takes no bits.
             options = 1 if grid.block == _BLOCKS[-1] else 2
             split = torch.from_numpy(bits.take(len(blocks), options)).bool()
-            tree.append(Level(blocks, split, Choices.read(bits, int((~split).sum()), self._sizes(grid))))
+            tree.append(Tier(blocks, split, Choices.read(bits, int((~split).sum()), self._sizes(grid))))
             blocks = _quarters(blocks[split], grid)
         bits.finish()
         return tree

@@ -39,10 +39,7 @@ class Target(NamedTuple):
 
 
 class Outcome:
-    """What some symbols of one image give.
-
-    Neither the file nor the picture is made unless it is asked for.
-    """
+    """What some symbols of one image give. The file and the picture are made only if asked for."""
 
     def __init__(self, write: Callable[[], bytes], measure: Callable[[], float], pixels: int) -> None:
         self._write, self._measure, self._pixels = write, measure, pixels

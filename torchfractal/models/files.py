@@ -38,15 +38,9 @@ def save_model(model: PSNRPredictor | Quantizer, path: OutputFile) -> None:
     if not isinstance(model, PSNRPredictor | Quantizer):
         hint = "; pass its .model" if hasattr(model, "model") else ""
         raise TypeError(f"expected a PSNRPredictor or a quantizer, got a {type(model).__name__}{hint}")
-    settings = _settings(model)
-    values = {name: tensor.float().tolist() for name, tensor in _tensors(model).items()}
-    # Release 1.0 refuses an unknown value but skips an unknown setting, so it can still use the line.
-    if "two_pass" in values:
-        settings["two_pass"] = values.pop("two_pass")
-    if isinstance(model, PSNRPredictor) and model.learned is not None:
-        settings["learned"] = model.learned.values()
     kind = _PREDICTOR if isinstance(model, PSNRPredictor) else model.name
-    record = {"kind": kind, "settings": settings, "values": values}
+    values = {name: tensor.float().tolist() for name, tensor in _values(model).items()}
+    record = {"kind": kind, "settings": _settings(model), "values": values}
     _build(record)  # Never replace a good file by one that cannot be loaded.
     document = {"format": _FORMAT, "version": _VERSION, **record, "crc32": _checksum(record)}
     write_file(path, json.dumps(document, indent=2).encode() + b"\n")
@@ -84,7 +78,13 @@ def load_model(path: InputFile) -> PSNRPredictor | Quantizer:
 
 def _settings(model: PSNRPredictor | Quantizer) -> dict[str, Any]:
     if isinstance(model, PSNRPredictor):
-        return {"fitted_for": model.fitted_for}
+        # Release 1.0 refuses an unknown value but skips an unknown setting, so it can still use the line.
+        settings: dict[str, Any] = {"fitted_for": model.fitted_for}
+        if model.two_pass is not None:
+            settings["two_pass"] = model.two_pass.float().tolist()
+        if model.learned is not None:
+            settings["learned"] = model.learned.values()
+        return settings
     if isinstance(model, MeanScaleQuantizer):
         return {
             "scale_bits": model.scale_bits,
@@ -95,8 +95,9 @@ def _settings(model: PSNRPredictor | Quantizer) -> dict[str, Any]:
     return {"scale_bits": model.scale_bits, "offset_bits": model.offset_bits}
 
 
-def _tensors(model: torch.nn.Module) -> dict[str, torch.Tensor]:
-    return dict(model.named_parameters(recurse=False)) | dict(model.named_buffers(recurse=False))
+def _values(model: torch.nn.Module) -> dict[str, torch.Tensor]:
+    tensors = dict(model.named_parameters(recurse=False)) | dict(model.named_buffers(recurse=False))
+    return {name: tensor for name, tensor in tensors.items() if name != "two_pass"}
 
 
 def _build(record: dict[str, Any]) -> PSNRPredictor | Quantizer:
@@ -105,13 +106,10 @@ def _build(record: dict[str, Any]) -> PSNRPredictor | Quantizer:
         _fill(quantizer, record["values"])
         # Through a .frac file's record, so that both kinds of file have the same limits.
         return read_quantizer(Reader(quantizer.to_bytes()))
-    predictor, settings, values = PSNRPredictor(), dict(record["settings"]), dict(record["values"])
+    predictor, settings = PSNRPredictor(), dict(record["settings"])
+    _fill(predictor, dict(record["values"]))
     if "two_pass" in settings:
-        predictor.two_pass, values["two_pass"] = (
-            predictor.spread.new_zeros(TWO_PASS_VALUES),
-            settings["two_pass"],
-        )
-    _fill(predictor, values)
+        predictor.two_pass = _tensor("two_pass", settings["two_pass"], (TWO_PASS_VALUES,))
     if "learned" in settings:
         predictor.learned = Forecaster.of(settings["learned"])
     predictor.fitted_for = settings.get("fitted_for")
@@ -121,16 +119,20 @@ def _build(record: dict[str, Any]) -> PSNRPredictor | Quantizer:
 
 
 def _fill(model: torch.nn.Module, values: dict[str, Any]) -> None:
-    tensors = _tensors(model)
+    tensors = _values(model)
     if set(values) != set(tensors):
         raise ValueError(f"expected the values {list(tensors)}, got {list(values)}")
     for name, tensor in tensors.items():
-        value = torch.tensor(values[name], dtype=torch.float32, device="cpu")
-        if value.shape != tensor.shape:
-            raise ValueError(f"{name} must have the shape {tuple(tensor.shape)}, got {tuple(value.shape)}")
-        if not value.isfinite().all():
-            raise ValueError(f"the model has diverged: {name} is {values[name]}; fit it with a lower rate")
-        tensor.data = value
+        tensor.data = _tensor(name, values[name], tuple(tensor.shape))
+
+
+def _tensor(name: str, stored: Any, shape: tuple[int, ...]) -> torch.Tensor:
+    value = torch.tensor(stored, dtype=torch.float32, device="cpu")
+    if value.shape != shape:
+        raise ValueError(f"{name} must have the shape {shape}, got {tuple(value.shape)}")
+    if not value.isfinite().all():
+        raise ValueError(f"the model has diverged: {name} is {stored}; fit it with a lower rate")
+    return value
 
 
 def _checksum(record: dict[str, Any]) -> int:

@@ -11,9 +11,8 @@ FEATURES = 13
 _TYPICAL_ERRORS = (0.15, 0.03)
 # A fit is drawn to its starting weights as if by this many images, so that a few cannot throw it far.
 _PRIOR_IMAGES = 0.02
-# In what it has seen, the images of earlier fits count as this many. Every feature may vary by this much
-# more.
-_EARLIER_IMAGES, _LEEWAY = 30, 0.03
+_EARLIER_IMAGES = 30  # what those of earlier fits count as, among the features that it has seen
+_LEEWAY = 0.03  # by which every feature may vary beyond those
 _STEPS, _RATE = 600, 0.1
 
 
@@ -75,9 +74,8 @@ class Forecaster(nn.Module):
         earlier = _EARLIER_IMAGES * bool(self.covariance.any())
         centre = (features.sum(0) + earlier * self.centre) / (len(features) + earlier)
         offsets, shift = features - centre, self.centre - centre
-        scatter = (offsets[:, None] * offsets[:, :, None]).sum(0) + earlier * (
-            self.covariance + shift * shift[:, None]
-        )
+        scatter = (offsets[:, None] * offsets[:, :, None]).sum(0)
+        scatter += earlier * (self.covariance + shift * shift[:, None])
         self.centre.copy_(centre)
         self.covariance.copy_(scatter / (len(features) + earlier))
 

@@ -50,7 +50,7 @@ class PSNRPredictor(nn.Module):
         self.beta2 = nn.Parameter(_scalar(check_number("beta2", beta2, -math.inf)))
         self.register_buffer("spread", _scalar(0.5))
         self.register_buffer("two_pass", None)
-        self.register_module("learned", None)
+        self.learned = None
         self.fitted_for: str | None = None
 
     def extra_repr(self) -> str:
@@ -86,11 +86,11 @@ class PSNRPredictor(nn.Module):
         else:
             start = y.new_tensor([self.beta1.item() + self.beta2.item() * centre, self.beta2.item() * width])
             line = _descend(start, z, y, check_integer("steps", steps, 1, 10**9))
-        level, slope = line.tolist()
+        intercept, slope = line.tolist()
         with torch.no_grad():
-            self.beta1.fill_(level - slope * centre / width)
+            self.beta1.fill_(intercept - slope * centre / width)
             self.beta2.fill_(slope / width)
-            self.spread.fill_(math.sqrt((level + slope * z - y).square().sum().item() / (len(y) - 2)))
+            self.spread.fill_(math.sqrt((intercept + slope * z - y).square().sum().item() / (len(y) - 2)))
         self.two_pass = self.learned = None
         return self
 
@@ -105,7 +105,7 @@ class PSNRPredictor(nn.Module):
         super().__setstate__(state)
         # Pickles of release 1.0 lack these.
         self._buffers.setdefault("two_pass", None)
-        self._modules.setdefault("learned", None)
+        self.learned = getattr(self, "learned", None)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # What is None has no keys, so make room for it, or drop it, as the state requires.

@@ -11,7 +11,9 @@ from torchfractal.codec.batch import Batch
 from torchfractal.methods import Adaptive, Method
 from torchfractal.methods.adaptive.encoder.forecast import Forecast
 from torchfractal.methods.adaptive.encoder.survey import Rough
+from torchfractal.methods.target import Outcome
 from torchfractal.models.forecaster import Forecaster
+from torchfractal.prediction.subject import stretch_of
 
 # Beyond this novelty an image is coded instead. Below it, errors on the training images grow as this power of
 # it.
@@ -52,26 +54,22 @@ def rough_of(batch: Batch, quality: float | None) -> Rough | None:
     return None if encoder.drawn[0] else encoder.survey().at(method.step(quality))
 
 
-def expected(
-    batch: Batch, quality: float | None, model: Forecaster, stretch: float | None
-) -> Expected | None:
+def expected(batch: Batch, quality: float | None, model: Forecaster) -> Expected | None:
     """What a batch of one will give, or None if it is unlike the images that ``model`` was fitted on."""
     rough = rough_of(batch, quality)
     if rough is None or (novelty := model.novelty(rough.features)) > _MOST_NOVELTY:
         return None
     forecast, smallness = Forecast.of(rough, model), _TYPICAL_PIXELS / math.prod(batch.shape[1:])
     spread = model.spread[0].item() * max(smallness, 1) ** 0.25 * max(novelty, 1) ** _WIDENING
-    return Expected(forecast.psnr(stretch), spread, forecast.size + batch.overheads()[0])
+    return Expected(forecast.psnr(stretch_of(batch)), spread, forecast.size + batch.overheads()[0])
 
 
-def example_of(
-    batch: Batch, quality: float | None, symbols: Any, psnr: float, stretch: float | None
-) -> Example | None:
-    """For a batch of one whose ``symbols`` decode to this ``psnr``, if the estimator would serve it."""
+def example_of(batch: Batch, quality: float | None, outcome: Outcome) -> Example | None:
+    """For a batch of one that had this ``outcome``, if the estimator would serve it."""
     if (rough := rough_of(batch, quality)) is None:
         return None
-    size = len(batch.files(symbols)[0]) - batch.overheads()[0]
-    corrections = Forecast.measured(psnr, size, stretch).corrections(rough)
+    size = len(outcome.data) - batch.overheads()[0]
+    corrections = Forecast.measured(outcome.psnr, size, stretch_of(batch)).corrections(rough)
     return corrections and Example(rough.features.tolist(), corrections)
 
 

@@ -1,32 +1,29 @@
 """What users call: a predicted PSNR and size, and whether a PSNR will be met."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
 from torchfractal._support.errors import check_number
 from torchfractal.codec.batch import Batch
-from torchfractal.images import metrics
 from torchfractal.images.inputs import Device, ImageLike
 from torchfractal.methods import Method
 from torchfractal.methods.target import Target
+from torchfractal.models.forecaster import Forecaster
 from torchfractal.models.predictor import PSNRPredictor
 from torchfractal.ops.eager import uncompiled
 from torchfractal.ops.precision import full_precision
+from torchfractal.prediction.coding import Coding
 from torchfractal.prediction.coefficients import predictor_for
-from torchfractal.prediction.collage_error import (
-    collage_errors,
-    headroom,
-    measure_drift,
-    one_picture,
-    prepare,
-    stretch_of,
-)
 from torchfractal.prediction.estimators import Estimate, llpace, sample
 from torchfractal.prediction.learned import expected, is_learnable
+from torchfractal.prediction.subject import headroom, prepare, stretch_of
 from torchfractal.prediction.two_pass import TwoPassLine, check_drifting
+
+Line = TypeVar("Line", PSNRPredictor, TwoPassLine)
 
 ESTIMATORS = ("full", "llpace", "sample", "two-pass", "learned")
 
@@ -90,16 +87,17 @@ def predict_psnr(
     """
     if estimator is not None and estimator not in ESTIMATORS:
         raise ValueError(f"unknown estimator {estimator!r}; choose from {', '.join(ESTIMATORS)}")
-    batch, target = prepare(one_picture(image), method, quality, device)
+    batch, target = prepare(image, method, quality, device)
+    if estimator == "two-pass":
+        check_drifting(batch.method)
+    line = predictor_for(batch.method, quality, predictor)
+    if estimator == "learned":
+        _check_learned(batch.method, line)
     with torch.no_grad(), full_precision(batch.images.device):
         if estimator == "two-pass":
-            check_drifting(batch.method)
-            return _two_pass(batch, target, TwoPassLine.of(predictor_for(batch.method, quality, predictor)))
-        line = predictor_for(batch.method, quality, predictor)
-        if estimator == "learned":
-            _check_learned(batch.method, line)
-        if estimator in (None, "learned") and line.learned is not None and is_learnable(batch.method):
-            return _learned(batch, target, line) or _measured(batch, target, line)
+            return _sized(_two_pass, TwoPassLine.of(line), Coding(batch, target))
+        if estimator in (None, "learned") and (model := _forecaster(batch.method, line)):
+            return _learned(batch, target, line, model) or _sized(_measured, line, Coding(batch, target))
         search = None if estimator == "full" else batch.method.block_search(batch.images[0])
         if search is None and estimator not in (None, "full"):
             raise ValueError(
@@ -107,10 +105,10 @@ def predict_psnr(
                 'are not searched independently; use estimator="full"'
             )
         if search is None:
-            return _full(batch, target, line)
+            return _sized(_full, line, Coding(batch, target))
         if estimator == "llpace":
-            return _prediction(llpace(search), stretch_of(batch), "llpace", batch, line)
-        return _prediction(sample(search, batch.images.numel()), stretch_of(batch), "sample", batch, line)
+            return _on_line(line, llpace(search), stretch_of(batch), "llpace", batch)
+        return _on_line(line, sample(search, batch.images.numel()), stretch_of(batch), "sample", batch)
 
 
 @uncompiled
@@ -132,19 +130,21 @@ def meets_psnr(
         A ``Decision``, which is true if the PSNR is predicted to be met.
     """
     psnr = check_number("psnr", psnr)
-    batch, target = prepare(one_picture(image), method, quality, device)
+    batch, target = prepare(image, method, quality, device)
     line = predictor_for(batch.method, quality, predictor)
     with torch.no_grad(), full_precision(batch.images.device):
-        if (search := batch.method.block_search(batch.images[0])) is None:
-            found = _learned(batch, target, line)
+        if model := _forecaster(batch.method, line):
+            found = _learned(batch, target, line, model)
             if found is None or found.interval[0] <= psnr <= found.interval[1]:
-                found = (_full if line.learned is None else _measured)(batch, target, line)
+                found = _measured(line, Coding(batch, target))
+        elif (search := batch.method.block_search(batch.images[0])) is None:
+            found = _full(line, Coding(batch, target))
         else:
             stretch = stretch_of(batch)
             estimate = llpace(search, line.inverse(psnr - headroom(stretch)).item() * batch.images.numel())
             if estimate.cut_short:
                 return Decision(False, estimate.fraction, None)
-            found = _prediction(estimate, stretch, "llpace", batch, line)
+            found = _on_line(line, estimate, stretch, "llpace", batch)
     return Decision(found.psnr >= psnr, found.fraction, found.psnr)
 
 
@@ -161,54 +161,45 @@ def _check_learned(method: Method[Any], line: PSNRPredictor) -> None:
         )
 
 
-def _learned(batch: Batch, target: Target, line: PSNRPredictor) -> Prediction | None:
-    if line.learned is None:
+def _forecaster(method: Method[Any], line: PSNRPredictor) -> Forecaster | None:
+    """The learned estimator, where it applies."""
+    return line.learned if is_learnable(method) else None
+
+
+def _learned(batch: Batch, target: Target, line: PSNRPredictor, model: Forecaster) -> Prediction | None:
+    if (found := expected(batch, target.quality, model)) is None:
         return None
-    stretch = stretch_of(batch)
-    if (found := expected(batch, target.quality, line.learned, stretch)) is None:
-        return None
-    acer = line.inverse(found.psnr - headroom(stretch)).item()
+    acer = line.inverse(found.psnr - headroom(stretch_of(batch))).item()
     interval = found.psnr - INTERVAL_WIDTH * found.spread, found.psnr + INTERVAL_WIDTH * found.spread
-    return Prediction(found.psnr, acer, 0.0, interval, "learned", _bpp(found.size, batch))
+    return Prediction(found.psnr, acer, 0.0, interval, "learned", 8 * found.size / math.prod(batch.shape[1:]))
 
 
-def _measured(batch: Batch, target: Target, line: PSNRPredictor) -> Prediction:
-    """What the learned estimator falls back on: coding and decoding.
-
-    An exact copy counts as a flat image does.
-    """
-    symbols = batch.choose(target)
-    acer = collage_errors(batch.images, batch.method, symbols).mean().item()
-    real = metrics.psnr(batch.pictures[0].pixels, batch.pixels(symbols)[0])
-    psnr = real if math.isfinite(real) else line(0.0).item() + headroom(stretch_of(batch))
-    interval = psnr - _MEASURED_WITHIN, real + _MEASURED_WITHIN
-    return Prediction(psnr, acer, 1.0, interval, "full", _bpp(len(batch.files(symbols)[0]), batch))
+def _sized(predict: Callable[[Line, Coding], Prediction], line: Line, coding: Coding) -> Prediction:
+    """With the size of the real file, which ``meets_psnr`` has no need to write."""
+    return replace(predict(line, coding), bpp=coding.outcome.bpp)
 
 
-def _full(batch: Batch, target: Target, line: PSNRPredictor) -> Prediction:
-    symbols = batch.choose(target)
-    errors = collage_errors(batch.images, batch.method, symbols)
-    estimate = Estimate(errors.mean().item() * errors.numel(), 0.0, 1.0)
-    found = _prediction(estimate, stretch_of(batch, errors), "full", batch, line)
-    return replace(found, bpp=_bpp(len(batch.files(symbols)[0]), batch))
+def _measured(line: PSNRPredictor, coding: Coding) -> Prediction:
+    """What the learned estimator falls back on: decoding. An exact copy counts as a flat image does."""
+    real = coding.outcome.psnr
+    psnr = real if math.isfinite(real) else line(0.0).item() + headroom(stretch_of(coding.batch))
+    return Prediction(psnr, coding.acer, 1.0, (psnr - _MEASURED_WITHIN, real + _MEASURED_WITHIN), "full")
 
 
-def _bpp(size: float, batch: Batch) -> float:
-    return 8 * size / (batch.shape[1] * batch.shape[2])
+def _full(line: PSNRPredictor, coding: Coding) -> Prediction:
+    estimate = Estimate(coding.acer * coding.batch.images.numel(), 0.0, 1.0)
+    return _on_line(line, estimate, coding.stretch, "full", coding.batch)
 
 
-def _two_pass(batch: Batch, target: Target, line: TwoPassLine) -> Prediction:
-    symbols = batch.choose(target)
-    errors = collage_errors(batch.images, batch.method, symbols)
-    acer, stretch = errors.mean().item(), stretch_of(batch, errors)
-    point = torch.tensor([[acer], [measure_drift(batch, symbols, acer)]], dtype=torch.float64, device="cpu")
+def _two_pass(line: TwoPassLine, coding: Coding) -> Prediction:
+    acer, stretch = coding.acer, coding.stretch
+    point = torch.tensor([[acer], [coding.drift]], dtype=torch.float64, device="cpu")
     psnr = line.psnr(*point).item() + headroom(stretch)
-    bpp = _bpp(len(batch.files(symbols)[0]), batch)
-    return Prediction(psnr, acer, 1.0, _interval(psnr, line.spread, acer, stretch), "two-pass", bpp)
+    return Prediction(psnr, acer, 1.0, _interval(psnr, line.spread, acer, stretch), "two-pass")
 
 
-def _prediction(
-    estimate: Estimate, stretch: float | None, estimator: str, batch: Batch, line: PSNRPredictor
+def _on_line(
+    line: PSNRPredictor, estimate: Estimate, stretch: float | None, estimator: str, batch: Batch
 ) -> Prediction:
     acer = estimate.total / batch.images.numel()
     psnr = line(acer).item() + headroom(stretch)

@@ -37,9 +37,8 @@ def mostly_equal(first, second):
 @pytest.fixture
 def planes():
     """From flat to very busy, in steps."""
-    return (photo(192, 256).float() - 120) * torch.tensor([0.004, 0.08, 3])[
-        :, None, None
-    ] + 0.01 * torch.rand(192, 256)
+    contrasts = torch.tensor([0.004, 0.08, 3])[:, None, None]
+    return (photo(192, 256).float() - 120) * contrasts + 0.01 * torch.rand(192, 256)
 
 
 def costs(size, bases):
@@ -66,7 +65,9 @@ def test_rd_costs(planes, size, bases, weighted):
 @every_tool
 @pytest.mark.parametrize("rdoq", [False, True])
 def test_quantization(planes, size, bases, weighted, rdoq):
-    blocks, previous = marked(torch.rand(3, 192 // size, 256 // size) < 0.9), torch.zeros(0, 1, 1)
+    if size == 64:  # One in 200 has two costs that tie in float32, so a share needs more than 36 of them.
+        planes = torch.cat([planes, planes.flip(1), planes.flip(2), planes.flip(1, 2)])
+    blocks, previous = marked(torch.rand(len(planes), 192 // size, 256 // size) < 0.9), torch.zeros(0, 1, 1)
     steps, choices = weighting(len(blocks), weighted), []
     for shift in (1, 2):
         arguments = planes, planes.roll(shift, 2), blocks, previous, costs(size, bases), steps, rdoq
@@ -110,12 +111,12 @@ def test_synthesis_and_restoration(method, shape):
     tree = method.choose_at(
         torch.stack([photo(*shape, seed=seed) for seed in range(2)]).float(), Target(60), [None] * 2
     ).tree
-    assert_close(*twins(lambda: synthesis.fixed_term(tree.roots, tree.levels, tree.tools)), atol=1e-4, rtol=0)
-    assert torch.equal(*twins(lambda: restoration.leaf_classes(tree.levels)))
-    assert_close(*twins(lambda: [maps[:-1] for maps in synthesis.fractal_terms(tree.levels, tree.tools)]))
-    base = synthesis.fixed_term(tree.roots, tree.levels, tree.tools)
+    assert_close(*twins(lambda: synthesis.fixed_term(tree.roots, tree.tiers, tree.tools)), atol=1e-4, rtol=0)
+    assert torch.equal(*twins(lambda: restoration.leaf_classes(tree.tiers)))
+    assert_close(*twins(lambda: [maps[:-1] for maps in synthesis.fractal_terms(tree.tiers, tree.tools)]))
+    base = synthesis.fixed_term(tree.roots, tree.tiers, tree.tools)
     assert_close(
-        *twins(lambda: restoration.restore(base, tree.levels, tree.tools, [(10, 3), (7, 15)])),
+        *twins(lambda: restoration.restore(base, tree.tiers, tree.tools, [(10, 3), (7, 15)])),
         atol=1e-4,
         rtol=0,
     )

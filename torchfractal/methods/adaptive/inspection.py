@@ -14,16 +14,16 @@ def leaves(symbols: Symbols, shape: Shape) -> list[Leaves]:
     """The leaves that hold a pixel to be seen, largest first; then the exact cells, as leaves of luma."""
     found, tree, (exact,) = [], symbols.tree, symbols.exact
     if tree:
-        present = torch.ones_like(tree.levels[0].split)
-        hidden = hidden_blocks(exact.covered, tree.levels.geometry) if exact else None
-        for number, level in enumerate(tree.levels):
-            seen = present & ~level.split
+        present = torch.ones_like(tree.tiers[0].split)
+        hidden = hidden_blocks(exact.covered, tree.tiers.geometry) if exact else None
+        for number, tier in enumerate(tree.tiers):
+            seen = present & ~tier.split
             blocks = (seen & ~torch.from_numpy(hidden[number]) if hidden else seen).nonzero()
-            corners = blocks * blocks.new_tensor([1, level.size, level.size])
+            corners = blocks * blocks.new_tensor([1, tier.size, tier.size])
             visible = (corners < corners.new_tensor(shape)).all(1)
-            fractal, residual = (grid[blocks[visible].unbind(1)] != 0 for grid in (level.gain, level.last))
-            found.append(Leaves(level.size, corners[visible], fractal, residual, torch.zeros_like(fractal)))
-            present = quarters(level.split)
+            fractal, residual = (grid[blocks[visible].unbind(1)] != 0 for grid in (tier.gain, tier.last))
+            found.append(Leaves(tier.size, corners[visible], fractal, residual, torch.zeros_like(fractal)))
+            present = quarters(tier.split)
     if exact:
         corners = torch.from_numpy(exact.covered)[None].nonzero() * CELL
         no = torch.zeros_like(corners[:, 0], dtype=torch.bool)

@@ -27,7 +27,6 @@ from torchfractal.methods.adaptive.format.tools import Tools
 from torchfractal.methods.adaptive.relaxation import relax_tree
 from torchfractal.methods.base import Leaves, Method
 from torchfractal.methods.target import DEFAULT_QUALITY, Outcome, Target
-from torchfractal.ops.blocks import pad_to
 
 _EFFORT, _RESIDUAL, _FRACTAL, _PERCEPTUAL, _UNKNOWN = 0x0F, 0x10, 0x20, 0x40, 0x80
 
@@ -56,12 +55,15 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
     def canvas(self, shape: Shape) -> tuple[int, int]:
         return tree.canvas(shape)
 
-    def encoder(self, images: Tensor, spans: Sequence[Spans], trials: bool = False) -> Encoder:
+    def encoder(
+        self, images: Tensor, spans: Sequence[Spans], *, trials: bool = False, exact: bool = True
+    ) -> Encoder:
         """``choose`` for any step; with ``trials``, for several that share one search."""
         effort, weights = EFFORTS[self.effort], masking.WEIGHTS if self.tune == "perceptual" else None
         secondary, large_filter = self.residual and effort.bases > 0, effort.large_filter and not weights
         tools = Tools(images.shape[1], self.residual, self.fractal, 2, secondary, weights, large_filter)
-        return Encoder(images, spans, tools, effort, trials)
+        # The pure and the transform coder are for study, so they stay what their names say.
+        return Encoder(images, spans, tools, effort, trials, exact and self.residual and self.fractal)
 
     def choose(self, images: Tensor) -> Symbols:
         return self.choose_at(images, Target(), [None] * len(images))
@@ -77,8 +79,7 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
         found = self._meet(target, encoder := self.encoder(image, [spans], trials=True), measure)
         if encoder.drawn[0] and rate_control.falls_short(target, found):
             # Sizes jump where a repeating pattern turns exact. Without exact cells they do not.
-            plain = self.encoder(image, [spans], trials=True)
-            plain.drawn = [False]
+            plain = self.encoder(image, [spans], trials=True, exact=False)
             with suppress(ValueError):
                 return max(found, self._meet(target, plain, measure), key=lambda own: own.psnr)
         return found
@@ -90,10 +91,10 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
             cells = encoder.cells[0] or exact_cells.ExactCells.of(image, spans)
             return measure(Symbols(None, [cells.whole])) if cells else None
 
-        survey, model = cache(encoder.survey), forecast.shipped(self.tune, self.effort)
+        survey, model = cache(encoder.survey), cache(lambda: forecast.shipped(self.tune, self.effort))
         steps = rate_control.Steps(
             lambda step: measure(encoder.at(step)),
-            lambda step: forecast.Forecast.of(survey().at(step), model),
+            lambda step: forecast.Forecast.of(survey().at(step), model()),
             finest_step(spans, 1 / masking.WIDEST_WEIGHT if self.tune == "perceptual" else 1),
         )
         return rate_control.meet(target, steps, exact, encoder.shape, spans)
@@ -118,20 +119,17 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
         if (coded := symbols.tree) is None:
             return overlay.exact_system(overlay.levels_of(symbols.exact, shape, device))
         exact = overlay.overlay_of(symbols.exact, shape, device)
-        return synthesis.system_of(coded, coded.roots.to(device), coded.levels.to(device), exact)
+        return synthesis.system_of(coded, coded.roots.to(device), coded.tiers.to(device), exact)
 
     def relax(self, symbols: Symbols, system: MapSystem, images: Tensor) -> tuple[MapSystem, Tensor | None]:
         """Gradients pass straight through exact pixels, whose bits count as fixed."""
         if symbols.tree is None:
             return overlay.exact_system(with_gradient(system.base.view_as(images), images)), None
-        planes, exact = pad_to(system.planes_of(images), *system.base.shape[-2:]), system.overlay
-        decoded = system.attractor()
+        decoded, exact = system.attractor(), system.overlay
         if exact:
-            covered = pad_to(exact.mask.expand_as(images).flatten(0, 1).float(), *planes.shape[1:]) > 0
-            planes = torch.where(covered, decoded, planes)
             exact = exact._replace(images=with_gradient(exact.images, images))
-        roots, levels, bits = relax_tree(symbols.tree, planes, decoded)
-        return synthesis.system_of(symbols.tree, roots, levels, exact), bits.view(len(images), -1).sum(1)
+        roots, tiers, bits = relax_tree(symbols.tree, system.source_of(images, decoded), decoded)
+        return synthesis.system_of(symbols.tree, roots, tiers, exact), bits.view(len(images), -1).sum(1)
 
     def leaves(self, symbols: Symbols, shape: Shape) -> list[Leaves]:
         return inspection.leaves(symbols, shape)

@@ -10,7 +10,7 @@ from torchfractal.methods.adaptive.encoder.source import mean_pyramid
 from torchfractal.methods.adaptive.format import residuals, synthesis
 from torchfractal.methods.adaptive.format.pools import GAIN_STEP
 from torchfractal.methods.adaptive.format.tools import Tools
-from torchfractal.methods.adaptive.format.tree import Level, Tree, frequencies
+from torchfractal.methods.adaptive.format.tree import Tier, Tree, frequencies
 from torchfractal.methods.adaptive.format.weighting import coarse_steps, weighting_of
 from torchfractal.ops.blocks import take_blocks
 from torchfractal.ops.collage import CollageOperator, take_pixels
@@ -18,56 +18,56 @@ from torchfractal.ops.dct import dct
 from torchfractal.ops.pyramid import expand
 
 
-def relax_tree(tree: Tree, planes: Tensor, decoded: Tensor) -> tuple[Tensor, list[Level], Tensor]:
-    """The roots and levels as floats, each with the gradient of the value that it was rounded from.
+def relax_tree(tree: Tree, planes: Tensor, decoded: Tensor) -> tuple[Tensor, list[Tier], Tensor]:
+    """The roots and tiers as floats, each with the gradient of the value that it was rounded from.
 
     ``planes`` is the source and ``decoded`` what the tree makes of it, both ``[P, H, W]``. What the tree does
     not code gets no gradient, just as it has no effect. Also returns the rough bits of each plane, ``[P]``.
     """
-    top, tools = tree.levels[0].size, tree.tools
+    top, tools = tree.tiers[0].size, tree.tools
     means, bits = mean_pyramid(planes, top), planes.new_zeros(len(planes))
-    roots, levels = with_gradient(tree.roots.to(planes), means[top] * top), []
-    for level in tree.levels.to(planes.device):
-        if (size := level.size) != tree.levels[-1].size:
+    roots, tiers = with_gradient(tree.roots.to(planes), means[top] * top), []
+    for tier in tree.tiers.to(planes.device):
+        if (size := tier.size) != tree.tiers[-1].size:
             step = coarse_steps(tools, len(planes), size, planes.device)
-            exact = exact_details(means[size // 2], expand(means[size]), size, step) * level.split
-            level = level._replace(details=with_gradient(level.details, exact))
+            exact = exact_details(means[size // 2], expand(means[size]), size, step) * tier.split
+            tier = tier._replace(details=with_gradient(tier.details, exact))
             bits = bits + detail_bits(exact).sum((0, 2, 3))
-        levels.append(_relax_gains(level, planes, decoded, tools))
+        tiers.append(_relax_gains(tier, planes, decoded, tools))
 
-    bare = [level._replace(coefficients=level.coefficients[:0]) for level in levels]
+    bare = [tier._replace(coefficients=tier.coefficients[:0]) for tier in tiers]
     maps = CollageOperator(
-        synthesis.fixed_term(roots, bare, tools), synthesis.fractal_terms(levels, tools), soft=True
+        synthesis.fixed_term(roots, bare, tools), synthesis.fractal_terms(tiers, tools), soft=True
     )
     lacking = planes - maps(with_gradient(decoded, planes))
-    for number, level in enumerate(levels):
-        if len(blocks := level.last.nonzero()):
-            exact = _exact_coefficients(level, blocks, lacking, tools)
-            levels[number] = level._replace(coefficients=with_gradient(level.coefficients, exact))
+    for number, tier in enumerate(tiers):
+        if len(blocks := tier.last.nonzero()):
+            exact = _exact_coefficients(tier, blocks, lacking, tools)
+            tiers[number] = tier._replace(coefficients=with_gradient(tier.coefficients, exact))
             own = residual.coefficient_bits(exact.abs().permute(1, 2, 0)).sum((0, 1))
             bits = bits.index_add(0, blocks[:, 0], own)
-    return roots, levels, bits
+    return roots, tiers, bits
 
 
-def _exact_coefficients(level: Level, blocks: Tensor, lacking: Tensor, tools: Tools) -> Tensor:
-    size, where = level.size, blocks.unbind(1)
+def _exact_coefficients(tier: Tier, blocks: Tensor, lacking: Tensor, tools: Tools) -> Tensor:
+    size, where = tier.size, blocks.unbind(1)
     exact = dct(take_blocks(lacking, size, blocks), frequencies(size))
-    if weighting := weighting_of(tools, level.scale, blocks):
+    if weighting := weighting_of(tools, tier.scale, blocks):
         exact = exact / weighting.steps(size)
     if tools.secondary:
-        exact = residuals.transformed(exact, size, level.secondary[where])
-    return exact * residual.last_masks(exact.shape[-1], exact.device)[level.last[where].long()].view_as(exact)
+        exact = residuals.transformed(exact, size, tier.secondary[where])
+    return exact * residual.last_masks(exact.shape[-1], exact.device)[tier.last[where].long()].view_as(exact)
 
 
-def _relax_gains(level: Level, planes: Tensor, decoded: Tensor, tools: Tools) -> Level:
-    if not (maps := synthesis.fractal_terms([level], tools)):
-        return level
-    norms = planes.new_zeros(level.gain.shape)
+def _relax_gains(tier: Tier, planes: Tensor, decoded: Tensor, tools: Tools) -> Tier:
+    if not (maps := synthesis.fractal_terms([tier], tools)):
+        return tier
+    norms = planes.new_zeros(tier.gain.shape)
     contrasts = CollageOperator(decoded, maps, soft=True).contrasts(decoded)
     for group, (domains, _) in zip(maps, contrasts, strict=True):
         ranges = take_pixels(planes, group.range_pixels(*planes.shape[1:]))
         directions = torch.nn.functional.normalize(domains, dim=1)
-        where = group.plane, *(group.ranges // level.size).unbind(1)
+        where = group.plane, *(group.ranges // tier.size).unbind(1)
         norms = norms.index_put(where, (ranges * directions).sum(1))
-    step = GAIN_STEP * coarse_steps(tools, len(planes), level.size, planes.device)
-    return level._replace(gain=with_gradient(level.gain, norms / step))
+    step = GAIN_STEP * coarse_steps(tools, len(planes), tier.size, planes.device)
+    return tier._replace(gain=with_gradient(tier.gain, norms / step))

@@ -29,6 +29,6 @@ def test_a_line_along_the_border_does_not_spoil_the_maps():
     with_maps, without = (decode(encode(image, Adaptive(fractal=on), bpp=0.5)) for on in (True, False))
     assert psnr(image, with_maps) > psnr(image, without) - 0.15
     tree = Adaptive().choose(image[None].float()).tree
-    for level in tree.levels[1:]:
-        maps = synthesis.fractal_terms([level], tree.tools)
+    for tier in tree.tiers[1:]:
+        maps = synthesis.fractal_terms([tier], tree.tools)
         assert all(((m.domains >= 0) & (m.domains <= 128 - 2 * m.size)).all() for m in maps)

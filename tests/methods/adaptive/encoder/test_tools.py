@@ -22,8 +22,8 @@ from torchfractal.transforms import FractalCompression
 PERCEPTUAL = Adaptive(tune="perceptual")
 
 
-def levels(code):
-    return contents(code).symbols().tree.levels
+def tiers(code):
+    return contents(code).symbols().tree.tiers
 
 
 def two_tints():
@@ -36,7 +36,7 @@ def two_tints():
 def test_chroma_takes_luma_as_its_domain():
     image = two_tints()
     code, without = (encode(image, Adaptive(fractal=on), psnr=38) for on in (True, False))
-    assert sum((level.domain[1:] == LUMA).sum() * level.size**2 for level in levels(code)) > 128 * 128
+    assert sum((tier.domain[1:] == LUMA).sum() * tier.size**2 for tier in tiers(code)) > 128 * 128
     assert code.bpp < 0.8 * without.bpp
 
 
@@ -107,8 +107,8 @@ def test_busy_places_get_larger_steps():
     image[:, :64] = (image[:, :64] + 30 * torch.randn(64, 128)).clamp(0, 255).byte()
     halves = [
         [
-            level.scale.chunk(2, 1)[half][level.last.chunk(2, 1)[half] > 0]
-            for level in levels(encode(image, PERCEPTUAL))
+            tier.scale.chunk(2, 1)[half][tier.last.chunk(2, 1)[half] > 0]
+            for tier in tiers(encode(image, PERCEPTUAL))
         ]
         for half in (0, 1)
     ]

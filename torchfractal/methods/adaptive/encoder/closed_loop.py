@@ -11,7 +11,7 @@ from torchfractal.methods.adaptive.encoder.partition import Partitioner, Plan, e
 from torchfractal.methods.adaptive.encoder.source import Source, mean_pyramid
 from torchfractal.methods.adaptive.format import synthesis
 from torchfractal.methods.adaptive.format.residuals import dequantize
-from torchfractal.methods.adaptive.format.tree import Level, Levels, frequencies
+from torchfractal.methods.adaptive.format.tree import Tier, Tiers, frequencies
 from torchfractal.methods.adaptive.format.weighting import weighting_of
 from torchfractal.ops.blocks import contract, marked
 from torchfractal.ops.collage import CollageOperator
@@ -26,7 +26,7 @@ _DRIFT_FREQUENCY = 0.5  # at which a leaf's error is weighted under perceptual w
 
 class Coded(NamedTuple):
     roots: Tensor
-    levels: Levels
+    tiers: Tiers
     planes: Tensor  # what they decode to, before the filter
 
 
@@ -44,8 +44,8 @@ def realise(planner: Partitioner, plans: Sequence[Plan], reference: Tensor, care
     A fractal term depends on the decoded planes, and those on the residuals that correct it. So, starting
     from ``reference``, the two are worked out in turn for a few loops.
     """
-    tools, (roots, levels) = planner.source.tools, _code_means(planner, plans)
-    base, maps = synthesis.fixed_term(roots, levels, tools), synthesis.fractal_terms(levels, tools)
+    tools, (roots, tiers) = planner.source.tools, _code_means(planner, plans)
+    base, maps = synthesis.fixed_term(roots, tiers, tools), synthesis.fractal_terms(tiers, tools)
     if tools.residual:
         plain, mapped = (_groups(planner, plans, fractal, care) for fractal in (False, True))
         for leaves in plain:
@@ -55,8 +55,8 @@ def realise(planner: Partitioner, plans: Sequence[Plan], reference: Tensor, care
         for leaves in mapped:
             leaves.draw(base)
             leaves.forget()
-        levels = Levels.of([_with_residuals(level, plain + mapped) for level in levels])
-    return Coded(roots, levels, synthesis.system(base, maps).attractor() if maps else base)
+        tiers = Tiers.of([_with_residuals(tier, plain + mapped) for tier in tiers])
+    return Coded(roots, tiers, synthesis.system(base, maps).attractor() if maps else base)
 
 
 def _close_loop(step: CollageOperator, mapped: Sequence["_Residuals"], planes: Tensor, loops: int) -> None:
@@ -101,13 +101,13 @@ def drifted(source: Source, plans: Sequence[Plan], planes: Tensor, all_maps: boo
     }
 
 
-def _code_means(planner: Partitioner, plans: Sequence[Plan]) -> tuple[Tensor, Levels]:
-    """The roots, and levels that still lack their residuals."""
+def _code_means(planner: Partitioner, plans: Sequence[Plan]) -> tuple[Tensor, Tiers]:
+    """The roots, and tiers that still lack their residuals."""
     source, top = planner.source, plans[0].size
     roots = (planner.means[top] * top).round()
     if source.counted is not None:
         roots = _predicted_where_hidden(roots, source.shown[top])
-    means, levels = roots / top, []
+    means, tiers = roots / top, []
     for size, _, split, gain, domain in plans:
         details = gain.new_zeros(3, *split.shape)
         if size != plans[-1].size:
@@ -116,8 +116,8 @@ def _code_means(planner: Partitioner, plans: Sequence[Plan]) -> tuple[Tensor, Le
             details = (rounded_details(exact) * split).int()
             means = synthesis.split_means(predicted, details, size, source.tools)
         nothing, zero = gain.new_zeros(0, frequencies(size), frequencies(size)), torch.zeros_like(domain)
-        levels.append(Level(size, split, details, gain, domain, zero, zero, zero, nothing))
-    return roots.long(), Levels.of(levels)
+        tiers.append(Tier(size, split, details, gain, domain, zero, zero, zero, nothing))
+    return roots.long(), Tiers.of(tiers)
 
 
 def _predicted_where_hidden(roots: Tensor, shown: Tensor) -> Tensor:
@@ -171,14 +171,14 @@ def _groups(planner: Partitioner, plans: Sequence[Plan], fractal: bool, care: Ca
     ]
 
 
-def _with_residuals(level: Level, groups: Sequence[_Residuals]) -> Level:
-    if not (groups := [group for group in groups if group.size == level.size]):
-        return level
+def _with_residuals(tier: Tier, groups: Sequence[_Residuals]) -> Tier:
+    if not (groups := [group for group in groups if group.size == tier.size]):
+        return tier
     where = torch.cat([group.blocks for group in groups]).unbind(1)
     last, secondary, coefficients = map(torch.cat, zip(*(group.symbols for group in groups), strict=True))
-    level.last[where], level.secondary[where] = last, secondary
+    tier.last[where], tier.secondary[where] = last, secondary
     if groups[0].scales is not None:
-        level.scale.copy_(groups[0].scales * (level.last > 0))
-    number = torch.empty_like(level.gain)
+        tier.scale.copy_(groups[0].scales * (tier.last > 0))
+    number = torch.empty_like(tier.gain)
     number[where] = torch.arange(len(last), dtype=number.dtype, device=number.device)
-    return level._replace(coefficients=coefficients.index_select(0, number[marked(level.last).unbind(1)]))
+    return tier._replace(coefficients=coefficients.index_select(0, number[marked(tier.last).unbind(1)]))

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfractal.images.colour import chroma_angles
+from torchfractal.images.colour import Colour, chroma_angles
 from torchfractal.images.levels import Spans
 from torchfractal.methods.adaptive.encoder import masking
 from torchfractal.methods.adaptive.encoder.efforts import Effort
@@ -33,10 +33,13 @@ _UNFILTERED_STEP = step_number(3.0)  # below it, and on flat images, the filter 
 
 
 class Encoder:
-    """Codes ``[N, C, H, W]`` on the 0–255 scale, at one step or, with ``trials``, at several in turn."""
+    """Codes ``[N, C, H, W]`` on the 0–255 scale, at one step or, with ``trials``, at several in turn.
+
+    With ``exact``, an image that looks drawn may get exact cells.
+    """
 
     def __init__(
-        self, images: Tensor, spans: Sequence[Spans], tools: Tools, effort: Effort, trials: bool = False
+        self, images: Tensor, spans: Sequence[Spans], tools: Tools, effort: Effort, trials: bool, exact: bool
     ) -> None:
         self.images, self.spans, self.tools, self.effort = images, spans, tools, effort
         self.shape = (images.shape[1], images.shape[2], images.shape[3])
@@ -46,8 +49,7 @@ class Encoder:
         self.steps = (
             masking.block_steps(images, canvas(self.shape), self.geometry.sizes) if tools.weights else None
         )
-        # The pure and the transform coder are for study, so they stay what their names say.
-        self.drawn = graphics(images) if tools.residual and tools.fractal else [False] * len(images)
+        self.drawn = graphics(images) if exact else [False] * len(images)
 
     @cached_property
     def cells(self) -> list[ExactCells | None]:
@@ -57,13 +59,13 @@ class Encoder:
 
     def survey(self) -> Survey:
         """Of the only image."""
-        heads = self._heads(_SURVEYED_STEP)
-        return Survey(self._source(heads), colour_of(heads, self.tools, self.images.device), _SURVEYED_STEP)
+        colour = colour_of(self._heads(_SURVEYED_STEP), self.tools, self.images.device)
+        return Survey(self._source(colour), colour, _SURVEYED_STEP)
 
     def at(self, step: int) -> Symbols:
         """The symbols for a step number."""
-        heads = self._heads(step)
-        source, channels = self._source(heads), self.shape[0]
+        heads, channels = self._heads(step), self.shape[0]
+        source = self._source(colour_of(heads, self.tools, self.images.device))
         exact = [
             cells.choose(source.part(slice(number * channels, (number + 1) * channels), self.tools))
             if cells
@@ -74,24 +76,21 @@ class Encoder:
             return Symbols(None, exact)
         if any(exact):
             source = self._without(source, exact)
-        roots, levels, decoded = self.trees.code(source, step)
+        roots, tiers, decoded = self.trees.code(source, step)
         if self.effort.fit_filter:
-            strength = best_strength(decoded, source, levels)
+            strength = best_strength(decoded, source, tiers)
         else:
-            detailed = levels[0].split.view(len(heads), -1).any(1) & (step > _UNFILTERED_STEP)
+            detailed = tiers[0].split.view(len(heads), -1).any(1) & (step > _UNFILTERED_STEP)
             strength = [[FULL_STRENGTH * own] * 2 for own in detailed.tolist()]
         heads = [head._replace(strength=tuple(own)) for head, own in zip(heads, strength, strict=True)]
-        return self._or_lossless(Symbols(Tree(self.tools, heads, roots, levels), exact))
+        return self._or_lossless(Symbols(Tree(self.tools, heads, roots, tiers), exact))
 
     def _heads(self, step: int) -> list[Head]:
         fields = zip(self.centres, self.angles, strict=True)
         return [Head(step, tuple(centre), angles, (0, 0)) for centre, angles in fields]
 
-    def _source(self, heads: Sequence[Head]) -> Source:
-        planes, device = (
-            colour_of(heads, self.tools, self.images.device).to_planes(self.images),
-            self.images.device,
-        )
+    def _source(self, colour: Colour) -> Source:
+        planes, device = colour.to_planes(self.images), self.images.device
         if (channels := self.shape[0]) in (2, 4):
             # Clear and opaque pixels are pushed past the ends of alpha's range, where the decoder's clamp
             # undoes the coding error, so they stay clear and opaque.
@@ -126,11 +125,8 @@ class Encoder:
         """A file with errors is never kept if one without is no larger."""
         if not any(self.cells):
             return symbols
-        sizes = zip(self.cells, symbols.exact, payload.write(symbols), strict=True)
-        exact = [
-            cells.whole if cells and len(cells.whole.data) < len(data) else part
-            for cells, part, data in sizes
-        ]
-        if all(map(is_whole, exact)):
-            return Symbols(None, exact)
-        return symbols._replace(exact=exact, hiding=symbols.exact)
+        exact, written = list(symbols.exact), payload.write(symbols)
+        for number, cells in enumerate(self.cells):
+            if cells and len(whole := payload.lossless(cells.whole)) <= len(written[number]):
+                exact[number], written[number] = cells.whole, whole
+        return Symbols(None if all(map(is_whole, exact)) else symbols.tree, exact, written)

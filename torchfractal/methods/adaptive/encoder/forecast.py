@@ -41,9 +41,8 @@ class Forecast(NamedTuple):
         """The outputs of a ``Forecaster`` that would give this, unless the file is all but exact or empty."""
         if self.error <= 0 or self.size <= _FIXED_BYTES:
             return None
-        return 10 * math.log10(rough.error / self.error), math.log(
-            (self.size - _FIXED_BYTES) * 8 / rough.bits
-        )
+        bits = 8 * (self.size - _FIXED_BYTES)
+        return 10 * math.log10(rough.error / self.error), math.log(bits / rough.bits)
 
 
 def _peak(stretch: float | None) -> int:

@@ -1,6 +1,6 @@
 """From planes to a tree: draft, search, plan, and close the loop."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -58,8 +58,8 @@ class TreeEncoder:
         ]
         if len(parts) == 1:
             return parts[0]
-        roots, levels, planes = zip(*parts, strict=True)
-        return Coded(torch.cat(roots), join(levels), torch.cat(planes))
+        roots, tiers, planes = zip(*parts, strict=True)
+        return Coded(torch.cat(roots), join(tiers), torch.cat(planes))
 
     def _code(self, number: int, source: Source, step: int) -> Coded:
         remember = self.remember and source.counted is None
@@ -67,62 +67,47 @@ class TreeEncoder:
         if memory and (coded := self._replayed(memory, source, step)):
             return coded
         planner = Partitioner(source, self.effort.planned_bases * source.tools.secondary)
-        if memory and abs(memory.searched - step) <= _SEARCH_REACH:
-            searched, shortlists = memory.searched, memory.shortlists
-            aim, plans, coded = self._planned(
-                planner, lambda: memory.decoded * memory.factor(step), shortlists
-            )
-        else:
-            searched, shortlists = step, {}
-            aim, plans, coded = self._planned(planner, lambda: self._draft(planner), shortlists)
+        coded, found = self._planned(planner, step, memory)
         if remember:
-            replays = memory.replays if memory else 0
-            self._memories[number] = _Memory(searched, shortlists, step, plans, aim, coded.planes, replays)
+            self._memories[number] = found
         return coded
 
-    def _planned(
-        self, planner: Partitioner, draft: Callable[[], Tensor], shortlists: dict[int, Shortlist]
-    ) -> tuple[Tensor, list[Plan], Coded]:
-        """The planes that were aimed at, the plan, and its outcome.
-
-        The ``draft`` is made here, to be freed here.
-        """
-        source, coder, reference = planner.source, planner, draft()
-        modes, review = (
-            self._modes(planner, reference, shortlists),
-            Care(self.effort.loops - 1, bases=planner.bases),
-        )
+    def _planned(self, planner: Partitioner, step: int, memory: _Memory | None) -> tuple[Coded, _Memory]:
+        """Search, unless the ``memory`` is of a step nearby; review; and plan until nothing drifts."""
+        source, coder = planner.source, planner
+        if memory and abs(memory.searched - step) <= _SEARCH_REACH:
+            searched, shortlists = memory.searched, memory.shortlists
+            reference = memory.decoded * memory.factor(step)
+        else:
+            searched, shortlists, reference = step, {}, self._draft(planner)
+        modes = self._modes(planner, reference, shortlists)
+        review = Care(self.effort.loops - 1, bases=planner.bases)
         for _ in range(self.effort.reviews):
             plans = planner.plan(modes)
-            levels, reference = realise(coder, plans, reference, review)[1:]
+            tiers, reference = realise(coder, plans, reference, review)[1:]
             if source.tools.residual and source.planes[0].numel() <= _AIMED_PIXELS:
-                coder = Partitioner(aimed(source, reference, levels), 0)
-            del levels
-            modes = self._modes(
-                planner, reference, {p.size: Shortlist.of(p) for p in plans if p.size in modes}
-            )
+                coder = Partitioner(aimed(source, reference, tiers), 0)
+            del tiers
+            chosen = {plan.size: Shortlist.of(plan) for plan in plans if plan.size in modes}
+            modes = self._modes(planner, reference, chosen)
         for attempt in range(_REPLANS + 1):
             plans = planner.plan(modes)
             coded = realise(coder, plans, reference, self._care(source))
             if not (wrong := drifted(source, plans, coded.planes, all_maps=attempt == _REPLANS - 1)):
                 break
             modes = {size: planner.withdraw(modes.get(size), size, blocks) for size, blocks in wrong.items()}
-        return coder.source.planes, plans, coded
+        replays = memory.replays if memory else 0
+        return coded, _Memory(searched, shortlists, step, plans, coder.source.planes, coded.planes, replays)
 
     def _replayed(self, memory: _Memory, source: Source, step: int) -> Coded | None:
         """The remembered plan at another step, if that is near enough and nothing drifts."""
-        if (
-            not source.tools.residual
-            or abs(memory.planned - step) > _PLAN_REACH
-            or memory.replays >= _REPLAYS
-        ):
+        is_near = abs(memory.planned - step) <= _PLAN_REACH and memory.replays < _REPLAYS
+        if not (is_near and source.tools.residual):
             return None
         memory.replays += 1
         factor = memory.factor(step)
-        plans, coder = (
-            [plan.rescaled(factor) for plan in memory.plans],
-            Partitioner(source._replace(planes=memory.aim * factor), 0),
-        )
+        plans = [plan.rescaled(factor) for plan in memory.plans]
+        coder = Partitioner(source._replace(planes=memory.aim * factor), 0)
         coded = realise(coder, plans, memory.decoded * factor, self._care(source))
         return None if drifted(source, plans, coded.planes, all_maps=False) else coded
 
@@ -134,9 +119,8 @@ class TreeEncoder:
         reference = planner.source.planes
         for draft in range(self.effort.drafts * planner.source.tools.fractal):
             plans = planner.plan(self._modes(planner, reference, {}) if draft else {})
-            reference = realise(
-                planner, plans, reference, self._care(planner.source) if draft else Care(0)
-            ).planes
+            care = self._care(planner.source) if draft else Care(0)
+            reference = realise(planner, plans, reference, care).planes
         return reference
 
     def _modes(

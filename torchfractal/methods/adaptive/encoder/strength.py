@@ -7,31 +7,31 @@ from torch import Tensor
 
 from torchfractal.methods.adaptive.encoder.source import Source
 from torchfractal.methods.adaptive.format.restoration import FULL_STRENGTH, MAX_STRENGTH, restore
-from torchfractal.methods.adaptive.format.tree import Level
+from torchfractal.methods.adaptive.format.tree import Tier
 
 # Of the filter's correction, the share that the symbols leave to it. It is below 1 because the correction
 # changes with them. Tuned on the training images, where it saves 0.7%.
 _RELIANCE = 0.75
 
 
-def best_strength(decoded: Tensor, source: Source, levels: Sequence[Level]) -> list[list[int]]:
+def best_strength(decoded: Tensor, source: Source, tiers: Sequence[Tier]) -> list[list[int]]:
     """The strength ``[N, 2]`` that takes ``decoded`` planes nearest to their source, by least squares."""
-    sums = _products(_correction(decoded, source, levels), decoded, source).view(2, -1, source.tools.channels)
+    sums = _products(_correction(decoded, source, tiers), decoded, source).view(2, -1, source.tools.channels)
     chroma = sums[..., 1:3].sum(2) * (sums.shape[2] >= 3)
     luma = sums[..., 0] + sums[..., 3 if sums.shape[2] >= 3 else 1 :].sum(2)
     return (FULL_STRENGTH * _share(torch.stack([luma, chroma], 2))).round().long().tolist()
 
 
-def aimed(source: Source, decoded: Tensor, levels: Sequence[Level]) -> Source:
+def aimed(source: Source, decoded: Tensor, tiers: Sequence[Tier]) -> Source:
     """The source less what the filter will add, judged from an earlier coding of it."""
-    correction = _correction(decoded, source, levels)
+    correction = _correction(decoded, source, tiers)
     correction *= -_RELIANCE * _share(_products(correction, decoded, source))[:, None, None]
     return source._replace(planes=correction.add_(source.planes))
 
 
-def _correction(decoded: Tensor, source: Source, levels: Sequence[Level]) -> Tensor:
+def _correction(decoded: Tensor, source: Source, tiers: Sequence[Tier]) -> Tensor:
     full = [(FULL_STRENGTH, FULL_STRENGTH)] * (len(decoded) // source.tools.channels)
-    correction = restore(decoded, levels, source.tools, full).sub_(decoded)
+    correction = restore(decoded, tiers, source.tools, full).sub_(decoded)
     return correction if source.counted is None else correction.mul_(source.counted)
 
 

@@ -99,10 +99,8 @@ class Survey:
             # Nothing below tells a spectrum from its transpose, so whichever needs no copy will do.
             spectra = (spectra if spectra.is_contiguous() else spectra.mT).flatten(1)
             spectra[:, 0] = 0
-            weighting, places = (
-                self._weighting(source, size),
-                (radii(size, device).flatten(), _place_bits(size, device)),
-            )
+            weighting = self._weighting(source, size)
+            places = radii(size, device).flatten(), _place_bits(size, device)
             self._leaves[size] = Spectra(spectra, *weighting, *places)
             if size > _SIZES[0]:  # Splitting it takes three details, which count as its lowest frequency.
                 details, means = haar_details(means).flatten(1).T * (size / 2), contract(means)

@@ -1,6 +1,6 @@
 """One image's quadtrees as linked blocks: the form in which the syntax walks them.
 
-Blocks are listed level by level. The roots come plane by plane and row by row; then the four quarters of each
+Blocks are listed tier by tier. The roots come plane by plane and row by row; then the four quarters of each
 split block, in the order of those blocks.
 """
 
@@ -81,7 +81,7 @@ def plant(blocks: Array, geometry: Geometry, channels: int) -> int:
 
 @helper
 def divide(blocks: Array, start: int, stop: int) -> None:
-    """Make the level below the blocks from ``start`` to ``stop``, which follows them."""
+    """Make the tier below the blocks from ``start`` to ``stop``, which follows them."""
     free = stop
     for number in range(start, stop):
         blocks[number].quarters = free
@@ -128,9 +128,8 @@ def _quarter_of(blocks: Array, number: int, quarter: int) -> int:
 
 @inlined
 def _cell(block: Record, geometry: Geometry, first_plane: int) -> int:
-    return cell_at(
-        geometry, geometry.octave - block.octave, first_plane + block.plane, block.row, block.column
-    )
+    tier = geometry.octave - block.octave
+    return cell_at(geometry, tier, first_plane + block.plane, block.row, block.column)
 
 
 @inlined
@@ -152,18 +151,15 @@ def from_grids(
     start, stop = 1, plant(blocks, grids.geometry, channels)
     for number in range(start, stop):
         block, plane = blocks[number], first_plane + blocks[number].plane
-        values[number, ROOT_VALUE] = roots[plane, block.row, block.column] - _predicted_root(
-            roots, plane, block
-        )
+        predicted = _predicted_root(roots, plane, block)
+        values[number, ROOT_VALUE] = roots[plane, block.row, block.column] - predicted
     while start < stop:
         splits = 0
         for number in range(start, stop):
             block, cell = blocks[number], _cell(blocks[number], grids.geometry, first_plane)
-            block.split, block.last, gain = (
-                grids.marks[SPLITS, cell],
-                grids.marks[LASTS, cell],
-                grids.values[GAINS, cell],
-            )
+            block.split = grids.marks[SPLITS, cell]
+            block.last = grids.marks[LASTS, cell]
+            gain = grids.values[GAINS, cell]
             values[number, GAIN_VALUE] = (abs(gain) + 1) // 2 if gain % 2 else -abs(gain) // 2
             block.domain = grids.marks[DOMAINS, cell] + POOL * (gain < 0)
             if grids.marks[DOMAINS, cell] == LUMA:
@@ -192,6 +188,5 @@ def to_grids(blocks: Array, values: Array, roots: Array, grids: Grids, first_pla
             grids.marks[DOMAINS, cell] = block.domain % POOL if block.source == FROM_POOL else LUMA
         grids.marks[SECONDARIES, cell], grids.marks[SCALES, cell] = block.secondary, block.scale
         for part in range(3 * block.split):
-            grids.values[DETAILS + part, cell] = (
-                values[number, FIRST_DETAIL + part] if block.details[part] else 0
-            )
+            if block.details[part]:
+                grids.values[DETAILS + part, cell] = values[number, FIRST_DETAIL + part]

@@ -12,6 +12,7 @@ from torchfractal.methods.adaptive.format.contexts import bandwidth_around
 from torchfractal.methods.adaptive.format.elements import (
     COEFFICIENT,
     DIAGONALS,
+    GRADES,
     LASTS,
     RESIDUAL_SIZES,
     SECONDARY_SIDE,
@@ -46,10 +47,7 @@ _SQUEEZED = np.searchsorted(_STEPS, np.arange(512), "right").astype(np.uint8)
 
 @kernel
 def count_residuals(blocks: Array, octave: int, counts: Array) -> tuple[int, int]:
-    """Add each level's number of residuals to ``counts``.
-
-    Returns the slots and symbols that they take at most.
-    """
+    """Add each tier's number of residuals to ``counts``; return the most slots and symbols they take."""
     slots = symbols = 0
     for block in blocks:
         if block.last:
@@ -68,7 +66,7 @@ def _rows(block: Record) -> int:
 def list_residuals(
     blocks: Array, geometry: Geometry, firsts: Array, tallies: Array, leaves: Array, residuals: Array
 ) -> None:
-    """Fill ``residuals`` in the order of a round. ``firsts`` says where each level's values start.
+    """Fill ``residuals`` in the order of a round. ``firsts`` says where each tier's values start.
 
     Values follow the order of their grid, which blocks are in once they are sorted by row. A round is in that
     order sorted by last diagonal. Both are counting sorts, in zeroed ``tallies``.
@@ -84,34 +82,32 @@ def list_residuals(
             leaves[tallies[_row_tally(blocks[number], geometry)]] = number
             tallies[_row_tally(blocks[number], geometry)] += 1
     for number in leaves:
-        block, level = blocks[number], geometry.octave - blocks[number].octave
+        block, tier = blocks[number], geometry.octave - blocks[number].octave
         residual = residuals[tallies[LASTS - 1 - block.last]]
         tallies[LASTS - 1 - block.last] += 1
-        residual.first, residual.side, residual.slot = (
-            firsts[level],
-            min(as_int(block.size), MAX_FREQUENCIES),
-            _rows(block),
-        )
+        residual.first = firsts[tier]
+        residual.side = min(as_int(block.size), MAX_FREQUENCIES)
+        residual.slot = _rows(block)  # until the last loop adds them up
         residual.last_diagonal, residual.size = _LAST_DIAGONAL[block.last], block.octave - 2
         residual.ending = (block.chroma * RESIDUAL_SIZES + residual.size) * LASTS + block.last
-        residual.surroundings = min(as_int(block.gain), 3) * 32 + bandwidth_around(blocks, block)
+        residual.surroundings = min(as_int(block.gain), 3) * GRADES + bandwidth_around(blocks, block)
         residual.secondary = block.secondary > 0
-        firsts[level] += residual.side * residual.side
+        firsts[tier] += residual.side * residual.side
     slots = 0
     for residual in residuals:
         residual.slot, slots = slots + _GAP, slots + _GAP + residual.slot
 
 
 def tally_count(geometry: Geometry) -> int:
-    """One for each last diagonal, then one for each row of each plane of each level, and an end."""
+    """One for each last diagonal, then one for each row of each plane of each tier, and an end."""
     return LASTS + (geometry.planes * geometry.rows << geometry.depth)
 
 
 @inlined
 def _row_tally(block: Record, geometry: Geometry) -> int:
-    level = geometry.octave - block.octave
-    above = geometry.planes * geometry.rows * ((1 << level) - 1)
-    return LASTS + above + block.plane * (geometry.rows << level) + block.row
+    tier = geometry.octave - block.octave
+    above = geometry.planes * geometry.rows * ((1 << tier) - 1)
+    return LASTS + above + block.plane * (geometry.rows << tier) + block.row
 
 
 @kernel
@@ -132,23 +128,16 @@ def code_coefficients(coder: Record, tape: Array, residuals: Array, slots: Array
                 slot = first_slot + as_index(u)
                 left, above = previous[slot], previous[slot - _ONE]
                 nearest = left.token + above.token
-                near = (
-                    2 * nearest
-                    + earlier[slot].token
-                    + earlier[slot - _ONE].token
-                    + earlier[slot - _TWO].token
-                )
+                farther = earlier[slot].token + earlier[slot - _ONE].token + earlier[slot - _TWO].token
                 # A running average, through which all coefficients above and to the left have a say.
                 activity = (3 * (left.activity + above.activity) >> 3) + 4 * nearest
                 features = (
-                    _SQUEEZED[near] * 32 + _SQUEEZED[activity >> 1],
+                    _SQUEEZED[2 * nearest + farther] * GRADES + _SQUEEZED[activity >> 1],
                     (size + u) * DIAGONALS + diagonal,
                     ending,
                     surroundings,
                     secondary * (turned + min(u, SECONDARY_SIDE - 1)),
                 )
-                at = first + u * side + diagonal - u
-                now[slot].token = code_signed(
-                    coder, tape, COEFFICIENT, context(coder, COEFFICIENT, features), signed, at
-                )
+                row, at = context(coder, COEFFICIENT, features), first + u * side + diagonal - u
+                now[slot].token = code_signed(coder, tape, COEFFICIENT, row, signed, at)
                 now[slot].activity = activity

@@ -7,24 +7,32 @@ from torchfractal.bitstream.symbols import SIGNED_TOKENS, context
 from torchfractal.kernels.jit import Array, Record, as_index, as_int, helper, inlined
 from torchfractal.methods.adaptive.format.blocks import FROM_LUMA, FROM_NEGATIVE_LUMA, FROM_POOL, NORTH, WEST
 from torchfractal.methods.adaptive.format.elements import (
+    ABSENT,
+    COARSE_GRADES,
     DETAIL,
+    DIVIDED,
     DOMAIN,
     GAIN,
+    GRADES,
     LAST,
     LASTS,
+    LEAF,
+    LUMA_BANDWIDTHS,
+    OF_FOUR,
+    PARTS,
     ROOT,
     SCALE,
     SECONDARY,
     SOURCE,
     SPLIT,
+    SPLIT_STATES,
+    SPLIT_SURROUNDINGS,
+    UNDECIDED,
 )
 from torchfractal.methods.adaptive.format.limits import MAP_SIZES, SCALES
 
 _LARGEST_MAP = MAP_SIZES[0].bit_length() - 1
 _SPLIT_BANDWIDTH = 26  # what a split neighbour counts as
-
-# What is known of another block's split. The sum over four neighbours tells how many there are of each.
-_ABSENT, _UNDECIDED, _LEAF, _DIVIDED = 0, 1, 5, 25
 
 
 @inlined
@@ -39,17 +47,17 @@ def _is_earlier_peer(other: Record, block: Record) -> bool:
 
 
 @inlined
-def _count_and_mean(count: int, total: int) -> int:
-    return count * 32 + min(as_int(as_index(total) // as_index(max(count, 1))), 31)
+def _mean(total: int, count: int) -> int:
+    return min(as_int(as_index(total) // as_index(max(count, 1))), GRADES - 1)
 
 
 @inlined
 def _split_state(other: Record, block: Record) -> int:
     if other.size != block.size:
-        return _ABSENT
+        return ABSENT
     if other.turn >= block.turn:
-        return _UNDECIDED
-    return _DIVIDED if other.split else _LEAF
+        return UNDECIDED
+    return DIVIDED if other.split else LEAF
 
 
 @helper
@@ -57,8 +65,8 @@ def split_context(coder: Record, blocks: Array, block: Record) -> int:
     around = 0
     for side in range(4):
         around += _split_state(blocks[block.neighbours[side]], block)
-    features = (_kind(block) * 26 + _split_state(blocks[block.luma], block), _kind(block) * 101 + around)
-    return context(coder, SPLIT, features)
+    kind, in_luma = _kind(block), _split_state(blocks[block.luma], block)
+    return context(coder, SPLIT, (kind * SPLIT_STATES + in_luma, kind * SPLIT_SURROUNDINGS + around))
 
 
 @inlined
@@ -74,20 +82,20 @@ def last_context(coder: Record, blocks: Array, block: Record) -> int:
         splits += other.split
         known += _has_bandwidth(other, block)
         total += _has_bandwidth(other, block) * other.bandwidth
-    around, luma = _count_and_mean(known, total), blocks[block.luma]
-    in_luma = 33 if luma.split else _has_bandwidth(luma, block) * (1 + luma.bandwidth)
+    mean, luma = _mean(total, known), blocks[block.luma]
+    in_luma = LUMA_BANDWIDTHS - 1 if luma.split else _has_bandwidth(luma, block) * (1 + luma.bandwidth)
     features = (
-        _kind(block) * 5 + splits,
-        around,
-        block.chroma * 34 + in_luma,
-        _kind(block) * 32 + around % 32,
+        _kind(block) * OF_FOUR + splits,
+        known * GRADES + mean,
+        block.chroma * LUMA_BANDWIDTHS + in_luma,
+        _kind(block) * GRADES + mean,
     )
     return context(coder, LAST, features)
 
 
 @helper
 def bandwidth_around(blocks: Array, block: Record) -> int:
-    """From 0 to 31: how fine the detail of a leaf's four neighbours is, once their level has its lasts."""
+    """From 0 to 31: how fine the detail of a leaf's four neighbours is, once their tier has its lasts."""
     total = 0
     for side in range(4):
         other = blocks[block.neighbours[side]]
@@ -107,9 +115,9 @@ def gain_context(coder: Record, blocks: Array, block: Record) -> int:
     hint = _is_earlier_peer(luma, block) * luma.gain if block.chroma else bandwidth_around(blocks, block)
     features = (
         _kind(block) * LASTS + block.last,
-        _kind(block) * 5 + splits,
-        known * 16 + min(total, 15),
-        block.chroma * 32 + hint,
+        _kind(block) * OF_FOUR + splits,
+        known * COARSE_GRADES + min(total, COARSE_GRADES - 1),
+        block.chroma * GRADES + hint,
     )
     return context(coder, GAIN, features)
 
@@ -120,7 +128,7 @@ def root_context(coder: Record, blocks: Array, block: Record) -> int:
     for side in range(4):
         other = blocks[block.neighbours[side]]
         total += _is_earlier_peer(other, block) * (1 + other.root)
-    features = (block.chroma * 16 + min(total // 4, 15),)
+    features = (block.chroma * COARSE_GRADES + min(total // 4, COARSE_GRADES - 1),)
     return context(coder, ROOT, features)
 
 
@@ -135,9 +143,9 @@ def detail_context(coder: Record, blocks: Array, block: Record, part: int) -> in
         total += _is_earlier_peer(other, block) * 2 * other.details[part]
     luma = blocks[block.luma]
     features = (
-        (_kind(block) * 3 + part) * 5 + splits,
-        _count_and_mean(known, total),
-        splits * 32 + min(busy // 2, 31),
+        (_kind(block) * PARTS + part) * OF_FOUR + splits,
+        known * GRADES + _mean(total, known),
+        splits * GRADES + min(busy // 2, GRADES - 1),
         part * SIGNED_TOKENS + blocks[block.parent].details[part],
         _is_earlier_peer(luma, block) * luma.split * (1 + 2 * luma.details[part]),
     )
@@ -146,7 +154,7 @@ def detail_context(coder: Record, blocks: Array, block: Record, part: int) -> in
 
 @inlined
 def source_context(coder: Record, blocks: Array, block: Record) -> int:
-    """The blocks above and to the left come first in any level, so they can vote for the sign of luma."""
+    """The blocks above and to the left come first in any tier, so they can vote for the sign of luma."""
     votes = pooled = 0
     for side in (NORTH, WEST):
         other = blocks[block.neighbours[side]]

@@ -17,22 +17,42 @@ RESIDUAL_SIZES = 5  # 4 to 64
 LASTS, DIAGONALS = len(LAST_DIAGONAL), LAST_DIAGONAL[-1] + 1
 SECONDARY_SIDE = SECONDARY_DIAGONAL + 2  # rows and diagonals that a secondary transform reaches, and beyond
 
-# The functions named after each element, in ``syntax`` and ``coefficients``, say what the features are.
+OF_FOUR = 5  # a count of neighbours, or of quarters
+GRADES = 32  # of a bandwidth, a mean of tokens, or a sum that is squeezed
+COARSE_GRADES = 16
+LUMA_BANDWIDTHS = GRADES + 2  # unknown, each grade, and split
+PARTS = 3  # of a block's details
+
+# What is known of another block's split. The sum over four neighbours tells how many there are of each.
+ABSENT, UNDECIDED, LEAF, DIVIDED = 0, 1, OF_FOUR, OF_FOUR**2
+SPLIT_STATES, SPLIT_SURROUNDINGS = DIVIDED + 1, 4 * DIVIDED + 1
+
+# ``contexts`` and ``coefficients`` say what the features are.
 SPLIT, LAST, GAIN, DOMAIN, ROOT, DETAIL, COEFFICIENT, SOURCE, SECONDARY, SCALE = range(10)
 ELEMENTS = (
-    Element("split", (KINDS * 26, KINDS * 101), choices=2),
-    Element("reach", (KINDS * 5, 5 * 32, 2 * 34, KINDS * 32), choices=LASTS),  # the tables' name for LAST
-    Element("gain", (KINDS * LASTS, KINDS * 5, 5 * 16, 2 * 32)),
+    Element("split", (KINDS * SPLIT_STATES, KINDS * SPLIT_SURROUNDINGS), choices=2),
+    # "reach" is the tables' name for LAST.
+    Element("reach", (KINDS * OF_FOUR, OF_FOUR * GRADES, 2 * LUMA_BANDWIDTHS, KINDS * GRADES), choices=LASTS),
+    Element("gain", (KINDS * LASTS, KINDS * OF_FOUR, OF_FOUR * COARSE_GRADES, 2 * GRADES)),
     Element("domain", (len(MAP_SIZES) * 2,), choices=2 * POOL),
-    Element("root", (2 * 16,)),
-    Element("detail", (KINDS * 3 * 5, 5 * 32, 5 * 32, 3 * SIGNED_TOKENS, 2 * SIGNED_TOKENS)),
+    Element("root", (2 * COARSE_GRADES,)),
+    Element(
+        "detail",
+        (
+            KINDS * PARTS * OF_FOUR,
+            OF_FOUR * GRADES,
+            OF_FOUR * GRADES,
+            PARTS * SIGNED_TOKENS,
+            2 * SIGNED_TOKENS,
+        ),
+    ),
     Element(
         "coefficient",
         (
-            32 * 32,
+            GRADES * GRADES,
             RESIDUAL_SIZES * MAX_FREQUENCIES * DIAGONALS,
             2 * RESIDUAL_SIZES * LASTS * DIAGONALS,
-            4 * 32 * 4,
+            4 * GRADES * 4,
             1 + RESIDUAL_SIZES * SECONDARY_SIDE**2,
         ),
     ),

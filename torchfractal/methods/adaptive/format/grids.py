@@ -1,4 +1,4 @@
-"""The grids of all levels laid end to end, as compiled code takes them."""
+"""The grids of all tiers laid end to end, as compiled code takes them."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ DETAILS, GAINS, VALUES = 0, 3, 4
 
 
 class Geometry(NamedTuple):
-    """The shape of the roots' grid, their size as a power of two, and the number of levels."""
+    """The shape of the roots' grid, their size as a power of two, and the number of tiers."""
 
     planes: int
     rows: int
@@ -21,7 +21,7 @@ class Geometry(NamedTuple):
     @property
     def sizes(self) -> list[int]:
         """The sides of the blocks, largest first."""
-        return [1 << self.octave - level for level in range(self.depth)]
+        return [1 << self.octave - tier for tier in range(self.depth)]
 
     @property
     def cells(self) -> int:
@@ -36,11 +36,11 @@ class Grids(NamedTuple):
 
 
 @inlined
-def first_cell(geometry: Geometry, level: int) -> int:
-    return geometry.planes * geometry.rows * geometry.columns * ((1 << 2 * level) // 3)
+def first_cell(geometry: Geometry, tier: int) -> int:
+    return geometry.planes * geometry.rows * geometry.columns * ((1 << 2 * tier) // 3)
 
 
 @inlined
-def cell_at(geometry: Geometry, level: int, plane: int, row: int, column: int) -> int:
-    rows, columns = geometry.rows << level, geometry.columns << level
-    return first_cell(geometry, level) + (plane * rows + row) * columns + column
+def cell_at(geometry: Geometry, tier: int, plane: int, row: int, column: int) -> int:
+    rows, columns = geometry.rows << tier, geometry.columns << tier
+    return first_cell(geometry, tier) + (plane * rows + row) * columns + column

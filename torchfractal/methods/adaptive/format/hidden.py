@@ -10,14 +10,14 @@ from torchfractal.methods.adaptive.format.grids import Geometry
 
 
 def hidden_blocks(covered: Array, geometry: Geometry) -> list[Array]:
-    """For each level, which blocks of a plane hold no cell of the image but ``covered`` ones."""
+    """For each tier, which blocks of a plane hold no cell of the image but ``covered`` ones."""
     cells = np.ones([(side << geometry.octave) // CELL for side in (geometry.rows, geometry.columns)], bool)
     cells[: covered.shape[0], : covered.shape[1]] = covered
     grids: list[Any] = []
-    for level in range(geometry.depth):
-        size = 1 << geometry.octave - level
+    for tier in range(geometry.depth):
+        size = 1 << geometry.octave - tier
         if size >= CELL:
-            grids.append(cells.reshape(geometry.rows << level, size // CELL, -1, size // CELL).all((1, 3)))
+            grids.append(cells.reshape(geometry.rows << tier, size // CELL, -1, size // CELL).all((1, 3)))
         else:
             grids.append(cells.repeat(CELL // size, 0).repeat(CELL // size, 1))
     return grids

@@ -41,7 +41,9 @@ class Symbols(NamedTuple):
 
     tree: Tree | None
     exact: Sequence[Exact | None]
-    hiding: Sequence[Exact | None] | None = None  # the cells that the tree was coded around, if not those
+    # Their payloads, if the encoder wrote them to choose. An image that then became wholly exact keeps its
+    # planes in the tree, which can therefore not be written again.
+    written: Sequence[bytes] | None = None
 
 
 def version(payload: bytes) -> int:
@@ -57,25 +59,32 @@ def variant(payload: bytes) -> tuple[int, bytes] | None:
 
 def write(symbols: Symbols) -> list[bytes]:
     """One payload an image."""
+    if symbols.written:
+        return list(symbols.written)
     if (tree := symbols.tree) is None:
-        return [_pack(part, None, b"") for part in symbols.exact]
-    trees = tree_bytes.write(tree, [part and part.covered for part in symbols.hiding or symbols.exact])
+        return [lossless(part) for part in symbols.exact if part]
+    trees = tree_bytes.write(tree, [part and part.covered for part in symbols.exact])
     if tree.tools.version == 1:
         return trees
     return [_pack(part, tree.tools, own) for part, own in zip(symbols.exact, trees, strict=True)]
 
 
-def _pack(part: Exact | None, tools: Tools | None, tree: bytes) -> bytes:
-    flags, spans = _SECOND_VERSION, b""
-    if part:
-        flags, spans = flags | _EXACT | _DEEP * bool(part.spans), varints(*part.spans or ())
-        if is_whole(part):
-            return bytes([flags]) + spans + part.data
-    assert tools is not None
-    flags |= _TREE | _SECONDARY * tools.secondary | _WEIGHTS * bool(tools.weights)
-    flags |= _LARGE_FILTER * tools.large_filter
-    pixels = varints(len(part.data)) + part.data if part else b""
-    return bytes([flags, *(tools.weights or ())]) + spans + pixels + tree
+def lossless(part: Exact) -> bytes:
+    """The payload of a wholly exact image."""
+    return bytes([_SECOND_VERSION | _flags_of(part)]) + varints(*part.spans or ()) + part.data
+
+
+def _flags_of(part: Exact | None) -> int:
+    return _EXACT | _DEEP * bool(part.spans) if part else 0
+
+
+def _pack(part: Exact | None, tools: Tools, tree: bytes) -> bytes:
+    if part and is_whole(part):
+        return lossless(part)
+    flags = _SECOND_VERSION | _flags_of(part) | _TREE | _SECONDARY * tools.secondary
+    flags |= _WEIGHTS * bool(tools.weights) | _LARGE_FILTER * tools.large_filter
+    pixels = varints(*part.spans or (), len(part.data)) + part.data if part else b""
+    return bytes([flags, *(tools.weights or ())]) + pixels + tree
 
 
 def read(payloads: Sequence[bytes], shape: Shape, residual: bool, fractal: bool) -> Symbols:

@@ -14,17 +14,24 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchfractal.kernels.jit import Array
+from torchfractal.methods.adaptive.format.classes import (
+    LAST_BAND,
+    LASTS_PER_BAND,
+    LEFT_BORDER,
+    MAPPED,
+    PER_BAND,
+    PER_OCTAVE,
+    TOP_BORDER,
+)
 from torchfractal.methods.adaptive.format.kernels import restoration as kernels
 from torchfractal.methods.adaptive.format.kernels import synthesis
 from torchfractal.methods.adaptive.format.networks import HALO, layers, network
 from torchfractal.methods.adaptive.format.tables import shipped
 from torchfractal.methods.adaptive.format.tools import Tools
-from torchfractal.methods.adaptive.format.tree import Level, compilable_levels, quarters
+from torchfractal.methods.adaptive.format.tree import Tier, compilable_tiers, quarters
 from torchfractal.ops.blocks import contract
 from torchfractal.ops.constants import constant
 from torchfractal.ops.dispatch import chunk, compilable, compiled
-
-CLASSES = 7 * 4 * 2 * 4  # block size, length of residual, fractal or not, and the leaf's borders
 
 FULL_STRENGTH, MAX_STRENGTH = 10, 15
 
@@ -33,21 +40,22 @@ _STRIP = 1 << 17  # half-resolution cells filtered at a time, which keeps the fe
 _Filter = tuple[int, str, str]  # the arguments of ``shipped``
 
 
-def leaf_classes(levels: Sequence[Level]) -> Tensor:
+def leaf_classes(tiers: Sequence[Tier]) -> Tensor:
     """``[P, H / 2, W / 2]``: the class of each 2×2 cell."""
-    if compilable_levels(levels):
-        return compiled(synthesis.leaf_classes, levels.grids)
-    classes, present = torch.zeros_like(levels[0].last), torch.ones_like(levels[0].split)
-    for level in levels:
-        band = (level.last + 3).div(4, rounding_mode="floor").clamp_(max=3)
-        kind = ((level.size.bit_length() - 1) * 4 + band) * 2
-        leaf = (kind + (level.gain != 0)) * 4 + 3 + 4 * level.split * (level.size == 2)
+    if compilable_tiers(tiers):
+        return compiled(synthesis.leaf_classes, tiers.grids)
+    classes, present = torch.zeros_like(tiers[0].last), torch.ones_like(tiers[0].split)
+    for tier in tiers:
+        band = ((tier.last + LASTS_PER_BAND - 1) // LASTS_PER_BAND).clamp_(max=LAST_BAND)
+        mapped = tier.split if tier.size == 2 else tier.gain != 0  # a cell of single pixels counts as mapped
+        leaf = (tier.size.bit_length() - 1) * PER_OCTAVE + band * PER_BAND + mapped * MAPPED
+        leaf += TOP_BORDER + LEFT_BORDER
         classes = torch.where(present, leaf.to(torch.uint8), classes)
-        if level.size == 2:
+        if tier.size == 2:
             return classes
-        classes, present = quarters(classes), quarters(level.split)
-        classes[:, 1::2] &= 0xFE  # only the upper quarters keep a top border,
-        classes.view(torch.int16).bitwise_and_(~0x0200)  # and only the left ones a left border
+        classes, present = quarters(classes), quarters(tier.split)
+        classes[:, 1::2] &= 0xFF - TOP_BORDER
+        classes[:, :, 1::2] &= 0xFF - LEFT_BORDER
     return classes
 
 
@@ -58,15 +66,12 @@ def to_cells(planes: Tensor) -> Tensor:
     return torch.cat([luma, chroma], 1)
 
 
-def restore(
-    planes: Tensor, levels: Sequence[Level], tools: Tools, strength: Sequence[Sequence[int]]
-) -> Tensor:
-    """The ``planes`` ``[P, H, W]`` of some ``levels``, plus ``strength`` ``[N, 2]`` of the correction."""
-    classes, shares = leaf_classes(levels), np.array(strength, np.float32) / FULL_STRENGTH
+def restore(planes: Tensor, tiers: Sequence[Tier], tools: Tools, strength: Sequence[Sequence[int]]) -> Tensor:
+    """The ``planes`` ``[P, H, W]`` of some ``tiers``, plus ``strength`` ``[N, 2]`` of the correction."""
+    classes, shares = leaf_classes(tiers), np.array(strength, np.float32) / FULL_STRENGTH
     if compilable(planes, classes):
-        return compiled(
-            kernels.restore, planes, classes, shares, _compiled(_filter_of(tools)), torch.get_num_threads()
-        )
+        laid_out, threads = _compiled(_filter_of(tools)), torch.get_num_threads()
+        return compiled(kernels.restore, planes, classes, shares, laid_out, threads)
     images, classes = (some.unflatten(0, (len(strength), -1)) for some in (planes, classes))
     restored, (luma, chroma) = images.clone(), torch.from_numpy(shares).to(planes).T[:, :, None, None, None]
     for group, rows, correction in _corrections(images, classes, _filter_of(tools)):

@@ -1,7 +1,7 @@
 """The order in which a tree's symbols are coded, written once for both directions.
 
 The order is: all splits, the leaves' last diagonals, maps and transforms, the means from the top down, and
-then, in ``coefficients``, the residuals. Each level is coded in two checkerboard passes, its *turns*, so that
+then, in ``coefficients``, the residuals. Each tier is coded in two checkerboard passes, its *turns*, so that
 half of its blocks know their four neighbours. Chroma takes the other colour first, so the same half also know
 their luma.
 """
@@ -10,13 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfractal.bitstream.symbols import (
-    READING,
-    Signed,
-    begin_round,
-    code_signed,
-    code_token,
-)
+from torchfractal.bitstream.symbols import READING, Signed, begin_round, code_signed, code_token
 from torchfractal.kernels.jit import Array, Record, as_int, helper, kernel
 from torchfractal.methods.adaptive.format.blocks import (
     BLOCK_VALUES,
@@ -44,6 +38,7 @@ from torchfractal.methods.adaptive.format.elements import (
     DOMAIN,
     GAIN,
     LAST,
+    PARTS,
     ROOT,
     SCALE,
     SECONDARY,
@@ -86,31 +81,31 @@ def code_tree(
 ) -> bool:
     """Code all but the coefficients. A reader makes the ``blocks``, and returns False if they do not fit.
 
-    ``starts`` gets each level's first block, and the end.
+    ``starts`` gets each tier's first block, and the end.
     """
     starts[0], starts[1] = 1, 1 + first_cell(geometry, 1)
     if coder.mode == READING:
         plant(blocks, geometry, geometry.planes)
-    for level in range(geometry.depth):
-        start, stop = starts[level], starts[level + 1]
+    for tier in range(geometry.depth):
+        start, stop = starts[tier], starts[tier + 1]
         hide(blocks, start, stop, geometry, hidden)
-        if level + 1 < geometry.depth:
-            starts[level + 2] = stop + 4 * _code_splits(coder, tape, blocks, start, stop)
-            if starts[level + 2] > len(blocks):
+        if tier + 1 < geometry.depth:
+            starts[tier + 2] = stop + 4 * _code_splits(coder, tape, blocks, start, stop)
+            if starts[tier + 2] > len(blocks):
                 return False
             if coder.mode == READING:
                 divide(blocks, start, stop)
-    for level in range(geometry.depth):
-        start, stop = starts[level], starts[level + 1]
+    for tier in range(geometry.depth):
+        start, stop = starts[tier], starts[tier + 1]
         if switches.residual:
             _code_lasts(coder, tape, blocks, start, stop)
-        if switches.fractal and _SMALLEST_MAP <= geometry.octave - level <= _LARGEST_MAP:
+        if switches.fractal and _SMALLEST_MAP <= geometry.octave - tier <= _LARGEST_MAP:
             _code_gains(coder, tape, blocks, start, stop, signed)
         for element in (SOURCE, DOMAIN, SECONDARY, SCALE):
             _code_choices(coder, tape, blocks, start, stop, switches, element)
     _code_roots(coder, tape, blocks, starts[0], starts[1], signed)
-    for level in range(geometry.depth - 1):
-        _code_details(coder, tape, blocks, starts[level], starts[level + 1], signed)
+    for tier in range(geometry.depth - 1):
+        _code_details(coder, tape, blocks, starts[tier], starts[tier + 1], signed)
     return True
 
 
@@ -123,9 +118,8 @@ def _code_splits(coder: Record, tape: Array, blocks: Array, start: int, stop: in
         for number in range(start, stop):
             block = blocks[number]
             if block.turn == turn:
-                block.split = _code_choice(
-                    coder, tape, SPLIT, split_context(coder, blocks, block), as_int(block.split)
-                )
+                row = split_context(coder, blocks, block)
+                block.split = _code_choice(coder, tape, SPLIT, row, as_int(block.split))
                 divided += block.split
     return divided
 
@@ -137,9 +131,8 @@ def _code_lasts(coder: Record, tape: Array, blocks: Array, start: int, stop: int
         for number in range(start, stop):
             block = blocks[number]
             if block.turn == turn and not block.split:
-                block.last = _code_choice(
-                    coder, tape, LAST, last_context(coder, blocks, block), as_int(block.last)
-                )
+                row = last_context(coder, blocks, block)
+                block.last = _code_choice(coder, tape, LAST, row, as_int(block.last))
                 block.bandwidth = _BANDWIDTHS[block.octave, block.last]
 
 
@@ -163,21 +156,17 @@ def _code_choices(
     for number in range(start, stop):
         block = blocks[number]
         if element == SOURCE and switches.across_planes and block.chroma and block.gain:
-            block.source = _code_choice(
-                coder, tape, element, source_context(coder, blocks, block), as_int(block.source)
-            )
+            row = source_context(coder, blocks, block)
+            block.source = _code_choice(coder, tape, element, row, as_int(block.source))
         elif element == DOMAIN and block.gain and block.source == FROM_POOL:
-            block.domain = _code_choice(
-                coder, tape, element, domain_context(coder, block), as_int(block.domain)
-            )
+            row = domain_context(coder, block)
+            block.domain = _code_choice(coder, tape, element, row, as_int(block.domain))
         elif element == SECONDARY and switches.secondary and block.last:
-            block.secondary = _code_choice(
-                coder, tape, element, secondary_context(coder, block), as_int(block.secondary)
-            )
+            row = secondary_context(coder, block)
+            block.secondary = _code_choice(coder, tape, element, row, as_int(block.secondary))
         elif element == SCALE and switches.scaled and block.last:
-            block.scale = _code_choice(
-                coder, tape, element, scale_context(coder, blocks, block), as_int(block.scale)
-            )
+            row = scale_context(coder, blocks, block)
+            block.scale = _code_choice(coder, tape, element, row, as_int(block.scale))
 
 
 @helper
@@ -201,12 +190,10 @@ def _code_roots(coder: Record, tape: Array, blocks: Array, start: int, stop: int
 def _code_details(coder: Record, tape: Array, blocks: Array, start: int, stop: int, signed: Signed) -> None:
     for turn in range(2):
         begin_round(coder, DETAIL)
-        for part in range(3):
+        for part in range(PARTS):
             for number in range(start, stop):
                 block = blocks[number]
                 if block.turn == turn and block.split:
-                    row, at = (
-                        detail_context(coder, blocks, block, part),
-                        number * BLOCK_VALUES + FIRST_DETAIL + part,
-                    )
+                    row = detail_context(coder, blocks, block, part)
+                    at = number * BLOCK_VALUES + FIRST_DETAIL + part
                     block.details[part] = code_signed(coder, tape, DETAIL, row, signed, at)

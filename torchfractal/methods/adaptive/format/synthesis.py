@@ -25,7 +25,7 @@ from torchfractal.methods.adaptive.format.pools import GAIN_STEP, local_maps, lu
 from torchfractal.methods.adaptive.format.restoration import restore
 from torchfractal.methods.adaptive.format.steps import step_size
 from torchfractal.methods.adaptive.format.tools import GAIN_UNIT, Tools
-from torchfractal.methods.adaptive.format.tree import Head, Level, Tree, compilable_levels, frequencies
+from torchfractal.methods.adaptive.format.tree import Head, Tier, Tree, compilable_tiers, frequencies
 from torchfractal.methods.adaptive.format.weighting import coarse_steps, scale_steps, slopes, weighting_of
 from torchfractal.ops.blocks import fill_blocks, marked
 from torchfractal.ops.collage import MAX_GAIN, BlockMaps, MapTable
@@ -43,38 +43,38 @@ def split_means(predicted: Tensor, details: Tensor, size: int, tools: Tools) -> 
     return predicted + haar_cells(details.float() * (2 / size * step))
 
 
-def fixed_term(roots: Tensor, levels: Sequence[Level], tools: Tools) -> Tensor:
+def fixed_term(roots: Tensor, tiers: Sequence[Tier], tools: Tools) -> Tensor:
     """The planes ``[P, H, W]`` without their fractal terms: means, smoothly enlarged, and residuals."""
-    if compilable_levels(levels):
-        own = slopes(tools, levels.geometry.planes, _CPU)
-        return compiled(kernels.fixed_term, roots, levels.grids, own, bool(tools.weights), _tables())
-    means = [roots.float() / levels[0].size]
-    for level in levels[:-1]:
-        means.append(split_means(expand(means[-1]), level.details, level.size, tools))
+    if compilable_tiers(tiers):
+        own = slopes(tools, tiers.geometry.planes, _CPU)
+        return compiled(kernels.fixed_term, roots, tiers.grids, own, bool(tools.weights), _tables())
+    means = [roots.float() / tiers[0].size]
+    for tier in tiers[:-1]:
+        means.append(split_means(expand(means[-1]), tier.details, tier.size, tools))
     planes = means[-1]
-    for _ in range(levels[-1].size.bit_length() - 1):
+    for _ in range(tiers[-1].size.bit_length() - 1):
         planes = expand(planes)
-    for level, level_means in zip(levels, means, strict=True):
+    for tier, tier_means in zip(tiers, means, strict=True):
         # A leaf with a fractal term starts from its bare mean, since the domain brings its own slope.
-        if level.size in MAP_SIZES and len(mapped := marked(level.gain)):
-            fill_blocks(planes, mapped, level_means)
-        if len(level.coefficients):
-            blocks = marked(level.last)
-            secondary = level.secondary[blocks.unbind(1)] if tools.secondary else None
+        if tier.size in MAP_SIZES and len(mapped := marked(tier.gain)):
+            fill_blocks(planes, mapped, tier_means)
+        if len(tier.coefficients):
+            blocks = marked(tier.last)
+            secondary = tier.secondary[blocks.unbind(1)] if tools.secondary else None
             spectra = residuals.dequantize(
-                level.coefficients, level.size, secondary, weighting_of(tools, level.scale, blocks)
+                tier.coefficients, tier.size, secondary, weighting_of(tools, tier.scale, blocks)
             )
-            add_inverse_dct(planes, blocks, spectra, level.size)
+            add_inverse_dct(planes, blocks, spectra, tier.size)
     return planes
 
 
-def fractal_terms(levels: Sequence[Level], tools: Tools) -> Sequence[BlockMaps]:
-    """The maps of every level that has any: those from the pool, then those from luma."""
-    if compilable_levels(levels):
-        own = array_of(slopes(tools, levels.geometry.planes, _CPU))
-        return MapTable(kernels.maps(levels.grids, own, tools.channels, _tables()))
+def fractal_terms(tiers: Sequence[Tier], tools: Tools) -> Sequence[BlockMaps]:
+    """The maps of every tier that has any: those from the pool, then those from luma."""
+    if compilable_tiers(tiers):
+        own = array_of(slopes(tools, tiers.geometry.planes, _CPU))
+        return MapTable(kernels.maps(tiers.grids, own, tools.channels, _tables()))
     maps = []
-    for size, _, _, gain, domain, *_ in (level for level in levels if level.size in MAP_SIZES):
+    for size, _, _, gain, domain, *_ in (tier for tier in tiers if tier.size in MAP_SIZES):
         norm = gain.float() * (GAIN_STEP * coarse_steps(tools, len(gain), size, gain.device))
         from_luma = domain == LUMA
         if len(blocks := marked((gain != 0) & ~from_luma)):
@@ -89,15 +89,13 @@ def system(base: Tensor, maps: Sequence[BlockMaps], **finish: Any) -> MapSystem:
     return MapSystem(base, maps, PASSES if maps else 1, start=base, soft=True, clamped=False, **finish)
 
 
-def system_of(
-    tree: Tree, roots: Tensor, levels: Sequence[Level], overlay: Overlay | None = None
-) -> MapSystem:
-    """A tree's system, with its filter and its colours, from its ``roots`` and ``levels`` on some device."""
+def system_of(tree: Tree, roots: Tensor, tiers: Sequence[Tier], overlay: Overlay | None = None) -> MapSystem:
+    """A tree's system, with its filter and its colours, from its ``roots`` and ``tiers`` on some device."""
     tools, strength = tree.tools, [head.strength for head in tree.heads]
-    filtered = functools.partial(restore, levels=levels, tools=tools, strength=strength)
+    filtered = functools.partial(restore, tiers=tiers, tools=tools, strength=strength)
     return system(
-        fixed_term(roots, levels, tools),
-        fractal_terms(levels, tools),
+        fixed_term(roots, tiers, tools),
+        fractal_terms(tiers, tools),
         restore=filtered if any(map(any, strength)) else None,
         colour=colour_of(tree.heads, tools, roots.device),
         overlay=overlay,

@@ -14,7 +14,7 @@ from torchfractal.methods.adaptive.format.tools import Tools
 from torchfractal.ops.dispatch import array_of, compilable
 
 
-class Level(NamedTuple):
+class Tier(NamedTuple):
     """The ``[P, h, w]`` grid of blocks of one size. Whatever does not apply to a block is zero."""
 
     size: int
@@ -28,40 +28,40 @@ class Level(NamedTuple):
     coefficients: Tensor  # [M, k, k] the DCT of each leaf that has a residual, row by row of the grid
 
 
-class Levels(Sequence[Level]):
-    """A tree's levels, largest first, as views of three tensors, so that a kernel takes them in one call."""
+class Tiers(Sequence[Tier]):
+    """A tree's tiers, largest first, as views of three tensors, so that a kernel takes them in one call."""
 
     def __init__(
         self, geometry: Geometry, marks: Tensor, values: Tensor, coefficients: Tensor, counts: Sequence[int]
     ) -> None:
-        """The tensors are those of ``Grids``, and ``counts`` has each level's number of residuals."""
+        """The tensors are those of ``Grids``, and ``counts`` has each tier's number of residuals."""
         self.geometry, self.tensors, self.counts = geometry, (marks, values, coefficients), counts
 
     @classmethod
-    def of(cls, levels: Sequence[Level]) -> "Levels":
+    def of(cls, tiers: Sequence[Tier]) -> "Tiers":
         def joined(*fields: str) -> Tensor:
-            return torch.cat([getattr(level, field).flatten(-3) for field in fields for level in levels], -1)
+            return torch.cat([getattr(tier, field).flatten(-3) for field in fields for tier in tiers], -1)
 
-        planes, rows, columns = levels[0].split.shape
-        geometry = Geometry(planes, rows, columns, levels[0].size.bit_length() - 1, len(levels))
+        planes, rows, columns = tiers[0].split.shape
+        geometry = Geometry(planes, rows, columns, tiers[0].size.bit_length() - 1, len(tiers))
         splits, others = joined("split").view(torch.uint8), joined("domain", "last", "secondary", "scale")
         marks = torch.cat([splits, others]).view(MARKS, -1)
         values = torch.cat([joined("details"), joined("gain")[None]])
-        counts = [len(level.coefficients) for level in levels]
+        counts = [len(tier.coefficients) for tier in tiers]
         return cls(geometry, marks, values, joined("coefficients"), counts)
 
     @classmethod
-    def from_grids(cls, grids: Grids, counts: Sequence[int]) -> "Levels":
+    def from_grids(cls, grids: Grids, counts: Sequence[int]) -> "Tiers":
         marks, values, coefficients = map(torch.from_numpy, grids[1:])
-        levels = cls(grids.geometry, marks, values, coefficients, counts)
-        levels.grids = grids
-        return levels
+        tiers = cls(grids.geometry, marks, values, coefficients, counts)
+        tiers.grids = grids
+        return tiers
 
-    def to(self, device: torch.device) -> "Levels":
+    def to(self, device: torch.device) -> "Tiers":
         if self.tensors[0].device == device:
             return self
         marks, values, coefficients = (tensor.to(device) for tensor in self.tensors)
-        return Levels(self.geometry, marks, values, coefficients, self.counts)
+        return Tiers(self.geometry, marks, values, coefficients, self.counts)
 
     @cached_property
     def grids(self) -> Grids:
@@ -69,18 +69,18 @@ class Levels(Sequence[Level]):
         return Grids(self.geometry, *map(array_of, self.tensors))
 
     @cached_property
-    def _views(self) -> list[Level]:
+    def _views(self) -> list[Tier]:
         (planes, rows, columns, octave, _), (marks, values, coefficients) = self.geometry, self.tensors
-        levels, start = [], 0
+        tiers, start = [], 0
         for number, count in enumerate(self.counts):
             size, shape = 1 << octave - number, (-1, planes, rows << number, columns << number)
             cells = slice(first_cell(self.geometry, number), first_cell(self.geometry, number + 1))
             side = frequencies(size)
             (split, *others), own = marks[:, cells].view(shape), values[:, cells].view(shape)
             spectra = coefficients[start : start + count * side**2].view(count, side, side)
-            levels.append(Level(size, split.view(torch.bool), own[:GAINS], own[GAINS], *others, spectra))  # type: ignore[call-arg]
+            tiers.append(Tier(size, split.view(torch.bool), own[:GAINS], own[GAINS], *others, spectra))  # type: ignore[call-arg]
             start += spectra.numel()
-        return levels
+        return tiers
 
     def __getitem__(self, index: Any) -> Any:
         return self._views[index]
@@ -104,20 +104,20 @@ class Tree(NamedTuple):
     tools: Tools
     heads: Sequence[Head]
     roots: Tensor  # [P, h, w] the means of the largest blocks, times their side
-    levels: Levels
+    tiers: Tiers
 
 
-def compilable_levels(levels: Sequence[Level]) -> TypeGuard[Levels]:
-    """Whether a kernel can take these. Levels that carry gradients are a plain sequence."""
-    return isinstance(levels, Levels) and compilable(levels.tensors[0])
+def compilable_tiers(tiers: Sequence[Tier]) -> TypeGuard[Tiers]:
+    """Whether a kernel can take these. Tiers that carry gradients are a plain sequence."""
+    return isinstance(tiers, Tiers) and compilable(tiers.tensors[0])
 
 
-def join(parts: Sequence[Levels]) -> Levels:
-    """The levels of several sets of planes, as those of one set."""
-    alike = (zip(*levels, strict=True) for levels in zip(*parts, strict=True))
-    return Levels.of(
+def join(parts: Sequence[Tiers]) -> Tiers:
+    """The tiers of several sets of planes, as those of one set."""
+    alike = (zip(*tiers, strict=True) for tiers in zip(*parts, strict=True))
+    return Tiers.of(
         [
-            Level(sizes[0], torch.cat(split), torch.cat(details, 1), *map(torch.cat, rest))
+            Tier(sizes[0], torch.cat(split), torch.cat(details, 1), *map(torch.cat, rest))
             for sizes, split, details, *rest in alike
         ]
     )

@@ -18,7 +18,7 @@ from torchfractal.methods.adaptive.format.grids import MARKS, SPLITS, VALUES, Ge
 from torchfractal.methods.adaptive.format.hidden import hidden_blocks
 from torchfractal.methods.adaptive.format.steps import COARSEST
 from torchfractal.methods.adaptive.format.tools import Tools
-from torchfractal.methods.adaptive.format.tree import Head, Levels, Tree, frequencies
+from torchfractal.methods.adaptive.format.tree import Head, Tiers, Tree, frequencies
 from torchfractal.ops.dispatch import array_of
 
 _MOST_BLOCKS = (1 << 32) - 1  # their links have 32 bits
@@ -39,7 +39,7 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, tree: Tree) -> "Layout":
-        return cls(tree.levels.geometry._replace(planes=tree.tools.channels), tree.tools)
+        return cls(tree.tiers.geometry._replace(planes=tree.tools.channels), tree.tools)
 
     @property
     def initial_state(self) -> Array:
@@ -56,7 +56,7 @@ class _Image:
     def __init__(self, coder: Coder, layout: Layout, capacity: int) -> None:
         self.coder, self.layout = coder, layout
         self.blocks, self.values = np.empty(capacity, BLOCK), np.empty((capacity, BLOCK_VALUES), np.int32)
-        self.counts = np.zeros(layout.geometry.depth, np.int64)  # of each level's residuals
+        self.counts = np.zeros(layout.geometry.depth, np.int64)  # of each tier's residuals
 
     def code_tree(self, covered: Array | None) -> bool:
         """Code all but the coefficients, unless the blocks do not fit."""
@@ -74,7 +74,7 @@ class _Image:
         return True
 
     def code_coefficients(self, values: Array, firsts: list[int]) -> None:
-        """Code the ``values`` of a batch that start, for each level, at ``firsts``."""
+        """Code the ``values`` of a batch that start, for each tier, at ``firsts``."""
         if count := sum(self.counts.tolist()):
             geometry, residuals = self.layout.geometry, np.empty(count, coefficients.RESIDUAL)
             tallies = np.zeros(coefficients.tally_count(geometry), np.int64)
@@ -97,10 +97,10 @@ def describe(tree: Tree, covered: Covered, coders: Sequence[Coder]) -> None:
     """Give all symbols of each image to its coder."""
     layout = Layout.of(tree)
     geometry = layout.geometry
-    roots, grids = array_of(tree.roots.cpu()), tree.levels.to(torch.device("cpu")).grids
+    roots, grids = array_of(tree.roots.cpu()), tree.tiers.to(torch.device("cpu")).grids
     splits = np.zeros(len(coders), np.int64)
-    for level in range(geometry.depth - 1):
-        cells = slice(first_cell(grids.geometry, level), first_cell(grids.geometry, level + 1))
+    for tier in range(geometry.depth - 1):
+        cells = slice(first_cell(grids.geometry, tier), first_cell(grids.geometry, tier + 1))
         splits += grids.marks[SPLITS, cells].reshape(len(coders), -1).sum(1, np.int64)
 
     def start(number: int) -> _Image:
@@ -134,7 +134,7 @@ def read(payloads: Sequence[bytes], covered: Covered, layout: Layout) -> Tree:
         to_grids(image.blocks, image.values, roots, grids, number * layout.geometry.planes)
 
     in_threads(finish, range(len(images)), threads)
-    return Tree(layout.tools, heads, torch.from_numpy(roots), Levels.from_grids(grids, counts))
+    return Tree(layout.tools, heads, torch.from_numpy(roots), Tiers.from_grids(grids, counts))
 
 
 def _read_tree(symbols: bytes, covered: Array | None, layout: Layout) -> _Image:
@@ -155,14 +155,14 @@ def _read_tree(symbols: bytes, covered: Array | None, layout: Layout) -> _Image:
 
 
 def _places(images: Sequence[_Image], geometry: Geometry) -> tuple[list[list[int]], int, list[int]]:
-    """Where each image's coefficients start in each level; their number; and each level's residuals."""
+    """Where each image's coefficients start in each tier; their number; and each tier's residuals."""
     counts = [image.counts.tolist() for image in images]
     firsts, length = [list[int]() for _ in images], 0
-    for level in range(geometry.depth):
-        area = frequencies(1 << geometry.octave - level) ** 2
+    for tier in range(geometry.depth):
+        area = frequencies(1 << geometry.octave - tier) ** 2
         for own, count in zip(firsts, counts, strict=True):
             own.append(length)
-            length += count[level] * area
+            length += count[tier] * area
     return firsts, length, list(map(sum, zip(*counts, strict=True)))
 
 

@@ -65,10 +65,8 @@ class Bits:
         self.data, self.shifts, self.range = data + bytes(4), 0, 2**32 - 1
         self.low = int.from_bytes(self.data[:4], "big")
         self.counters = Table(clamp(size - 2, 11, 15), probability=2**23, count=0)
-        self.beliefs, self.size = (
-            defaultdict(lambda: (0, 0)),
-            2 ** max(clamp(size + 3, 12, 17), min(size - 4, 19)),
-        )
+        self.beliefs = defaultdict(lambda: (0, 0))
+        self.size = 2 ** max(clamp(size + 3, 12, 17), min(size - 4, 19))
 
     def shifted(self, value):
         while self.range < 2**24:
@@ -222,10 +220,8 @@ class Canvas:
         above = keys[p - stride : p - stride + n]
         dissents = run > 0 and keys[p - d : p - d + n] != above
         if repeats[cell] and keys[p - 1] == keys[p - stride - 1] and not (dissents and run >= 8):
-            sides, says = (
-                (min(repeats[cell + k], 2) for k in (-1, 1)),
-                (length(run) + 1 >> 1) * (-1) ** dissents,
-            )
+            sides = (min(repeats[cell + k], 2) for k in (-1, 1))
+            says = (length(run) + 1 >> 1) * (-1) ** dissents
             hashed = fold(
                 context("COPY_ABOVE", length(repeats[cell]), *sides, says), above == [keys[p - 1]] * n
             )
@@ -346,10 +342,8 @@ class Canvas:
             if q and self.keys[q] not in tried:
                 stray = 0
                 for values in self.samples[1:]:
-                    hue, (w, n) = (
-                        values[q] - first[p],
-                        (values[b] - first[b] for b in (p - 1, p - self.stride)),
-                    )
+                    hue = values[q] - first[p]
+                    w, n = (values[b] - first[b] for b in (p - 1, p - self.stride))
                     stray += abs(hue - w) + abs(hue - n) - abs(w - n)
                 hashed = context("COMPLETION", age, min(length(stray), 6), self.completions, slot.count)
                 if self.bits.counted(fold(hashed, plane)):

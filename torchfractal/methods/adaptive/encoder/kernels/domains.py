@@ -32,15 +32,14 @@ from torchfractal.kernels.simd import (
     where_less,
 )
 from torchfractal.kernels.threads import in_slices
-from torchfractal.methods.adaptive.encoder.tuning import (
-    FULLY_COMPARED,
-    GAIN_SHRINK,
-    MARGIN,
-)
+from torchfractal.methods.adaptive.encoder.tuning import FULLY_COMPARED, GAIN_SHRINK, MARGIN
 from torchfractal.methods.adaptive.format.limits import LUMA
 
 _THREADED_PIXELS = 1 << 16
 _LN_2 = math.log(2)
+
+# The rows of ``sums``: each candidate's sum, sum of squares, product with the range, and cost.
+_LINEAR, _SQUARE, _PRODUCT, _COST = range(4)
 
 
 class Search(NamedTuple):
@@ -67,18 +66,8 @@ def rank(
     size, best = search.planes.shape[2] // search.means.shape[2], np.empty((len(blocks), keep), np.int64)
 
     def work(some: slice) -> None:
-        sums = zeros(4, len(search.shifts))
-        _rank(
-            search,
-            blocks[some],
-            costs,
-            *visible,
-            residual,
-            empty(size * size),
-            zeros(size * size + LANES),
-            sums,
-            best[some],
-        )
+        room = empty(size * size), zeros(size * size + LANES), zeros(_COST + 1, len(search.shifts))
+        _rank(search, blocks[some], costs, *visible, residual, *room, best[some])
 
     in_slices(work, len(blocks), _THREADED_PIXELS // (costs.shape[1] * size), threads)
     return best
@@ -97,11 +86,8 @@ def _rank(
     sums: Array,
     best: Array,
 ) -> None:
-    """``sums`` has each candidate's sum, sum of squares, product with the range, and cost."""
-    size, (candidates, pool) = (
-        search.planes.shape[2] // search.means.shape[2],
-        (costs.shape[1], sums.shape[1]),
-    )
+    size = search.planes.shape[2] // search.means.shape[2]
+    candidates, pool = costs.shape[1], sums.shape[1]
     stride = 2 if size > FULLY_COMPARED else 1
     side = size // stride
     row_lanes = max(side, 8)  # that a row of samples takes in a vector
@@ -119,44 +105,34 @@ def _rank(
             inside = (top >= 0) & (left >= 0) & (top <= height - 2 * size) & (left <= width - 2 * size)
             at = origin + down * search.contracted.shape[2] + across
             # Lowered by one of its own pixels, so that the sums stay small and a flat domain gives zeros.
-            level = splat(search.contracted.flat[at])
+            pivot = splat(search.contracted.flat[at])
             linear = square = product = splat(0)
             for start in range(0, side * row_lanes, LANES):
-                value = (_sampled(search.contracted, at, size) - level) * used
+                value = (_sampled(search.contracted, at, size) - pivot) * used
                 linear, square = linear + value, fma(value, value, square)
                 product = fma(value, load(samples, start), product)
                 at += (2 if row_lanes == 8 else 1) * 2 * stride * search.contracted.shape[2]
-            sums[0, candidate], sums[1, candidate], sums[2, candidate] = (
-                total(linear),
-                total(square),
-                total(product),
-            )
-            sums[3, candidate] = 0 if inside else math.inf
+            sums[_LINEAR, candidate] = total(linear)
+            sums[_SQUARE, candidate] = total(square)
+            sums[_PRODUCT, candidate] = total(product)
+            sums[_COST, candidate] = 0 if inside else math.inf
         for at in range(0, candidates, LANES):
-            mean = load(sums, at) / (side * side)
-            norm = maximum(sqrt(maximum(load(sums, pool + at) - mean * load(sums, at), 0)), 1e-6)
-            product = load(sums, 2 * pool + at) - mean * sample_sum
+            linear, square = load(sums, _LINEAR * pool + at), load(sums, _SQUARE * pool + at)
+            mean = linear / (side * side)
+            norm = maximum(sqrt(maximum(square - mean * linear, 0)), 1e-6)
+            product = load(sums, _PRODUCT * pool + at) - mean * sample_sum
             correlation = absolute(product) / norm
             amplitude = minimum(correlation, norm * search.max_gain)
             cost = maximum(energy - amplitude * (correlation * 2 - amplitude) * (stride * stride), 0)
             if residual:
                 cost = log2(cost / size + 1) * (size * _LN_2)
-            rate = where_less(
-                product,
-                0,
-                load_first(costs, candidates + at, candidates - at),
-                load_first(costs, at, candidates - at),
-            )
-            store(
-                sums,
-                3 * pool + at,
-                where_less(
-                    lane_numbers(), candidates - at, cost + rate + load(sums, 3 * pool + at), math.inf
-                ),
-            )
+            count = candidates - at
+            positive, negative = load_first(costs, at, count), load_first(costs, candidates + at, count)
+            cost = cost + where_less(product, 0, negative, positive) + load(sums, _COST * pool + at)
+            store(sums, _COST * pool + at, where_less(lane_numbers(), count, cost, math.inf))
         for place in range(best.shape[1]):
-            best[number, place] = _least(sums, 3 * pool, candidates)
-            sums[3, best[number, place]] = math.inf
+            best[number, place] = _least(sums, _COST * pool, candidates)
+            sums[_COST, best[number, place]] = math.inf
 
 
 @inlined
@@ -186,11 +162,8 @@ def _least(values: Array, start: int, count: int) -> int:
 def _origin(search: Search, blocks: Array, number: int, size: int) -> int:
     """The address of a block's corner in the contracted planes."""
     _, height, width = search.contracted.shape
-    return (
-        (blocks[number, 0] * height + blocks[number, 1] * size + MARGIN) * width
-        + blocks[number, 2] * size
-        + MARGIN
-    )
+    top, left = blocks[number, 1] * size + MARGIN, blocks[number, 2] * size + MARGIN
+    return (blocks[number, 0] * height + top) * width + left
 
 
 @helper
@@ -200,9 +173,8 @@ def _centred_range(search: Search, blocks: Array, number: int, size: int, target
     mean = splat(search.means[blocks[number, 0], blocks[number, 1], blocks[number, 2]])
     for y in range(size):
         for x in range(0, size, LANES):
-            value = where_less(
-                lane_numbers(), size, load_first(search.planes, at + y * width + x, size - x) - mean, 0
-            )
+            value = load_first(search.planes, at + y * width + x, size - x) - mean
+            value = where_less(lane_numbers(), size, value, 0)
             store_first(target, y * size + x, size - x, value)
             energy = fma(value, value, energy)
     return total(energy)
@@ -215,10 +187,8 @@ def fit(
     correlations, gains, left = empty(len(blocks)), empty(len(blocks)), empty(len(blocks), size * size)
 
     def work(some: slice) -> None:
-        inputs, outputs = (
-            (blocks[some], domains[some], gain_steps[some]),
-            (correlations[some], gains[some], left[some]),
-        )
+        inputs = blocks[some], domains[some], gain_steps[some]
+        outputs = correlations[some], gains[some], left[some]
         _fit(search, *inputs, empty(size * size), *outputs)
 
     in_slices(work, len(blocks), 2 * _THREADED_PIXELS // size**2, threads)
@@ -240,9 +210,8 @@ def _fit(
     for number in range(len(blocks)):
         target, product = left[number], splat(0)
         _centred_range(search, blocks, number, size, target)
-        norm = centre(
-            pixels, 0, size * size, _read_domain(search, blocks, number, domains[number], size, pixels)
-        )
+        pixel_sum = _read_domain(search, blocks, number, domains[number], size, pixels)
+        norm = centre(pixels, 0, size * size, pixel_sum)
         for at in range(0, size * size, LANES):
             product = fma(load(target, at), load(pixels, at), product)
         correlations[number] = total(product) / max(norm, 1e-6)
@@ -257,16 +226,11 @@ def _read_domain(search: Search, blocks: Array, number: int, domain: int, size: 
     """Copy a block's domain to ``pixels``, and return its sum."""
     source, (_, height, width), sums = search.contracted, search.reference.shape, splat(0)
     if domain == LUMA:
-        start = (
-            corner(search.reference, blocks, number, size)
-            - blocks[number, 0] % search.channels * height * width
-        )
+        planes_above = blocks[number, 0] % search.channels
+        start = corner(search.reference, blocks, number, size) - planes_above * height * width
     else:
-        start = (
-            _origin(search, blocks, number, size)
-            + search.shifts[domain, 0] * source.shape[2]
-            + search.shifts[domain, 1]
-        )
+        down, across = search.shifts[domain, 0], search.shifts[domain, 1]
+        start = _origin(search, blocks, number, size) + down * source.shape[2] + across
     for y in range(size):
         for x in range(0, size, LANES):
             if domain == LUMA:

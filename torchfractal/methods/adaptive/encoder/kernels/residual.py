@@ -49,9 +49,8 @@ _BORDER = 2  # of zeros around ``rounded`` and ``pulls``, so that every coeffici
 _THREADED_PIXELS = 1 << 16
 _LN_2 = math.log(2)
 
-Tables = tuple[
-    int, Array, Array, Array, Array, residuals.Tables, float, float
-]  # the first fields of ``Lanes``
+# The first fields of ``Lanes``.
+Tables = tuple[int, Array, Array, Array, Array, residuals.Tables, float, float]
 
 
 class Lanes(NamedTuple):
@@ -72,18 +71,21 @@ class Lanes(NamedTuple):
     rounded: Array  # [(k + 4)², 16] magnitudes
     pulls: Array  # [(k + 4)², 16] the bits that each would gain if a neighbour before it grew
     lowest: Array  # [4, ROOM, 16] for ``try_secondaries``
-    own: Array  # [3, 16] each lane's step and slope, and a vector taken apart
+    steps: Array  # [16]
+    slopes: Array  # [16]
+    energies: Array  # [16] and then costs
     numbers: Array  # [16] the block in each lane
 
     @classmethod
     def of(cls, tables: Tables) -> "Lanes":
         size, keep = tables[0], len(tables[1])
         bordered = (keep + 2 * _BORDER) ** 2
-        lengths = size * size, size * (keep + 2) + LANES, keep * keep, bordered, bordered, 4 * ROOM, 3
+        lengths = size * size, size * (keep + 2) + LANES, keep * keep, bordered, bordered, 4 * ROOM, 1, 1, 1
         memory, ends = zeros(sum(lengths) * LANES), [0, *accumulate(length * LANES for length in lengths)]
-        memory[ends[-2] :][:LANES] = 1
         parts = (memory[start:stop] for start, stop in pairwise(ends))
-        return cls(*tables, size.bit_length() - 1, *parts, np.zeros(LANES, np.int64))  # type: ignore[call-arg]
+        lanes = cls(*tables, size.bit_length() - 1, *parts, np.zeros(LANES, np.int64))  # type: ignore[call-arg]
+        lanes.steps.fill(1)  # so that an unused lane divides by no zero
+        return lanes
 
 
 def rd_costs(
@@ -113,14 +115,14 @@ def _rd_costs(
         energy = _gather(planes, prediction, (row * width + column) * size, size, lanes.pixels, filled)
         row, column = (row, column + 1) if (column + 1) * size < width else (row + 1, 0)
         costs[number], lanes.numbers[filled] = energy + lanes.bit * lanes.last_bits[0], number
-        lanes.own[2 * LANES + filled] = energy
+        lanes.energies[filled] = energy
         filled += energy > least
         if filled == LANES or (filled and number == stop - 1):
             dct_in_lanes(lanes.pixels, size, len(lanes.basis), lanes.basis, lanes.work, lanes.spectra)
-            left = _weigh(lanes, weights, filled) if len(weights) else load(lanes.own, 2 * LANES)
-            store(lanes.own, 2 * LANES, left + _choose(lanes, False)[0])
+            left = _weigh(lanes, weights, filled) if len(weights) else load(lanes.energies, 0)
+            store(lanes.energies, 0, left + _choose(lanes, False)[0])
             for lane in range(filled):
-                costs[lanes.numbers[lane]] = lanes.own[2 * LANES + lane]
+                costs[lanes.numbers[lane]] = lanes.energies[lane]
             filled = 0
 
 
@@ -136,16 +138,12 @@ def quantize(
     threads: int,
 ) -> tuple[Array, Array, Array]:
     keep, size, weights = len(tables[1]), tables[0], _weights(step, slope)
-    (lasts, secondaries), coefficients = (
-        np.empty((2, len(blocks)), np.uint8),
-        np.empty((len(blocks), keep, keep), np.int32),
-    )
+    lasts, secondaries = np.empty((2, len(blocks)), np.uint8)
+    coefficients = np.empty((len(blocks), keep, keep), np.int32)
 
     def work(some: slice) -> None:
-        inputs, outputs = (
-            (blocks[some], previous[some], weights[some]),
-            (lasts[some], secondaries[some], coefficients[some]),
-        )
+        inputs = blocks[some], previous[some], weights[some]
+        outputs = lasts[some], secondaries[some], coefficients[some]
         _quantize(planes, prediction, *inputs, rdoq, Lanes.of(tables), *outputs)
 
     in_slices(work, len(blocks), _THREADED_PIXELS // size**2, threads)
@@ -203,21 +201,14 @@ def _quantize(
 
 @helper
 def _weigh(lanes: Lanes, weights: Array, filled: int) -> Vector:
-    """Divide the spectra by their steps.
-
-    Returns their energy in those, given that of the pixels in ``own``.
-    """
+    """Divide the spectra by their steps, and return the ``energies`` as they count in those."""
     for lane in range(filled):
-        lanes.own[lane], lanes.own[LANES + lane] = (
-            weights[lanes.numbers[lane], 0],
-            weights[lanes.numbers[lane], 1],
-        )
-    step, slope, beyond, energy = (
-        load(lanes.own, 0),
-        load(lanes.own, LANES),
-        load(lanes.own, 2 * LANES),
-        splat(0),
-    )
+        lanes.steps[lane] = weights[lanes.numbers[lane], 0]
+        lanes.slopes[lane] = weights[lanes.numbers[lane], 1]
+    step = load(lanes.steps, 0)
+    slope = load(lanes.slopes, 0)
+    beyond = load(lanes.energies, 0)
+    energy = splat(0)
     for place in range(len(lanes.basis) ** 2):
         value = load(lanes.spectra, place * LANES)
         beyond -= value * value
@@ -234,24 +225,21 @@ def _choose(lanes: Lanes, keep_result: bool) -> tuple[Vector, Vector, Vector, Ve
     if not len(lanes.secondary_bits):
         change, last, diagonal = _best_last(lanes, _round(lanes), splat(0))
         return change, last, diagonal, splat(0), splat(0)
-    plain = _best_last(lanes, _round(lanes), splat(lanes.secondary_bits[0]))
+    plain, plain_last, plain_diagonal = _best_last(lanes, _round(lanes), splat(lanes.secondary_bits[0]))
     secondary, bits = try_secondaries(
         lanes.spectra, lanes.transforms, lanes.octave, lanes.secondary_bits, lanes.lowest
     )
     change, last, diagonal = _best_last(lanes, _round(lanes), bits)
     for number in range(lanes.transforms.counts[lanes.octave] if keep_result else 0):
         at = lanes.transforms.places[lanes.octave, 0, number] * LANES
-        store(
-            lanes.spectra,
-            at,
-            where_less(change, plain[0], load(lanes.spectra, at), load(lanes.lowest, number * LANES)),
-        )
+        turned, upright = load(lanes.spectra, at), load(lanes.lowest, number * LANES)
+        store(lanes.spectra, at, where_less(change, plain, turned, upright))
     return (
-        minimum(change, plain[0]),
-        where_less(change, plain[0], last, plain[1]),
-        where_less(change, plain[0], diagonal, plain[2]),
-        where_less(change, plain[0], secondary, 0),
-        where_less(change, plain[0], bits, lanes.secondary_bits[0]),
+        minimum(change, plain),
+        where_less(change, plain, last, plain_last),
+        where_less(change, plain, diagonal, plain_diagonal),
+        where_less(change, plain, secondary, 0),
+        where_less(change, plain, bits, lanes.secondary_bits[0]),
     )
 
 
@@ -283,18 +271,14 @@ def _weighted(grid: Array, at: int, across: int, down: int) -> Vector:
 
 @inlined
 def _expected(rounded: Array, keep: int, u: int, v: int) -> Vector:
-    mean = fma(
-        _weighted(rounded, _place(keep, u, v), -LANES, -(keep + 2 * _BORDER) * LANES), PER_NEIGHBOUR, QUIET
-    )
+    neighbours = _weighted(rounded, _place(keep, u, v), -LANES, -(keep + 2 * _BORDER) * LANES)
+    mean = fma(neighbours, PER_NEIGHBOUR, QUIET)
     return splat(1) if u + v == 1 else mean if u and v else mean * 2
 
 
 @helper
 def _round(lanes: Lanes) -> int:
-    """Round with a dead zone.
-
-    Returns the last anti-diagonal on which any way of rounding leaves something.
-    """
+    """Round with a dead zone, and return the last anti-diagonal on which any rounding leaves something."""
     keep, busy = len(lanes.basis), splat(0)
     store(lanes.spectra, 0, splat(0))
     for u in range(keep):
@@ -315,10 +299,8 @@ def _on_grid(cost: Vector) -> Vector:
 def _best_last(lanes: Lanes, busy: int, secondary_bits: Vector) -> tuple[Vector, Vector, Vector]:
     """What the best last diagonal adds to each block's energy, its index, and the diagonal itself."""
     keep, rounded, spectra = len(lanes.basis), lanes.rounded, lanes.spectra
-    inner_zero, edge_zero = (
-        _on_grid(log2(splat(1 + QUIET)) * lanes.bit),
-        _on_grid(log2(splat(1 + 2 * QUIET)) * lanes.bit),
-    )
+    inner_zero = _on_grid(log2(splat(1 + QUIET)) * lanes.bit)
+    edge_zero = _on_grid(log2(splat(1 + 2 * QUIET)) * lanes.bit)
     least, change, diagonal = splat(math.inf), splat(0), 0
     best_index = best_diagonal = splat(0)
     for index in range(len(lanes.last_diagonals)):
@@ -363,8 +345,5 @@ def _optimise(lanes: Lanes, busy: int, last_diagonal: Vector) -> None:
             at, magnitude = _place(keep, u, v), absolute(load(spectra, (u * keep + v) * LANES))
             extra = load(lanes.work, (u * keep + v) * LANES) + where_less(magnitude, 1, 1, 0)
             extra += _weighted(lanes.pulls, at, LANES, (keep + 2 * _BORDER) * LANES)
-            store(
-                rounded,
-                at,
-                maximum(floor(fma(minimum(maximum(extra, 0), 8), -lanes.bit / 2, magnitude + 0.5)), 0),
-            )
+            shifted = fma(minimum(maximum(extra, 0), 8), -lanes.bit / 2, magnitude + 0.5)
+            store(rounded, at, maximum(floor(shifted), 0))

@@ -37,21 +37,13 @@ def try_secondaries(
     least, chosen, chosen_bits = splat(math.inf), splat(0), splat(0)
     for symmetry in range(SYMMETRIES):
         for place in range(count):
-            store(
-                lowest,
-                inputs + place * LANES,
-                load(spectra, places[symmetry, place] * LANES) * signs[symmetry, place],
-            )
+            value = load(spectra, places[symmetry, place] * LANES) * signs[symmetry, place]
+            store(lowest, inputs + place * LANES, value)
         for basis in range(len(bits) // SYMMETRIES):
             number = 1 + basis * SYMMETRIES + symmetry
             for first in range(0, count, _OUTPUTS):
-                _multiply(
-                    tables.bases,
-                    ((octave * BASES + basis) * ROOM + first) * ROOM,
-                    count,
-                    lowest,
-                    outputs + first * LANES,
-                )
+                row = ((octave * BASES + basis) * ROOM + first) * ROOM
+                _multiply(tables.bases, row, count, lowest, outputs + first * LANES)
             score = splat(bits[number])
             for place in range(count):
                 energy = load(lowest, outputs + place * LANES) * load(lowest, outputs + place * LANES)
@@ -59,15 +51,10 @@ def try_secondaries(
                 score = fma(rough, 1 + LATENESS / count * place, score)
             if smallest(score - least) < 0:
                 for at in range(0, count * LANES, LANES):
-                    store(
-                        lowest,
-                        kept + at,
-                        where_less(score, least, load(lowest, outputs + at), load(lowest, kept + at)),
-                    )
-            chosen, chosen_bits = (
-                where_less(score, least, number, chosen),
-                where_less(score, least, bits[number], chosen_bits),
-            )
+                    better = where_less(score, least, load(lowest, outputs + at), load(lowest, kept + at))
+                    store(lowest, kept + at, better)
+            chosen = where_less(score, least, number, chosen)
+            chosen_bits = where_less(score, least, bits[number], chosen_bits)
             least = minimum(score, least)
     for place in range(count):
         store(lowest, place * LANES, load(spectra, places[0, place] * LANES))

@@ -92,15 +92,10 @@ def claim(slots: Array, hashed: int) -> int:
     """The index of the slot for this hash, which is emptied if another hash had it."""
     index, check = locate(hashed, len(slots))
     slot = slots[np.uint64(index)]
-    kept = -integer(
-        slot.check == check
-    )  # a mask, so that several slots can be on their way from memory at once
-    slot.check, slot.count, slot.latest, slot.former = (
-        check,
-        slot.count & kept,
-        slot.latest & kept,
-        slot.former & kept,
-    )
+    # A mask and no branch, so that several slots can be on their way from memory at once.
+    kept = -integer(slot.check == check)
+    slot.check, slot.count = check, slot.count & kept
+    slot.latest, slot.former = slot.latest & kept, slot.former & kept
     return index
 
 
@@ -120,13 +115,8 @@ def choose_candidate(
 
     ``left`` is the number of pixels that remain in the segment, this one included.
     """
-    keys, samples, columns, slots, stride = (
-        canvas.keys,
-        canvas.samples,
-        canvas.columns,
-        tables.slots,
-        model.stride,
-    )
+    keys, samples, columns = canvas.keys, canvas.samples, canvas.columns
+    slots, stride = tables.slots, model.stride
     distance, length = model.distance, model.length
     other_distance, other_length = _match_above(model, columns, column)
     if other_length > length:
@@ -141,9 +131,8 @@ def choose_candidate(
     store(model.tried, 0, splat(-1))
     model.slots[0] = -1
     if shape & _NEAREST == _NEAREST and (matched == west or length == 0):
-        hashed = context(
-            FLAT, shape, left if refused == west else 0, bit_length(length) >> 1, integer(other == west)
-        )
+        remaining, trust = left if refused == west else 0, bit_length(length) >> 1
+        hashed = context(FLAT, shape, remaining, trust, integer(other == west))
         if code_counted(model, data, tables.counters, hashed, is_right(model, canvas, place - 1, place)):
             return place - 1, tries
         put(model.tried, 0, west)
@@ -153,10 +142,8 @@ def choose_candidate(
     three = fold(two, at(keys, above - 1))
     six = fold(fold(fold(three, at(keys, above + 1)), at(keys, place - 2)), at(keys, higher))
     twelve = fold(fold(six, at(keys, above - 2)), at(keys, above + 2))
-    twelve = fold(
-        fold(fold(fold(twelve, at(keys, higher - 2)), at(keys, higher - 1)), at(keys, higher + 1)),
-        at(keys, higher + 2),
-    )
+    twelve = fold(fold(twelve, at(keys, higher - 2)), at(keys, higher - 1))
+    twelve = fold(fold(twelve, at(keys, higher + 1)), at(keys, higher + 2))
     indices = claim(slots, twelve), claim(slots, six), claim(slots, three), claim(slots, two)
     model.slots[0], model.slots[1], model.slots[2], model.slots[3] = indices
     large, medium = slots[np.uint64(indices[0])], slots[np.uint64(indices[1])]
@@ -183,10 +170,8 @@ def choose_candidate(
     other_kinship = _alike(keys, place, stride, place - other_distance)
     missed = MISSES * stride + column
     misses = at(columns, missed - 1) + at(columns, missed) + at(columns, missed + 1)
-    across, down = (
-        at(samples, above) - at(samples, above - 1),
-        at(samples, place - 1) - at(samples, above - 1),
-    )
+    across = at(samples, above) - at(samples, above - 1)
+    down = at(samples, place - 1) - at(samples, above - 1)
     gradient = min(max(at(samples, above) + down, 0), model.top)
     while waiting and tries < _MOST_TRIES:
         proposal = bit_length(waiting & -waiting) - 1

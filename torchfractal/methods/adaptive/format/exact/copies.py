@@ -52,20 +52,13 @@ def code_copy(
         before, after = min(at(repeats, cell - 1), 2), min(at(repeats, cell + 1), 2)
         is_flat = equal_lanes(above, at(keys, place - 1)) & inside == inside
         offered = stride
-        hashed = fold(
-            context(COPY_ABOVE, bit_length(at(repeats, cell)), before, after, -says if dissents else says),
-            integer(is_flat),
-        )
+        steadiness, verdict = bit_length(at(repeats, cell)), -says if dissents else says
+        hashed = fold(context(COPY_ABOVE, steadiness, before, after, verdict), integer(is_flat))
     elif length >= _COPIED_LENGTH:
         is_shared = equal_lanes(load(columns, distances), distance) & inside == inside
         offered = distance
-        hashed = context(
-            COPY_MATCH,
-            bit_length(length),
-            integer(is_shared),
-            integer(model.distance == distance),
-            integer(dissents),
-        )
+        is_running = integer(model.distance == distance)
+        hashed = context(COPY_MATCH, bit_length(length), integer(is_shared), is_running, integer(dissents))
     else:
         model.refused = 0
         return False

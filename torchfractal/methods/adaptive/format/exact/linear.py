@@ -70,9 +70,8 @@ def predict(
         + earlier * (load(weights, first + 2 * LANES) >> unused)
     )
     prediction = (base << _USED_BITS) + total(products) >> _USED_BITS + 1 - FRACTION_BITS
-    return min(max(prediction, 0), model.top * ONE), total(
-        absolute(own) + absolute(previous) + absolute(earlier)
-    )
+    texture = total(absolute(own) + absolute(previous) + absolute(earlier))
+    return min(max(prediction, 0), model.top * ONE), texture
 
 
 @inlined

@@ -76,9 +76,8 @@ def code_mixed(
     gain = integer(np.uint32(CERTAIN << _GAIN_BITS) // damping)  # a 32-bit division is the faster
     means = means + (variances * (error * gain >> _GAIN_BITS) + (1 << _STEP_SHIFT - 1) >> _STEP_SHIFT)
     # Variances fall at half the filter's rate, since an image's statistics drift.
-    falls = falls + (
-        (variances * variances >> _VARIANCE_BITS) * (curvature * gain >> _GAIN_BITS + 1) >> PROBABILITY_BITS
-    )
+    squares = variances * variances >> _VARIANCE_BITS
+    falls = falls + (squares * (curvature * gain >> _GAIN_BITS + 1) >> PROBABILITY_BITS)
     means = minimum(maximum(means, -_MEAN_LIMIT), _MEAN_LIMIT)
     scatter(beliefs, indices, (means << _FALL_BITS) + falls)
     return bit

@@ -83,10 +83,8 @@ def _complete(
                 north = at(samples, start + above) - at(samples, above)
                 stray += abs(hue - west) + abs(hue - north) - abs(west - north)
                 start += model.area
-            hashed = fold(
-                context(COMPLETION, age, min(bit_length(stray), 6), model.completions, integer(slot.count)),
-                plane,
-            )
+            oddness = min(bit_length(stray), 6)
+            hashed = fold(context(COMPLETION, age, oddness, model.completions, integer(slot.count)), plane)
             if code_counted(model, data, tables.counters, hashed, is_right(model, canvas, origin, place)):
                 copy(model, canvas, origin, place)
                 outcome = 1 + age
@@ -108,15 +106,12 @@ def _blend(samples: Array, here: int, stride: int, area: int) -> int:
     for back in (stride, stride + 1, stride - 1, 2, 2 * stride):
         low = back if at(samples, before - back) < at(samples, before - low) else low
         high = back if at(samples, before - back) > at(samples, before - high) else high
-    span, gone = (
-        at(samples, before - high) - at(samples, before - low),
-        at(samples, before) - at(samples, before - low),
-    )
+    span = at(samples, before - high) - at(samples, before - low)
+    gone = at(samples, before) - at(samples, before - low)
     if span == 0:
         return at(samples, here - low) + gone
-    return at(samples, here - low) + (
-        2 * gone * (at(samples, here - high) - at(samples, here - low)) + span
-    ) // (2 * span)
+    rise = at(samples, here - high) - at(samples, here - low)
+    return at(samples, here - low) + (2 * gone * rise + span) // (2 * span)
 
 
 @inlined
@@ -190,13 +185,8 @@ def _search(
 
 @helper
 def code_novel(model: Record, data: Array, tables: Tables, canvas: Canvas, place: int) -> None:
-    samples, weights, stride, area, top = (
-        canvas.samples,
-        model.graphic_weights,
-        model.stride,
-        model.area,
-        model.top,
-    )
+    samples, weights = canvas.samples, model.graphic_weights
+    stride, area, top = model.stride, model.area, model.top
     match, likely = at(model.proposals, BEST_MATCH), at(model.proposals, LATEST + TEMPLATES - 1)
     previous = earlier = splat(0)
     key = last = before_last = integer(0)  # the samples of the two planes before
@@ -252,16 +242,8 @@ def code_novel(model: Record, data: Array, tables: Tables, canvas: Canvas, place
         sample = _search(model, data, tables.beliefs, contexts, guesses, centre, wanted)
 
         put(samples, here, sample)
-        learn(
-            weights,
-            plane,
-            sample * ONE - prediction,
-            texture,
-            integer(_LEARNING_RATE),
-            own,
-            previous,
-            earlier,
-        )
+        error = sample * ONE - prediction
+        learn(weights, plane, error, texture, integer(_LEARNING_RATE), own, previous, earlier)
         previous, earlier, key = handed_on(own, base, sample), previous, next_key(key, sample)
         last, before_last = sample, last
     put(canvas.keys, place, key)

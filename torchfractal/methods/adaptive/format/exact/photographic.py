@@ -53,7 +53,7 @@ def code_photographic(
 ) -> None:
     """``count`` pixels of a row."""
     samples, columns, weights = canvas.samples, canvas.columns, model.photographic_weights
-    stride, levels = model.stride, model.top + 1
+    stride, modulus = model.stride, model.top + 1
     for step in range(count):
         previous = earlier = splat(0)
         key = rank = integer(0)
@@ -65,12 +65,8 @@ def code_photographic(
             # The activity is the logarithm of the errors nearby, in quarters of an octave. It needs none
             # of this pixel's predictions, so a processor works on both at once.
             above = (ERRORS + plane) * stride + column + step
-            near = (
-                at(model.errors, plane)
-                + 2 * at(columns, above)
-                + at(columns, above - 1)
-                + at(columns, above + 1)
-            )
+            near = at(model.errors, plane) + 2 * at(columns, above)
+            near += at(columns, above - 1) + at(columns, above + 1)
             near += at(columns, above - 2) + at(columns, above + 2) >> 1
             near += rank * ONE // 2
             near = (near >> 2) + 4
@@ -82,11 +78,11 @@ def code_photographic(
             side, rank = 1 if prediction >= rounded * ONE else -1, 0
             if model.writing:
                 residual = (at(canvas.source, here) - rounded) * side
-                residual += levels if residual < 0 else 0
-                rank = max(2 * residual - 1, 0) if 2 * residual <= levels else 2 * (levels - residual)
+                residual += modulus if residual < 0 else 0
+                rank = max(2 * residual - 1, 0) if 2 * residual <= modulus else 2 * (modulus - residual)
             rank = _code_rank(model, data, min(plane, ROLES - 1), activity, rank)
             sample = rounded + side * (rank + 1 >> 1) * (2 * (rank & 1) - 1)
-            sample += levels if sample < 0 else -levels if sample >= levels else 0
+            sample += modulus if sample < 0 else -modulus if sample >= modulus else 0
             put(samples, here, sample)
 
             error = sample * ONE - prediction

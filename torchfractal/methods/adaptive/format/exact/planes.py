@@ -1,7 +1,7 @@
 """From channels to the planes that are coded, and back.
 
-A channel that is constant or repeats another needs no plane. Levels are divided by their common factor, as
-when 8 bits were stretched to 16. If few of the levels in their range are used, each is replaced by its rank.
+A channel that is constant or repeats another needs no plane. Values are divided by their common factor, as
+when 8 bits were stretched to 16. If few of the values in their range are used, each is replaced by its rank.
 """
 
 from collections.abc import Callable
@@ -17,8 +17,8 @@ _OWN, _CONSTANT, _COPY = range(3)
 # The fields of the head. Each has its own statistics.
 _KINDS, _CONSTANTS, _SCALE, _GAPS = range(1, 5)
 
-# A table of levels must at least halve the range, and serve this many samples a level, to repay its bytes.
-_SAMPLES_A_LEVEL = 4
+# A table of values must at least halve the range, and serve this many samples a value, to repay its bytes.
+_SAMPLES_A_VALUE = 4
 
 
 @dataclass
@@ -27,9 +27,9 @@ class Layout:
 
     kinds: list[int]
     constants: list[int]  # of the constant channels
-    step: int  # that all levels are multiples of
+    step: int  # that all values are multiples of
     top: int  # the largest sample of a plane
-    table: Array | None  # [top + 1]: the level of each sample, in steps
+    table: Array | None  # [top + 1]: the value of each sample, in steps
 
     @property
     def planes(self) -> int:
@@ -41,11 +41,11 @@ def coding_order(channels: int) -> list[int]:
     return [1, 0, *range(2, channels)] if channels >= 3 else list(range(channels))
 
 
-def split(values: Array) -> tuple[Layout, list[Array]]:
-    """The layout and the planes of ``values``, which is ``[C, ...]`` and not empty."""
+def split(channels: Array) -> tuple[Layout, list[Array]]:
+    """The layout and the planes of ``channels``, which is ``[C, ...]`` and not empty."""
     layout, planes = Layout([], [], 1, 0, None), list[Array]()
-    for channel in coding_order(len(values)):
-        samples = values[channel]
+    for channel in coding_order(len(channels)):
+        samples = channels[channel]
         twins = [number for number, plane in enumerate(planes) if np.array_equal(plane, samples)]
         if twins:
             layout.kinds.append(_COPY + twins[0])
@@ -58,17 +58,17 @@ def split(values: Array) -> tuple[Layout, list[Array]]:
     if not planes:
         return layout, planes
 
-    used = np.zeros(np.iinfo(values.dtype).max + 1, bool)
+    used = np.zeros(np.iinfo(channels.dtype).max + 1, bool)
     for plane in planes:
         used[plane] = True
-    levels = np.flatnonzero(used)
-    layout.step = int(np.gcd.reduce(levels))
-    layout.top = int(levels[-1]) // layout.step
-    is_sparse = 2 * len(levels) <= (levels[-1] - levels[0]) // layout.step
-    if is_sparse and _SAMPLES_A_LEVEL * len(levels) <= len(planes) * planes[0].size:
-        layout.table, layout.top = levels // layout.step, len(levels) - 1
-        ranks = np.zeros(len(used), values.dtype)
-        ranks[levels] = np.arange(len(levels))
+    values = np.flatnonzero(used)
+    layout.step = int(np.gcd.reduce(values))
+    layout.top = int(values[-1]) // layout.step
+    is_sparse = 2 * len(values) <= (values[-1] - values[0]) // layout.step
+    if is_sparse and _SAMPLES_A_VALUE * len(values) <= len(planes) * planes[0].size:
+        layout.table, layout.top = values // layout.step, len(values) - 1
+        ranks = np.zeros(len(used), channels.dtype)
+        ranks[values] = np.arange(len(values))
         return layout, [ranks.take(plane) for plane in planes]
     return layout, planes if layout.step == 1 else [plane // layout.step for plane in planes]
 
@@ -97,7 +97,7 @@ def write_layout(layout: Layout, put: Callable[[int, list[int]], object]) -> Non
 
 
 def read_layout(get: Callable[[int, int], list[int]], channels: int, pixels: int, peak: int) -> Layout:
-    """``peak`` is the largest level that a channel can hold."""
+    """``peak`` is the largest value that a channel can hold."""
     kinds = get(_KINDS, channels)
     if any(kind - _COPY >= kinds[:number].count(_OWN) for number, kind in enumerate(kinds)):
         raise FormatError("the exact pixels are damaged: a channel repeats one that does not precede it")
@@ -110,11 +110,11 @@ def read_layout(get: Callable[[int, int], list[int]], channels: int, pixels: int
             or not 0 < layout.top <= peak
             or (has_table and layout.top >= layout.planes * pixels)
         ):
-            raise FormatError("the exact pixels are damaged: their range of levels is impossible")
+            raise FormatError("the exact pixels are damaged: their range of values is impossible")
         layout.step, largest = step + 1, layout.top
         if has_table:
             layout.table = np.cumsum(np.array(get(_GAPS, layout.top + 1)) + 1) - 1
             largest = int(layout.table[-1])
     if max([largest * layout.step, *layout.constants]) > peak:
-        raise FormatError(f"the exact pixels are damaged: a level is above {peak}")
+        raise FormatError(f"the exact pixels are damaged: a value is above {peak}")
     return layout

@@ -15,7 +15,7 @@ _GENTLE_JUMP, _EDGE_JUMP = 2, 16  # from W, in the first plane
 _LEAST_SCORE, _MOST_SCORE, _OWN_VOTES = -96, 200, 4
 _VOTES_IN_PHOTOGRAPHS = 800  # a few graphic cells learn too little to repay their time
 # With no more colours than a palette holds, every cell is graphic. One plane may well be a grey photograph.
-_FEW_COLOURS, _FEW_LEVELS = 256, 32
+_FEW_COLOURS, _FEW_GREYS = 256, 32
 
 _COLOUR_SLOTS = 4096
 _PATCH_MASK = (1 << 32) - 1
@@ -80,7 +80,7 @@ def choose_modes(source: Array, height: int, width: int, modes: Array) -> None:
     scores, colours = np.zeros(modes.shape, np.int32), np.zeros(_COLOUR_SLOTS, np.uint8)
     patches = np.zeros((min(max(height * width // 4, 64), 1 << 18), 2), np.uint32)
     score_cells(source, height, width, modes, patches, colours, np.zeros(width, np.uint32), scores)
-    if np.count_nonzero(colours) <= (_FEW_COLOURS if len(source) > 1 else _FEW_LEVELS):
+    if np.count_nonzero(colours) <= (_FEW_COLOURS if len(source) > 1 else _FEW_GREYS):
         return
     # Neighbours have a say, since each mode learns only from its own cells.
     padded = np.zeros((len(modes) + 2, modes.shape[1] + 2), np.int32)

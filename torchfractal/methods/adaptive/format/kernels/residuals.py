@@ -33,17 +33,8 @@ def dequantize(
     if step is None or slope is None:
         step, slope = np.ones(count, np.float32), np.zeros(count, np.float32)
     chosen = np.zeros(count, np.uint8) if secondary is None else secondary
-    area = coefficients.shape[1] ** 2
-    _dequantize(
-        coefficients.reshape(-1),
-        octave,
-        chosen,
-        step,
-        slope,
-        tables,
-        empty(ROOM),
-        spectra.reshape(count, area),
-    )
+    rows = spectra.reshape(count, coefficients.shape[1] ** 2)
+    _dequantize(coefficients.reshape(-1), octave, chosen, step, slope, tables, empty(ROOM), rows)
     return spectra
 
 
@@ -59,10 +50,8 @@ def _dequantize(
     spectra: Array,
 ) -> None:
     for number in range(len(spectra)):
-        first, own = number * spectra.shape[1], as_int(secondary[number])
-        dequantize_block(
-            coefficients, first, octave, own, step[number], slope[number], tables, sums, spectra[number]
-        )
+        first, own, dct = number * spectra.shape[1], as_int(secondary[number]), spectra[number]
+        dequantize_block(coefficients, first, octave, own, step[number], slope[number], tables, sums, dct)
 
 
 @helper
@@ -89,10 +78,8 @@ def dequantize_block(
             if value:
                 at = rows + output * ROOM
                 a, b = fma(value, load(tables.bases, at), a), fma(value, load(tables.bases, at + LANES), b)
-                c, d = (
-                    fma(value, load(tables.bases, at + 2 * LANES), c),
-                    fma(value, load(tables.bases, at + 3 * LANES), d),
-                )
+                c = fma(value, load(tables.bases, at + 2 * LANES), c)
+                d = fma(value, load(tables.bases, at + 3 * LANES), d)
                 e = fma(value, load(tables.bases, at + 4 * LANES), e)
         at = 0
         for part in (a, b, c, d, e):

@@ -92,27 +92,14 @@ def restore(planes: Array, classes: Array, strength: Array, network: Network, th
     restored, length = empty(*planes.shape), -(-columns // _SPAN) * _SPAN + LANES
 
     def work(strip: slice) -> None:
-        lines, taps = (
-            zeros((3 * (len(network.layers) + 1) * LANES + 1) * length),
-            np.empty(LANES * 9, np.int64),
-        )
-        tile = empty(LANES * LANES)
+        lines = zeros((3 * (len(network.layers) + 1) * LANES + 1) * length)
+        taps = np.empty(LANES * 9, np.int64)
+        shared = strip.start, strip.stop, lines, taps, empty(LANES * LANES)
         for first in range(count):
             image, channel = divmod(first, channels)
             if channels < 3 or not 1 <= channel <= 2:
                 group = slice(first, first + (3 if channel == 0 and channels >= 3 else 1))
-                _restore(
-                    planes[group],
-                    classes[first],
-                    strength[image],
-                    network,
-                    strip.start,
-                    strip.stop,
-                    lines,
-                    taps,
-                    tile,
-                    restored[group],
-                )
+                _restore(planes[group], classes[first], strength[image], network, *shared, restored[group])
 
     in_slices(work, rows, max(32, _THREADED_CELLS // (len(strength) * columns)), threads)
     return restored
@@ -210,16 +197,11 @@ def _read_cells(planes: Array, row: int, lines: Array, to: int, length: int) -> 
         for plane in range(3):
             at, count = (plane * height + 2 * row) * width + x, width - x if plane < channels else 0
             a, b = load_first(planes, at, count), load_first(planes, at + LANES, count - LANES)
-            c, d = (
-                load_first(planes, at + width, count),
-                load_first(planes, at + width + LANES, count - LANES),
-            )
+            c = load_first(planes, at + width, count)
+            d = load_first(planes, at + width + LANES, count - LANES)
             if plane:
-                store(
-                    lines,
-                    to + (3 + plane) * length + x // 2,
-                    (evens(a + c, b + d) + odds(a + c, b + d)) * 0.25,
-                )
+                means = (evens(a + c, b + d) + odds(a + c, b + d)) * 0.25
+                store(lines, to + (3 + plane) * length + x // 2, means)
             else:
                 store(lines, to + x // 2, evens(a, b))
                 store(lines, to + length + x // 2, odds(a, b))
@@ -241,7 +223,7 @@ def _write_cells(
             for x in range(0, width, 2 * LANES):
                 even, odd = load(lines, first + x // 2) * share, load(lines, second + x // 2) * share
                 to, rest = (plane * height + 2 * row + half) * width + x, width - x - LANES
-                store_first(restored, to, width - x, load_first(planes, to, width - x) + zip_low(even, odd))
-                store_first(
-                    restored, to + LANES, rest, load_first(planes, to + LANES, rest) + zip_high(even, odd)
-                )
+                low = load_first(planes, to, width - x) + zip_low(even, odd)
+                high = load_first(planes, to + LANES, rest) + zip_high(even, odd)
+                store_first(restored, to, width - x, low)
+                store_first(restored, to + LANES, rest, high)

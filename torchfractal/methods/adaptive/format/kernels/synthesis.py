@@ -9,6 +9,15 @@ from torchfractal.kernels.dct import add_block
 from torchfractal.kernels.jit import Array, as_index, as_int, empty, kernel
 from torchfractal.kernels.pyramid import add_details, expand_into, lines_for
 from torchfractal.kernels.simd import LANES, lane_numbers, splat, store_first, where_less
+from torchfractal.methods.adaptive.format.classes import (
+    LAST_BAND,
+    LASTS_PER_BAND,
+    LEFT_BORDER,
+    MAPPED,
+    PER_BAND,
+    PER_OCTAVE,
+    TOP_BORDER,
+)
 from torchfractal.methods.adaptive.format.grids import (
     DOMAINS,
     GAINS,
@@ -40,15 +49,8 @@ class Tables(NamedTuple):
 def fixed_term(roots: Array, grids: Grids, slopes: Array, scaled: bool, tables: Tables) -> Array:
     count, rows, columns, octave, _ = grids.geometry
     planes, means = empty(count, rows << octave, columns << octave), empty(first_cell(grids.geometry, octave))
-    _draw_means(
-        roots.reshape(-1),
-        grids,
-        slopes,
-        tables.slope_limit,
-        means,
-        lines_for(columns << octave - 1),
-        planes.reshape(-1),
-    )
+    lines = lines_for(columns << octave - 1)
+    _draw_means(roots.reshape(-1), grids, slopes, tables.slope_limit, means, lines, planes.reshape(-1))
     _draw_leaves(grids, means, slopes, scaled, tables, empty(2, tables.bases[0].size), planes)
     return planes
 
@@ -61,12 +63,12 @@ def _draw_means(
     geometry = grids.geometry
     for cell in range(len(roots)):
         means[cell] = roots[cell] / (1 << geometry.octave)
-    for level in range(geometry.octave):
-        first, rows, columns = first_cell(geometry, level), geometry.rows << level, geometry.columns << level
-        quarters = means[first_cell(geometry, level + 1) :] if level + 1 < geometry.octave else planes
+    for tier in range(geometry.octave):
+        first, rows, columns = first_cell(geometry, tier), geometry.rows << tier, geometry.columns << tier
+        quarters = means[first_cell(geometry, tier + 1) :] if tier + 1 < geometry.octave else planes
         expand_into(means[first:], geometry.planes, rows, columns, limit, lines, quarters)
-        for plane in range(geometry.planes if level + 1 < geometry.depth else 0):
-            size, start = 1 << geometry.octave - level, plane * rows * columns
+        for plane in range(geometry.planes if tier + 1 < geometry.depth else 0):
+            size, start = 1 << geometry.octave - tier, plane * rows * columns
             scale = 2 / size * (1 + slopes[plane] / size)
             add_details(quarters[4 * start :], grids.values, first + start, rows, columns, scale)
 
@@ -76,31 +78,22 @@ def _draw_leaves(
     grids: Grids, means: Array, slopes: Array, scaled: bool, tables: Tables, work: Array, planes: Array
 ) -> None:
     geometry, first, width, spectrum, lines = grids.geometry, 0, planes.shape[2], work[0], work[1]
-    for level in range(min(geometry.depth, geometry.octave - 1)):
-        octave, rows, columns = geometry.octave - level, geometry.rows << level, geometry.columns << level
+    values, own = grids.coefficients, tables.residuals
+    for tier in range(min(geometry.depth, geometry.octave - 1)):
+        octave, rows, columns = geometry.octave - tier, geometry.rows << tier, geometry.columns << tier
         size, keep = 1 << octave, min(1 << octave, MAX_FREQUENCIES)
         for row in range(geometry.planes * rows):
-            start, slope = first_cell(geometry, level) + row * columns, slopes[row // rows]
+            start, slope = first_cell(geometry, tier) + row * columns, slopes[row // rows]
             for column in range(columns):
                 cell, at = as_index(start + column), (row * width + column) * size
                 if grids.values[GAINS, cell]:
                     for y in range(size):
                         for x in range(0, size, LANES):
                             store_first(planes, at + y * width + x, size - x, splat(means[cell]))
-                if grids.marks[LASTS, cell] and first < len(grids.coefficients):
+                if grids.marks[LASTS, cell] and first < len(values):
                     secondary = as_int(grids.marks[SECONDARIES, cell])
                     step = tables.scale_steps[grids.marks[SCALES, cell] if scaled else NEUTRAL_SCALE]
-                    dequantize_block(
-                        grids.coefficients,
-                        first,
-                        octave,
-                        secondary,
-                        step,
-                        slope,
-                        tables.residuals,
-                        lines,
-                        spectrum,
-                    )
+                    dequantize_block(values, first, octave, secondary, step, slope, own, lines, spectrum)
                     add_block(planes, at, size, spectrum, 0, keep, tables.bases[octave], lines)
                     first += keep * keep
 
@@ -114,13 +107,13 @@ def maps(grids: Grids, slopes: Array, channels: int, tables: Tables) -> Array:
 @kernel
 def _maps(grids: Grids, slopes: Array, channels: int, tables: Tables, table: Array) -> None:
     geometry, count = grids.geometry, 0
-    for level in range(min(geometry.depth, geometry.octave - 1)):
-        octave = geometry.octave - level
+    for tier in range(min(geometry.depth, geometry.octave - 1)):
+        octave = geometry.octave - tier
         for plane in range(geometry.planes):
             gain_step = tables.gain_step * (1 + slopes[plane] / (1 << octave))
-            for row in range(geometry.rows << level):
-                first = cell_at(geometry, level, plane, row, 0)
-                for column in range(geometry.columns << level):
+            for row in range(geometry.rows << tier):
+                first = cell_at(geometry, tier, plane, row, 0)
+                for column in range(geometry.columns << tier):
                     cell = as_index(first + column)
                     if not grids.values[GAINS, cell]:
                         continue
@@ -145,28 +138,23 @@ def leaf_classes(grids: Grids) -> Array:
 @kernel
 def _leaf_classes(grids: Grids, classes: Array) -> None:
     geometry, width = grids.geometry, classes.shape[2]
-    for level in range(min(geometry.depth, geometry.octave)):
-        octave = geometry.octave - level
-        side, columns = 1 << octave - 1, geometry.columns << level
-        for row in range(geometry.planes * geometry.rows << level):
-            first, parents = first_cell(geometry, level) + row * columns, row // 2 * (columns // 2)
-            parents += first_cell(geometry, max(level - 1, 0))
+    for tier in range(min(geometry.depth, geometry.octave)):
+        octave = geometry.octave - tier
+        side, columns = 1 << octave - 1, geometry.columns << tier
+        for row in range(geometry.planes * geometry.rows << tier):
+            first, parents = first_cell(geometry, tier) + row * columns, row // 2 * (columns // 2)
+            parents += first_cell(geometry, max(tier - 1, 0))
             for column in range(columns):
-                if level and not grids.marks[SPLITS, as_index(parents + column // 2)]:
+                if tier and not grids.marks[SPLITS, as_index(parents + column // 2)]:
                     continue
                 cell = as_index(first + column)
                 if grids.marks[SPLITS, cell] and side > 1:
                     continue
-                band = min((grids.marks[LASTS, cell] + 3) // 4, 3)
-                kind = (
-                    (octave * 4 + band) * 2 + (grids.values[GAINS, cell] != 0) + grids.marks[SPLITS, cell]
-                ) * 4
+                band = min((grids.marks[LASTS, cell] + LASTS_PER_BAND - 1) // LASTS_PER_BAND, LAST_BAND)
+                mapped = (grids.values[GAINS, cell] != 0) + grids.marks[SPLITS, cell]
+                leaf = octave * PER_OCTAVE + band * PER_BAND + mapped * MAPPED
+                at = (row * width + column) * side
                 for x in range(0, side, LANES):
-                    bordered = where_less(lane_numbers(), 1 - x, kind + 2, kind)
+                    line = where_less(lane_numbers(), 1 - x, leaf + LEFT_BORDER, leaf)
                     for y in range(side):
-                        store_first(
-                            classes,
-                            (row * side + y) * width + column * side + x,
-                            side - x,
-                            bordered + (0 if y else 1),
-                        )
+                        store_first(classes, at + y * width + x, side - x, line + (0 if y else TOP_BORDER))
