@@ -2,6 +2,7 @@
 
 import pickle
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
@@ -9,14 +10,27 @@ from PIL import Image, ImageCms
 
 import torchfractal
 from tests.golden.objects import fitted_predictor, fitted_quantizer, objects
-from tests.palettes import PALETTE_IMAGES
+from tests.palettes import PALETTE_IMAGES, mask
 from tests.pictures import photo, screenshot, text
 from torchfractal import methods, nn
 from torchfractal.images.picture import Picture
 from torchfractal.images.pillow import to_pil
+from torchfractal.methods.adaptive.encoder import masking
+from torchfractal.methods.adaptive.format.tools import Weights
 
 FOLDERS = {version: Path(__file__).parent / f"v{version}" for version in (1, 2)}
 NEWEST = FOLDERS[2]
+
+# Long enough to be deflated.
+LONG_DESCRIPTION, LONG_XMP = "a golden file " * 20, b"<x:xmpmeta>" + b"<rdf:li/>" * 40 + b"</x:xmpmeta>"
+COLOUR_CHUNKS = {
+    "chromaticity": (0.3127, 0.329, 0.64, 0.33, 0.3, 0.6, 0.15, 0.06),
+    "srgb": 1,
+    "cicp": (1, 13, 0, 1),
+}
+PALETTES = {f"palette-{name.lower().replace(' ', '-')}": make for name, make in PALETTE_IMAGES.items()} | {
+    "palette-deflated": lambda: mask([0, 90, 250] * 255 + [7, 8, 9])
+}
 
 
 def codes():
@@ -28,6 +42,7 @@ def codes():
     return (
         defaults
         | second_version(rgb, deep)
+        | exact_pixels()
         | {
             "adaptive": encode(photo(136, 152, seed=4), quality=60),
             "adaptive-coarse": encode(photo(192, 192, channels=1, seed=5), quality=12),
@@ -62,7 +77,15 @@ def second_version(rgb, deep):
     tagged, exif = to_pil(rgb), Image.Exif()
     exif[0x010E] = "a golden file"
     tagged.info |= {"exif": exif.tobytes(), "xmp": b"<x:xmpmeta/>", "gamma": 0.45455}
+    chunked, exif[0x010E] = to_pil(rgb[:, :12, :16]), LONG_DESCRIPTION
+    chunked.info |= {"exif": exif.tobytes(), "xmp": LONG_XMP} | COLOUR_CHUNKS
+    with mock.patch.object(masking, "WEIGHTS", Weights(9, 30, 90)):
+        reweighted = encode(rgb, Adaptive(tune="perceptual"))
     return {
+        "adaptive-chunks": encode(chunked, metadata=True),
+        "adaptive-other-weights": reweighted,
+        "adaptive-two-channels": encode(photo(24, 30, channels=2)),
+        "adaptive-six-channels": encode(photo(24, 30, channels=6), Adaptive(effort=7)),
         "adaptive-large-filter": encode(grainy, Adaptive(effort=7), quality=60),
         "adaptive-perceptual": encode(grainy, Adaptive(tune="perceptual"), quality=60),
         "adaptive-perceptual-alpha": encode(photo(40, 52, channels=4), Adaptive(tune="perceptual")),
@@ -74,7 +97,36 @@ def second_version(rgb, deep):
         "lossless-photograph": encode(rgb, lossless=True),
         "lossless-text": encode(text(40, 70, channels=4), lossless=True),
         "lossless-16-bit": encode(deep, lossless=True),
-        "lossless-palette": encode(PALETTE_IMAGES["alphas"](), lossless=True),
+    }
+
+
+def exact_pixels():
+    """The rarer paths of the exact coder, and of a tree around its cells."""
+    encode, generator = torchfractal.encode, torch.Generator().manual_seed(0)
+    # Repeats that are long enough to be copied, at a width that cuts the last cell short.
+    page = text(30, 133).repeat(1, 5, 3)[:, :, :395]
+    page[:, 100:, 200:] = 255
+    page[:, 70, 150] = 0
+    # The tables grow with the image.
+    poster = torch.full((1, 2050, 2050), 255, dtype=torch.uint8)
+    poster[:, 900:960, 700:900] = text(60, 200, channels=1)
+    deep_text = (text(40, 70).int() * 257 - torch.randint(9, (3, 1, 70), generator=generator)).clamp(min=0)
+    deep_noise = torch.randint(1 << 16, (2, 24, 24), generator=generator)
+    deep_noise[1] = photo(24, 24, channels=1)[0].int() * 200 + deep_noise[1] % 200
+    grey, framed = text(24, 40, channels=1), text(140, 200)
+    framed[:, 70:110, 70:120] = photo(40, 50)
+    losslessly = {
+        "copies": page,
+        "poster": poster,
+        "16-bit-text": deep_text.to(torch.uint16),
+        "16-bit-noise": deep_noise.to(torch.uint16),
+        "repeated-channels": torch.cat([grey, grey, 255 - grey, torch.full_like(grey, 9), grey]),
+        "six-channels": photo(16, 20, channels=6),
+    } | {name: make() for name, make in PALETTES.items()}
+    return {f"lossless-{name}": encode(image, lossless=True) for name, image in losslessly.items()} | {
+        "adaptive-hidden-roots": encode(framed, quality=50),
+        "adaptive-perceptual-screenshot": encode(screenshot(60, 100), methods.Adaptive(tune="perceptual")),
+        "adaptive-16-bit-screenshot": encode((screenshot(60, 100).int() * 100).to(torch.uint16), quality=50),
     }
 
 

@@ -8,8 +8,8 @@ import torch
 from PIL import Image
 
 import torchfractal
-from tests.golden.make import FOLDERS
-from tests.palettes import PALETTE_IMAGES, facts
+from tests.golden.make import COLOUR_CHUNKS, FOLDERS, LONG_DESCRIPTION, LONG_XMP, PALETTES
+from tests.palettes import facts
 from tests.pictures import photo, text
 from torchfractal import methods
 from torchfractal.codec.code import contents
@@ -25,9 +25,9 @@ def test_decodes_to_the_same_pixels(path):
     expected = np.load(path.with_suffix(".npz"))["pixels"]
     decoded = torchfractal.decode(path).numpy()
     assert (decoded.shape, decoded.dtype) == (expected.shape, expected.dtype)
-    # Another processor may round the odd pixel the other way.
-    difference = np.abs(decoded.astype(int) - expected)
-    assert difference.max() <= 1
+    # Another processor may round the odd pixel the other way, unless it is exact.
+    difference = np.abs(decoded.astype(np.int32) - expected)
+    assert difference.max() <= (0 if path.stem.startswith("lossless") else 1)
     assert difference.mean() <= 0.005
 
 
@@ -49,14 +49,21 @@ def test_the_profile_is_still_there():
 
 def test_lossless_files_hold_every_sample():
     assert torch.equal(torchfractal.decode(FOLDERS[2] / "lossless-text.frac"), text(40, 70, channels=4))
-    with Image.open(FOLDERS[2] / "lossless-palette.frac") as image:
-        assert facts(image) == facts(PALETTE_IMAGES["alphas"]())
+
+
+@pytest.mark.parametrize("name", PALETTES)
+def test_palettes_are_still_there(name):
+    with Image.open(FOLDERS[2] / f"lossless-{name}.frac") as image:
+        assert facts(image) == facts(PALETTES[name]())
 
 
 def test_the_metadata_is_still_there():
     with Image.open(FOLDERS[2] / "adaptive-metadata.frac") as image:
         assert (image.getexif()[0x010E], image.info["xmp"]) == ("a golden file", b"<x:xmpmeta/>")
         assert image.info["gamma"] == pytest.approx(0.45455)
+    with Image.open(FOLDERS[2] / "adaptive-chunks.frac") as image:
+        assert (image.getexif()[0x010E], image.info["xmp"]) == (LONG_DESCRIPTION, LONG_XMP)
+        assert {key: image.info[key] for key in COLOUR_CHUNKS} == COLOUR_CHUNKS
 
 
 def test_the_tables_of_the_format_are_frozen():
