@@ -1,5 +1,6 @@
 """Wang and Bi 2016, on predicting PSNR: Tables 1 to 4, Figures 5, 6 and 10, and our two estimators."""
 
+import math
 from collections.abc import Sequence
 from statistics import fmean
 from typing import Any, NamedTuple
@@ -188,11 +189,13 @@ def adaptive(study: Study, images: Sequence[Tensor]) -> None:
     for number, image in enumerate(centre(image, CENTRE) for image in images):
         quality = (20, 50, 75, 90)[number % 4]
         decoded = observe(image, Adaptive(), quality)[1]
-        trials.append(Trial(decoded, {"full": predict_psnr(image, quality=quality)}))
+        trials.append(Trial(decoded, {"default": predict_psnr(image, quality=quality)}))
+    lossy = [trial for trial in trials if math.isfinite(trial.decoded)]
     study.say(
-        f"Adaptive, on the centres of {len(images)} of them at qualities from 20 up: mean deviation "
-        f"{fmean(t.deviation('full') for t in trials):.2f} dB, "
-        f"{fmean(t.covered('full') for t in trials):.0%} covered by the interval."
+        f"Adaptive, on the centres of {len(images)} of them at qualities from 20 up, less "
+        f"{len(images) - len(lossy)} that it codes exactly: mean deviation "
+        f"{fmean(t.deviation('default') for t in lossy):.2f} dB, "
+        f"{fmean(t.covered('default') for t in lossy):.0%} covered by the interval."
     )
 
 
