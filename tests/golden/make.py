@@ -110,7 +110,7 @@ def exact_pixels():
     # The tables grow with the image.
     poster = torch.full((1, 2050, 2050), 255, dtype=torch.uint8)
     poster[:, 900:960, 700:900] = text(60, 200, channels=1)
-    deep_text = (text(40, 70).int() * 257 - torch.randint(9, (3, 1, 70), generator=generator)).clamp(min=0)
+    deep_text = (text(40, 70).int() * 257 - torch.randint(900, (3, 1, 70), generator=generator)).clamp(min=0)
     deep_noise = torch.randint(1 << 16, (2, 24, 24), generator=generator)
     deep_noise[1] = photo(24, 24, channels=1)[0].int() * 200 + deep_noise[1] % 200
     grey, framed = text(24, 40, channels=1), text(140, 200)
