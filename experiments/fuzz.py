@@ -5,14 +5,12 @@ picture may come out. The run fails on anything else, and reports its slowest fi
 """
 
 import argparse
-import multiprocessing
 import os
 import random
 import time
 import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from experiments.timing import peak_megabytes
@@ -43,28 +41,9 @@ def mutants(data: bytes, count: int, seed: int = 0) -> Iterator[bytes]:
 
 
 def samples() -> dict[str, bytes]:
-    """Files of every kind that the compiled parsers read: version 1's golden ones, and new ones."""
-    import torch
-
-    from torchfractal import decode, encode
-    from torchfractal.methods import Adaptive
-
-    files = {path.name: path.read_bytes() for path in sorted(GOLDEN.glob("v1/adaptive*.frac"))}
-    photograph = decode(files["adaptive.frac"])[:, 30:100, 40:96]
-    page = photograph.clone()
-    page[:, :40] = 255 * (torch.arange(40)[:, None] // 3 * torch.arange(56) % 7 > 2)
-    scan = (page[:1].int() * 4 + 300).to(torch.uint16)
-    scan[0, 50, 9] = 65535
-    codes = {
-        "photograph": encode(photograph),
-        "perceptual": encode(photograph, Adaptive(tune="perceptual")),
-        "pure": encode(photograph, Adaptive(residual=False), quality=40),
-        "page": encode(page, quality=60),
-        "scan": encode(scan),
-        "lossless": encode(page[:, 24:56, :32], lossless=True),
-        "lossless scan": encode(scan[:, 24:56], lossless=True),
-    }
-    return files | {name: code.to_bytes() for name, code in codes.items()}
+    """The golden files that the compiled parsers read, but for one that is above ``MAX_PIXELS``."""
+    paths = [*GOLDEN.glob("v1/adaptive*.frac"), *GOLDEN.glob("v2/*.frac")]
+    return {f"{p.parent.name}/{p.stem}": p.read_bytes() for p in sorted(paths) if "poster" not in p.stem}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -72,8 +51,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--count", type=int, default=1_000_000, help="files in all (default: a million)")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(argv)
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        files = pool.submit(samples).result()
     os.environ["NUMBA_BOUNDSCHECK"] = "1"  # read when Numba is imported, which is next
 
     import numba
@@ -82,7 +59,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     from torchfractal import FormatError, FractalCode, decode
 
     assert numba.config.BOUNDSCHECK, "Numba was imported before bounds checking could be switched on"
-    outcomes, slowest = Counter[str](), 0.0
+    files, outcomes, slowest = samples(), Counter[str](), 0.0
     for name, sound in files.items():
         decode(sound, dtype=torch.float32)  # compiles, which should not count as a slow file
         for data in mutants(sound, -(-args.count // len(files)), args.seed):

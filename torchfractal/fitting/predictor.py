@@ -44,7 +44,13 @@ class Points(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PredictorFit:
-    """A fitted predictor, the points that it was fitted on, and those that it is scored on."""
+    """What ``fit_predictor`` found. As text, it is the score of each estimator.
+
+    Attributes:
+        model: The fitted ``PSNRPredictor``.
+        training: The points that it was fitted on, with float32 ``acer`` ``[N]`` and ``psnr`` ``[N]``.
+        held_out: Those that it is scored on.
+    """
 
     model: PSNRPredictor
     training: Points

@@ -11,8 +11,8 @@ FEATURES = 13
 _TYPICAL_ERRORS = (0.15, 0.03)
 # A fit is drawn to its starting weights as if by this many images, so that a few cannot throw it far.
 _PRIOR_IMAGES = 0.02
-_EARLIER_IMAGES = 30  # what those of earlier fits count as, among the features that it has seen
-_LEEWAY = 0.03  # by which every feature may vary beyond those
+_EARLIER_IMAGES = 30  # how many images the earlier fits count as, in ``centre`` and ``covariance``
+_LEEWAY = 0.03  # a deviation that every feature is allowed besides
 _STEPS, _RATE = 600, 0.1
 
 

@@ -57,11 +57,11 @@ class PSNRPredictor(nn.Module):
         return f"beta1={self.beta1.item():.3f}, beta2={self.beta2.item():.3f}, fitted_for={self.fitted_for!r}"
 
     def forward(self, acer: Values) -> Tensor:
-        """The PSNR in dB ``[...]`` for each ``acer`` ``[...]`` (equation 5)."""
+        """The PSNR in dB ``[...]`` for each ``acer`` ``[...]`` (Wang and Bi's equation 5)."""
         return self.beta1 + self.beta2 * self._tensor(acer).clamp(min=LEAST_ACER).log10()
 
     def inverse(self, psnr: Values) -> Tensor:
-        """The ACER ``[...]`` at which each ``psnr`` ``[...]``, in dB, is predicted (equation 14)."""
+        """The ACER ``[...]`` at which each ``psnr`` ``[...]``, in dB, is predicted (their equation 14)."""
         return 10 ** ((self._tensor(psnr) - self.beta1) / self.beta2)
 
     def fit(self, acer: Values, psnr: Values, *, steps: int | None = None) -> "PSNRPredictor":

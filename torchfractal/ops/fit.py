@@ -31,7 +31,7 @@ class Moments(NamedTuple):
     """
 
     pixels: Tensor  # [..., n]
-    drift: Tensor  # [...] what is left of the mean in ``pixels``
+    remainder: Tensor  # [...] what is left of the mean in ``pixels``
     mean: Tensor  # [...]
     energy: Tensor  # [...] the sum of squared deviations from the mean
 
@@ -40,9 +40,9 @@ class Moments(NamedTuple):
         """Measure flat blocks ``[..., n]``."""
         anchor = blocks.mean(-1).round()
         pixels = blocks - anchor[..., None]
-        drift = pixels.mean(-1)
-        energy = pixels.square().sum(-1) - blocks.shape[-1] * drift.square()
-        return cls(pixels, drift, anchor + drift, energy.clamp(min=0))
+        remainder = pixels.mean(-1)
+        energy = pixels.square().sum(-1) - blocks.shape[-1] * remainder.square()
+        return cls(pixels, remainder, anchor + remainder, energy.clamp(min=0))
 
     def take(self, index: Tensor) -> "Moments":
         """The blocks ``index`` (any shape) of the first dimension."""
@@ -86,7 +86,7 @@ def quantized_fit(products: Tensor, ranges: Moments, domains: Moments, quantizer
     shape, which is that of the result. Without a ``quantizer``, domains are plain and nothing is rounded.
     """
     n = ranges.pixels.shape[-1]
-    covariance = products - n * ranges.drift * domains.drift
+    covariance = products - n * ranges.remainder * domains.remainder
     centred = quantizer is not None and quantizer.centred
     scale = covariance / domains.energy.clamp(min=FLAT)
     offset = ranges.mean if centred else ranges.mean - scale * domains.mean

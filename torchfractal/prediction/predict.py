@@ -36,23 +36,38 @@ _MEASURED_WITHIN = 0.05  # dB; another device may code and round a little differ
 
 @dataclass(frozen=True)
 class Prediction:
-    """What ``predict_psnr`` returns."""
+    """What ``predict_psnr`` returns.
 
-    psnr: float  # in dB
-    acer: float  # the collage error per pixel, on the 0–255 scale; predicted too if none was searched
-    fraction: float  # the share of blocks searched
-    interval: tuple[float, float]  # holds the decoded PSNR of most images; docs/prediction.md has the share
-    estimator: str  # the one that was used
-    bpp: float | None = None  # of the whole file; None if only some blocks were searched
+    Attributes:
+        psnr: In dB.
+        acer: The collage error per pixel, on the 0–255 scale; predicted too if no block was searched.
+        fraction: The share of blocks searched.
+        interval: Holds the decoded PSNR of most images; docs/prediction.md has the share.
+        estimator: The one that was used.
+        bpp: Of the whole file; None with ``"llpace"`` and ``"sample"``, which make none.
+    """
+
+    psnr: float
+    acer: float
+    fraction: float
+    interval: tuple[float, float]
+    estimator: str
+    bpp: float | None = None
 
 
 @dataclass(frozen=True)
 class Decision:
-    """What ``meets_psnr`` returns. It is true if the PSNR is predicted to be met."""
+    """What ``meets_psnr`` returns. It is true if ``meets`` is.
+
+    Attributes:
+        meets: Whether the PSNR is predicted to be met.
+        fraction: The share of blocks searched.
+        psnr: The prediction in dB, or None if the search stopped early at a sure miss.
+    """
 
     meets: bool
-    fraction: float  # the share of blocks searched
-    psnr: float | None  # the prediction, unless the search stopped early at a sure miss
+    fraction: float
+    psnr: float | None
 
     def __bool__(self) -> bool:
         return self.meets
@@ -74,8 +89,8 @@ def predict_psnr(
         image: One image, in any form that ``encode`` takes.
         method: A coder from ``torchfractal.methods``, or its name; by default ``Adaptive()``.
         estimator: ``"learned"``, the default for ``Adaptive``, runs no coder, unless the image is unlike
-            those that it was fitted on; then it is ``"full"``, which searches every block. ``"llpace"``
-            searches those that hold 90% of the error, and ``"sample"``, the default where it applies, a
+            those that it was fitted on; then it codes and decodes. ``"full"`` searches every block,
+            ``"llpace"`` those that hold 90% of the error, and ``"sample"``, the default where it applies, a
             tenth. ``"two-pass"``, for the papers' iterated coders, is ``"full"`` and applies the maps twice.
         quality: For ``Adaptive``, as in ``encode``.
         predictor: Your own coefficients; by default the shipped ones nearest to the method's settings.
@@ -123,8 +138,13 @@ def meets_psnr(
 ) -> Decision:
     """Predict whether an image would decode to at least ``psnr`` dB, and stop as soon as it cannot.
 
-    The other arguments are those of ``predict_psnr``. ``Adaptive`` is run only if ``psnr`` lies within the
-    learned estimator's interval. Other methods whose blocks are not searched independently are always run.
+    ``Adaptive`` is run if ``psnr`` lies within the learned estimator's interval, or if that does not serve
+    the image or the settings. Other methods whose blocks are not searched independently are always run.
+
+    Args:
+        image: One image, in any form that ``encode`` takes.
+        psnr: The floor, in dB.
+        method, quality, predictor, device: As in ``predict_psnr``.
 
     Returns:
         A ``Decision``, which is true if the PSNR is predicted to be met.

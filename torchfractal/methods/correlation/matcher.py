@@ -64,10 +64,10 @@ class Matcher:
     @cached_property
     def _operands(self) -> tuple[Ranges, Domains, Scales]:
         """What the kernels take, made once for all wavefronts."""
-        pixels, drift, mean, energy = self._ranges
+        pixels, remainder, mean, energy = self._ranges
         bias = mean - self._quantizer(torch.zeros_like(mean), mean)[1]
         paired = pixels.view(-1, BLOCK // 2, 2, BLOCK).mT.flatten(1)
-        ranges = paired, BLOCK**2 * drift, energy + BLOCK**2 * bias.square()
+        ranges = paired, BLOCK**2 * remainder, energy + BLOCK**2 * bias.square()
         levels = self._quantizer.lattice(mean.device)[0].tolist()
         scales = levels[0], levels[1] - levels[0], len(levels) - 1.0, FLAT
         return tuple(map(array_of, ranges)), tuple(map(array_of, self._pool.in_planes())), scales

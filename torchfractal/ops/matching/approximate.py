@@ -46,8 +46,8 @@ def norm(blocks: Tensor) -> Tensor:
 
 def one_norm(blocks: Tensor) -> Tensor:
     """The sum of magnitudes ``[M]`` of each block, centred and normalised."""
-    pixels, drift, _, energy = Moments.of(blocks.flatten(1))
-    return (pixels - drift[:, None]).abs_().sum(1) / energy.clamp(min=FLAT).sqrt()
+    pixels, remainder, _, energy = Moments.of(blocks.flatten(1))
+    return (pixels - remainder[:, None]).abs_().sum(1) / energy.clamp(min=FLAT).sqrt()
 
 
 def correlation(blocks: Tensor) -> Tensor:

@@ -50,8 +50,8 @@ class Groups(NamedTuple):
 
     def directions(self, planes: int) -> Tensor:
         """The members centred and normalised, ``[P, G * g, n]``."""
-        pixels, drift, _, energy = self.members
-        unit = (pixels - drift[..., None]).mul_(energy.clamp(min=FLAT).rsqrt()[..., None])
+        pixels, remainder, _, energy = self.members
+        unit = (pixels - remainder[..., None]).mul_(energy.clamp(min=FLAT).rsqrt()[..., None])
         return unit.view(planes, -1, pixels.shape[-1])
 
 

@@ -75,7 +75,7 @@ def _search_planes(ranges: Tensor, domains: Tensor, isometries: int, quantizer: 
     for start in track(range(0, count, at_once), "matching"):
         moments = Moments.of(ranges[:, start : start + at_once].flatten(2).float())
         variants = inverse_isometries(moments.pixels, size, isometries)
-        centred = variants - moments.drift[..., None, None]
+        centred = variants - moments.remainder[..., None, None]
         probes = bounds.half_turn_parts(centred[:, :, ::2]) if paired else centred[:, None]
         peaks = bounds.peak_correlations(probes, directions, groups.number.shape[1])
         flat = Moments(*(field.flatten(0, 1) for field in moments._replace(pixels=variants)))

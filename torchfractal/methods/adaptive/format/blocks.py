@@ -7,6 +7,7 @@ split block, in the order of those blocks.
 import numpy as np
 
 from torchfractal.kernels.jit import Array, Record, as_int, helper, inlined, kernel
+from torchfractal.methods.adaptive.format.elements import PARTS
 from torchfractal.methods.adaptive.format.grids import (
     DETAILS,
     DOMAINS,
@@ -165,7 +166,7 @@ def from_grids(
             if grids.marks[DOMAINS, cell] == LUMA:
                 block.source, block.domain = FROM_NEGATIVE_LUMA if gain < 0 else FROM_LUMA, 0
             block.secondary, block.scale = grids.marks[SECONDARIES, cell], grids.marks[SCALES, cell]
-            for part in range(3 * block.split):
+            for part in range(PARTS * block.split):
                 values[number, FIRST_DETAIL + part] = grids.values[DETAILS + part, cell]
             splits += block.split
         divide(blocks, start, stop)
@@ -187,6 +188,6 @@ def to_grids(blocks: Array, values: Array, roots: Array, grids: Grids, first_pla
             grids.values[GAINS, cell] = -magnitude if negative else magnitude
             grids.marks[DOMAINS, cell] = block.domain % POOL if block.source == FROM_POOL else LUMA
         grids.marks[SECONDARIES, cell], grids.marks[SCALES, cell] = block.secondary, block.scale
-        for part in range(3 * block.split):
+        for part in range(PARTS * block.split):
             if block.details[part]:
                 grids.values[DETAILS + part, cell] = values[number, FIRST_DETAIL + part]

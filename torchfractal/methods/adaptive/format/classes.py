@@ -6,7 +6,7 @@ of its last diagonal, and of its octave.
 
 from torchfractal.methods.adaptive.format.limits import LARGEST
 
-TOP_BORDER, LEFT_BORDER, MAPPED, PER_BAND, PER_OCTAVE = 1, 2, 4, 8, 32
+TOP_BORDER, LEFT_BORDER, MAPPED, BAND_STRIDE, OCTAVE_STRIDE = 1, 2, 4, 8, 32
 LASTS_PER_BAND, LAST_BAND = 4, 3  # band 0 is that of no residual
 
-CLASSES = LARGEST.bit_length() * PER_OCTAVE
+CLASSES = LARGEST.bit_length() * OCTAVE_STRIDE

@@ -11,7 +11,9 @@ from torchfractal.kernels.jit import Array, Record, as_index, as_int, inlined, k
 from torchfractal.methods.adaptive.format.contexts import bandwidth_around
 from torchfractal.methods.adaptive.format.elements import (
     COEFFICIENT,
+    DIAGONAL_OCTAVES,
     DIAGONALS,
+    GAIN_GRADES,
     GRADES,
     LASTS,
     RESIDUAL_SIZES,
@@ -90,7 +92,8 @@ def list_residuals(
         residual.slot = _rows(block)  # until the last loop adds them up
         residual.last_diagonal, residual.size = _LAST_DIAGONAL[block.last], block.octave - 2
         residual.ending = (block.chroma * RESIDUAL_SIZES + residual.size) * LASTS + block.last
-        residual.surroundings = min(as_int(block.gain), 3) * GRADES + bandwidth_around(blocks, block)
+        around = bandwidth_around(blocks, block)
+        residual.surroundings = min(as_int(block.gain), GAIN_GRADES - 1) * GRADES + around
         residual.secondary = block.secondary > 0
         firsts[tier] += residual.side * residual.side
     slots = 0
@@ -121,7 +124,8 @@ def code_coefficients(coder: Record, tape: Array, residuals: Array, slots: Array
                 break
             side, first, first_slot = as_int(residual.side), as_int(residual.first), residual.slot
             size = residual.size * MAX_FREQUENCIES
-            ending, surroundings = residual.ending * DIAGONALS + diagonal, residual.surroundings * 4 + octave
+            ending = residual.ending * DIAGONALS + diagonal
+            surroundings = residual.surroundings * DIAGONAL_OCTAVES + octave
             secondary = as_int(residual.secondary)
             turned = 1 + (residual.size * SECONDARY_SIDE + min(diagonal, SECONDARY_SIDE - 1)) * SECONDARY_SIDE
             for u in range(max(0, diagonal - side + 1), min(side, diagonal + 1)):

@@ -21,6 +21,7 @@ OF_FOUR = 5  # a count of neighbours, or of quarters
 GRADES = 32  # of a bandwidth, a mean of tokens, or a sum that is squeezed
 COARSE_GRADES = 16
 LUMA_BANDWIDTHS = GRADES + 2  # unknown, each grade, and split
+GAIN_GRADES = DIAGONAL_OCTAVES = 4  # that a coefficient's context tells apart
 PARTS = 3  # of a block's details
 
 # What is known of another block's split. The sum over four neighbours tells how many there are of each.
@@ -52,7 +53,7 @@ ELEMENTS = (
             GRADES * GRADES,
             RESIDUAL_SIZES * MAX_FREQUENCIES * DIAGONALS,
             2 * RESIDUAL_SIZES * LASTS * DIAGONALS,
-            4 * GRADES * 4,
+            GAIN_GRADES * GRADES * DIAGONAL_OCTAVES,
             1 + RESIDUAL_SIZES * SECONDARY_SIDE**2,
         ),
     ),

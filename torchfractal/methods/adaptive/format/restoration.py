@@ -15,12 +15,12 @@ from torch import Tensor
 
 from torchfractal.kernels.jit import Array
 from torchfractal.methods.adaptive.format.classes import (
+    BAND_STRIDE,
     LAST_BAND,
     LASTS_PER_BAND,
     LEFT_BORDER,
     MAPPED,
-    PER_BAND,
-    PER_OCTAVE,
+    OCTAVE_STRIDE,
     TOP_BORDER,
 )
 from torchfractal.methods.adaptive.format.kernels import restoration as kernels
@@ -48,7 +48,7 @@ def leaf_classes(tiers: Sequence[Tier]) -> Tensor:
     for tier in tiers:
         band = ((tier.last + LASTS_PER_BAND - 1) // LASTS_PER_BAND).clamp_(max=LAST_BAND)
         mapped = tier.split if tier.size == 2 else tier.gain != 0  # a cell of single pixels counts as mapped
-        leaf = (tier.size.bit_length() - 1) * PER_OCTAVE + band * PER_BAND + mapped * MAPPED
+        leaf = (tier.size.bit_length() - 1) * OCTAVE_STRIDE + band * BAND_STRIDE + mapped * MAPPED
         leaf += TOP_BORDER + LEFT_BORDER
         classes = torch.where(present, leaf.to(torch.uint8), classes)
         if tier.size == 2:

@@ -10,12 +10,12 @@ from torchfractal.kernels.jit import Array, as_index, as_int, empty, kernel
 from torchfractal.kernels.pyramid import add_details, expand_into, lines_for
 from torchfractal.kernels.simd import LANES, lane_numbers, splat, store_first, where_less
 from torchfractal.methods.adaptive.format.classes import (
+    BAND_STRIDE,
     LAST_BAND,
     LASTS_PER_BAND,
     LEFT_BORDER,
     MAPPED,
-    PER_BAND,
-    PER_OCTAVE,
+    OCTAVE_STRIDE,
     TOP_BORDER,
 )
 from torchfractal.methods.adaptive.format.grids import (
@@ -78,7 +78,7 @@ def _draw_leaves(
     grids: Grids, means: Array, slopes: Array, scaled: bool, tables: Tables, work: Array, planes: Array
 ) -> None:
     geometry, first, width, spectrum, lines = grids.geometry, 0, planes.shape[2], work[0], work[1]
-    values, own = grids.coefficients, tables.residuals
+    coded, own = grids.coefficients, tables.residuals
     for tier in range(min(geometry.depth, geometry.octave - 1)):
         octave, rows, columns = geometry.octave - tier, geometry.rows << tier, geometry.columns << tier
         size, keep = 1 << octave, min(1 << octave, MAX_FREQUENCIES)
@@ -90,10 +90,10 @@ def _draw_leaves(
                     for y in range(size):
                         for x in range(0, size, LANES):
                             store_first(planes, at + y * width + x, size - x, splat(means[cell]))
-                if grids.marks[LASTS, cell] and first < len(values):
+                if grids.marks[LASTS, cell] and first < len(coded):
                     secondary = as_int(grids.marks[SECONDARIES, cell])
                     step = tables.scale_steps[grids.marks[SCALES, cell] if scaled else NEUTRAL_SCALE]
-                    dequantize_block(values, first, octave, secondary, step, slope, own, lines, spectrum)
+                    dequantize_block(coded, first, octave, secondary, step, slope, own, lines, spectrum)
                     add_block(planes, at, size, spectrum, 0, keep, tables.bases[octave], lines)
                     first += keep * keep
 
@@ -152,7 +152,7 @@ def _leaf_classes(grids: Grids, classes: Array) -> None:
                     continue
                 band = min((grids.marks[LASTS, cell] + LASTS_PER_BAND - 1) // LASTS_PER_BAND, LAST_BAND)
                 mapped = (grids.values[GAINS, cell] != 0) + grids.marks[SPLITS, cell]
-                leaf = octave * PER_OCTAVE + band * PER_BAND + mapped * MAPPED
+                leaf = octave * OCTAVE_STRIDE + band * BAND_STRIDE + mapped * MAPPED
                 at = (row * width + column) * side
                 for x in range(0, side, LANES):
                     line = where_less(lane_numbers(), 1 - x, leaf + LEFT_BORDER, leaf)
