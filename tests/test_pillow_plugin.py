@@ -7,7 +7,7 @@ import pytest
 import torch
 from PIL import Image, ImageFile
 
-from tests.palettes import PALETTE_IMAGES
+from tests.palettes import PALETTE_IMAGES, facts
 from tests.pictures import photo
 from torchfractal import FractalCode, decode, encode, methods, psnr, read_image, write_image
 from torchfractal.bitstream import container
@@ -85,7 +85,6 @@ def test_an_unchanged_image_keeps_its_bytes(tmp_path, rgb):
         lambda image: image.putpixel((0, 0), 1 - image.getpixel((0, 0))),
         lambda image: image.thumbnail((8, 8)),
         lambda image: image.putpalette([9, 9, 9, 200, 0, 0]),
-        lambda image: image.info.update(icc_profile=b"profile"),
         lambda image: image.info.update(transparency=0),
     ],
 )
@@ -95,6 +94,57 @@ def test_a_changed_image_is_encoded_again(change):
     image = opened(data := saved(source, lossless=True))
     change(image)
     assert data != saved(image) == saved(image.copy())
+
+
+@pytest.fixture
+def tagged(rgb):
+    exif = Image.Exif()
+    exif[0x010F], exif[0x8825] = "a camera", {1: "N"}
+    return saved(to_pil(rgb), quality=95, effort=1, exif=exif, icc_profile=b"profile")
+
+
+def test_options_that_ask_for_nothing_new_keep_the_bytes(tagged):
+    image = opened(tagged)
+    own = {"icc_profile": image.info["icc_profile"], "exif": image.info["exif"]}
+    for options in (own, {"exif": image.getexif()}, {"quality": None}, {"lossless": False, "method": None}):
+        assert saved(image, **options) == tagged
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "left"),
+    [
+        (lambda image: image.getexif().clear(), {}, {"icc_profile"}),
+        (lambda image: image.getexif().get_ifd(0x8825).clear(), {}, {"icc_profile"}),
+        (lambda image: image.info.pop("exif"), {}, {"icc_profile"}),
+        (lambda image: image.info.pop("icc_profile"), {}, {"exif"}),
+        (lambda image: image.info.update(srgb=0), {"icc_profile": None}, {"exif", "srgb"}),
+        (lambda image: None, {"exif": None}, {"icc_profile"}),
+        (lambda image: None, {"xmp": "<x/>"}, {"icc_profile", "xmp"}),
+    ],
+)
+def test_a_description_changes_without_loss(tagged, change, options, left):
+    change(image := opened(tagged))
+    again = opened(saved(image, **options))
+    assert set(again.info) == left and again.tobytes() == opened(tagged).tobytes()
+
+
+def test_a_file_without_its_tags_has_its_lowest_version_again(rgb):
+    image = opened(saved(to_pil(rgb), method="jacquin", xmp=b"<x/>", exif=b"no tags at all"))
+    assert saved(image) == image.as_opened()[0]
+    assert saved(image, xmp=None) == encode(rgb, "jacquin").to_bytes()
+
+
+def test_a_given_orientation_still_turns_an_opened_image(tagged):
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    assert opened(saved(opened(tagged), exif=exif)).size == opened(tagged).size[::-1]
+
+
+@pytest.mark.parametrize("name", ["RGBA entries", "alphas", "plain", "PA", "bilevel"])
+def test_a_pickled_palette_image_is_whole(name):
+    data = saved(PALETTE_IMAGES[name](), lossless=True)
+    copied = pickle.loads(pickle.dumps(opened(data)))
+    assert facts(copied) == facts(opened(data)) and saved(copied) == data
 
 
 def test_an_option_or_an_old_pickle_encodes_again(rgb):

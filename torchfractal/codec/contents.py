@@ -9,6 +9,7 @@ from torchfractal._support.errors import FormatError
 from torchfractal.bitstream import container
 from torchfractal.bitstream.container import MAX_PIXELS, VERSION
 from torchfractal.bitstream.fields import Reader
+from torchfractal.bitstream.records import Metadata
 from torchfractal.codec import outlier_record
 from torchfractal.images.levels import Depth
 from torchfractal.methods.base import Leaves
@@ -63,6 +64,14 @@ class Contents:
     def leaves(self) -> list[Leaves] | None:
         """The partition, if the method can show one."""
         return self.method.leaves(self.symbols(), self.shape)
+
+    def described(self, icc_profile: bytes | None, metadata: Metadata) -> bytes | None:
+        """A file of the same pixels with this description, or None if this one has it already."""
+        records = self.header.records._replace(metadata=metadata)
+        if (header := self.header._replace(icc_profile=icc_profile, records=records)) == self.header:
+            return None
+        lowest = header._replace(version=self.method.version(self.payload))
+        return container.pack(lowest, self.method.pack() + self.payload)
 
     def check_size(self, max_pixels: int | None, zoom: int = 1) -> None:
         """Refuse a large image, and a thin one that padding makes large on a grid ``zoom`` times as fine."""

@@ -56,6 +56,14 @@ def upright_xmp(xmp: bytes | str) -> bytes | None:
     return _XMP_ORIENTATION.sub(rb"\g<1>1", xmp.encode() if isinstance(xmp, str) else xmp) or None
 
 
+def tags_of(image: Image.Image) -> Image.Exif:
+    """``image.getexif()``, or no tags if its block is not EXIF at all."""
+    try:
+        return image.getexif()
+    except (SyntaxError, struct.error):
+        return Image.Exif()
+
+
 def descriptive_tags(exif: Image.Exif) -> Image.Exif:
     """A copy with only the tags that are true of the picture in any file."""
     tags = Image.Exif()
@@ -77,7 +85,4 @@ def stated_orientation(exif: bytes | Image.Exif | None, xmp: bytes | str | None)
         return exif.get(_ORIENTATION) or stated_orientation(None, xmp)
     holder = Image.new("1", (1, 1))
     holder.info = {"exif": exif or None, "xmp": xmp.encode() if isinstance(xmp, str) else xmp}
-    try:
-        return holder.getexif().get(_ORIENTATION, 1)
-    except (SyntaxError, struct.error):
-        return 1
+    return tags_of(holder).get(_ORIENTATION, 1)
