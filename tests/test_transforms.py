@@ -31,6 +31,12 @@ def test_an_assigned_quality_is_used(rgb):
     assert torch.equal(transform(rgb), through_a_file(rgb, 10))
 
 
+def test_an_assigned_method_is_used(rgb):
+    transform = FractalCompression()
+    transform.method = methods.Jacquin()
+    assert torch.equal(transform(rgb), FractalCompression(method="jacquin")(rgb))
+
+
 def test_leading_dimensions(grey):
     transform = FractalCompression(30)
     assert torch.equal(transform(grey[0]), through_a_file(grey, 30)[0])

@@ -72,9 +72,10 @@ class FractalCompression(v2.Transform):  # type: ignore[misc]
         return super().forward(*inputs)
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
-        if self.quality is None:
+        # Either attribute may have been assigned since the constructor checked them.
+        if self.quality is None or not self.method.takes_target:
             return {"quality": None}
-        low, high = _quality_span(self.quality)  # It may have been assigned since.
+        low, high = _quality_span(self.quality)
         return {"quality": int(torch.randint(low, high + 1, (), dtype=torch.int64, device="cpu"))}
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:

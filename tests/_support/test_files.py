@@ -90,12 +90,15 @@ def test_the_format_follows_the_name_or_else_the_image(tmp_path, rgb):
                 assert image.format == expected
 
 
+@pytest.mark.filterwarnings("ignore:kept the given quantizer")
 def test_models_fits_and_their_plots():
     images = [photo(16, 16, channels=1, seed=seed) // (1 + seed) for seed in range(5)]
     files = [io.BytesIO(written(partial(write_image, image))) for image in images]
     method = methods.Jacquin(4, quantizer=nn.RotatedQuantizer(2, 2))
     fit = torchfractal.fit_predictor(files, method)
     assert torch.equal(fit.training.psnr, torchfractal.fit_predictor(images, method).training.psnr)
+    pipes = [(Pipe(file.getvalue()), "a label") for file in files]
+    assert torch.equal(fit.training.psnr, torchfractal.fit_predictor(pipes, method).training.psnr)
     for one in (fit, torchfractal.fit_quantizer(files, method, epochs=1)):
         data = written(partial(torchfractal.save_model, one.model))
         torch.testing.assert_close(torchfractal.load_model(Pipe(data)).state_dict(), one.model.state_dict())
@@ -112,3 +115,9 @@ def test_errors_name_the_file(tmp_path):
                 read(file)
     with pytest.raises(ValueError, match="cannot read the file object"):
         read_image(io.BytesIO(b"nonsense"))
+
+
+def test_a_trailing_slash_makes_no_file(tmp_path):
+    with pytest.raises(IsADirectoryError, match="a folder was named in place of a file"):
+        write_file(f"{tmp_path}/new/", b"data")
+    assert not list(tmp_path.iterdir())

@@ -84,6 +84,13 @@ def test_a_model_goes_through_a_pipe(pipe):
     assert torchfractal.load("out/0.png.frac").method == Jacquin(quantizer=load_model(io.BytesIO(model)))
 
 
+def test_the_file_behind_standard_input_is_not_replaced(png, monkeypatch, capsys):
+    with Path("photo.png").open() as redirected:
+        monkeypatch.setattr(sys, "stdin", redirected)
+        assert main(["encode", "-", "-o", "photo.png", "--force"]) == 1
+    assert "is the input" in capsys.readouterr().err and Path("photo.png").read_bytes() == png
+
+
 def test_a_file_named_dash_needs_its_folder(pipe, frac):
     assert pipe("encode photo.png -o ./- --method jacquin -q") == (0, b"", "")
     assert json.loads(pipe("info ./- --json")[1])["bytes"] == len(frac)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from torchfractal import encode
 from torchfractal.images.metrics import psnr
 
 
@@ -32,3 +33,15 @@ def test_mismatches():
         psnr(torch.zeros(3, 4, 4), torch.zeros(4, 4))
     with pytest.raises(ValueError, match="2 and 1"):
         psnr(torch.zeros(2, 1, 4, 4), torch.zeros(4, 4))
+
+
+def test_8_bit_levels_in_a_wider_type_give_a_warning(rgb, recwarn):
+    psnr(rgb.int() * 200, rgb.int() * 201), psnr(rgb.int(), rgb.int()), encode(rgb.int(), "jacquin")
+    assert not recwarn
+    for call in (
+        lambda: psnr(rgb, rgb.int()),
+        lambda: psnr(rgb.short(), rgb.short() // 2),
+        lambda: encode(rgb.int(), psnr=40),
+    ):
+        with pytest.warns(UserWarning, match=f"only reaches {rgb.max()}; cast it to uint8"):
+            call()

@@ -93,6 +93,17 @@ def test_what_is_assigned_is_used(batch):
         assert codec.method == method and same(codec, nn.FractalCodec(method))
 
 
+def test_a_quality_may_be_a_tensor_and_waits_for_a_method_that_takes_one(batch):
+    codec = nn.FractalCodec(quality=torch.tensor(30))
+    codec.method = "jacquin"
+    assert codec.quality is None and torch.equal(codec(batch).bpp, nn.FractalCodec("jacquin")(batch).bpp)
+    codec.method = "adaptive"
+    assert codec.quality == 30
+    for wrong in (torch.tensor(True), torch.tensor([30, 40])):
+        with pytest.raises(TypeError, match="quality must be a number"):
+            codec.quality = wrong
+
+
 def test_an_assignment_that_cannot_work_is_refused(batch):
     with pytest.raises(ValueError, match="adaptive method only"):
         nn.FractalCodec("jacquin").quality = 50

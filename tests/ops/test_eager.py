@@ -2,10 +2,11 @@
 
 import pytest
 import torch
+from torch.autograd import forward_ad
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from tests.pictures import photo
-from torchfractal import decode, decode_passes, encode, methods, nn, ops
+from torchfractal import acer, decode, decode_passes, encode, meets_psnr, methods, nn, ops, predict_psnr, psnr
 from torchfractal.transforms import FractalCompression
 
 
@@ -75,7 +76,29 @@ def test_func_agrees_with_backward(model, x):
     torch.testing.assert_close(found, value_and_gradient(model, x)[1])
 
 
+@pytest.mark.parametrize(
+    "measure",
+    [
+        lambda x: encode([x], quality=50)[0].bpp,
+        lambda x: psnr(x, decode(encode(x))),
+        lambda x: acer(x, encode(x)),
+        lambda x: predict_psnr(image=x).psnr + meets_psnr(x, 30).fraction,
+    ],
+)
+def test_what_gives_no_tensor_is_a_constant_inside_func(measure, x):
+    gradient = torch.func.grad(lambda image: measure(image) * image.sum())(x[0])
+    torch.testing.assert_close(gradient, torch.full_like(gradient, measure(x[0])))
+    with pytest.raises(RuntimeError, match=r"^(encode|predict_psnr) does not support vmap"):
+        torch.vmap(measure)(x)
+
+
+def with_a_tangent(model, x):
+    with forward_ad.dual_level():
+        return model(forward_ad.make_dual(x, x))
+
+
 UNSUPPORTED = {
+    "forward_ad": with_a_tangent,
     "export": lambda model, x: torch.export.export(model, (x,), strict=False),
     "strict export": lambda model, x: torch.export.export(model, (x,), strict=True),
     "trace": torch.jit.trace,

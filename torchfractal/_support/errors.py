@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from numbers import Integral, Real
+from typing import Any
 
 from torchfractal._support.moved import pickled_by_old_path
 
@@ -26,6 +27,7 @@ def warn(message: str) -> None:
 
 def check_integer(name: str, value: object, low: int, high: int) -> int:
     """Return ``value`` as an int, or raise unless it is a whole number from ``low`` to ``high``."""
+    value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, (int, Integral)):
         raise TypeError(f"{name} must be an integer from {low} to {high}, got {value!r}")
     if not low <= int(value) <= high:
@@ -35,6 +37,7 @@ def check_integer(name: str, value: object, low: int, high: int) -> int:
 
 def check_number(name: str, value: object, low: float = 0.0, high: float = math.inf) -> float:
     """Return ``value`` as a float, or raise unless it is finite and from ``low`` to ``high``."""
+    value = _scalar(value)
     if isinstance(value, bool) or not isinstance(value, (int, float, Real)):
         raise TypeError(f"{name} must be a number, got {value!r}")
     if not (math.isfinite(value) and low <= float(value) <= high):
@@ -59,3 +62,8 @@ def check_choice(name: str, value: object, choices: Sequence[str]) -> str:
         if value.replace("_", "-") in (choice, choice.replace("-", "")):
             return choice
     raise ValueError(f"unknown {name} {value!r}; choose from {listed}")
+
+
+def _scalar(value: Any) -> object:
+    """A tensor or an array with no dimensions, as ``torch.randint(20, 80, ())`` gives, is its number."""
+    return value.item() if getattr(value, "ndim", None) == 0 else value

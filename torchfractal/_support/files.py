@@ -47,6 +47,17 @@ def read_file(file: InputFile, limit: int | None = None) -> bytes:
     return data
 
 
+def rereadable(file: Readable) -> Readable:
+    """The file object if it can seek, and else what is left of it, in memory and under its name."""
+    with suppress(AttributeError, OSError):
+        stream: Any = file
+        stream.seek(stream.tell())
+        return file
+    copy = io.BytesIO(read_file(file))
+    copy.name = name_of(file)
+    return copy
+
+
 def write_file(file: OutputFile, data: bytes) -> None:
     """Write a path whole or not at all, or a file object at its position."""
     if isinstance(file, str | os.PathLike):

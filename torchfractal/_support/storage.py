@@ -1,5 +1,6 @@
 """Writing a file so that no reader ever sees half of it, and where cached files go."""
 
+import errno
 import os
 import secrets
 import stat
@@ -14,6 +15,8 @@ _ACL = "system.posix_acl_access"
 def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
     """Put ``data`` at ``path`` whole, or leave whatever was there untouched. A stream is just written to."""
     try:
+        if os.fspath(path).endswith(("/", os.sep)):  # which resolving the path would forget
+            raise IsADirectoryError(errno.EISDIR, "a folder was named in place of a file")
         if is_stream(path):
             _pour(Path(path), data)
         else:

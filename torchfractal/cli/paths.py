@@ -71,7 +71,7 @@ def check_output(target: Output, source: Input, *, replace: bool, binary: bool =
             raise OSError("standard output is a terminal; redirect it, name a file with -o, or add --force")
     if isinstance(target, StandardOutput):
         return
-    if target.is_file() and isinstance(source, Path) and target.samefile(source):
+    if target.is_file() and source.samefile(target):
         raise FileExistsError(f"{target} is the input; choose another output with -o")
     if is_stream(target):
         return

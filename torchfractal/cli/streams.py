@@ -1,6 +1,7 @@
 """``-`` in place of a file: standard input and output as binary file objects."""
 
 import io
+import os
 import sys
 from functools import cached_property
 from pathlib import Path
@@ -27,6 +28,13 @@ class StandardInput:
     def read_bytes(self) -> bytes:
         """All of it, however much has been read."""
         return self._file.getvalue()
+
+    def samefile(self, path: Path) -> bool:
+        """Whether the shell has redirected it from ``path``."""
+        try:
+            return os.path.samestat(os.fstat(sys.stdin.fileno()), path.stat())
+        except (AttributeError, OSError, ValueError):  # It is closed, or is no file of the system's.
+            return False
 
     @cached_property
     def _file(self) -> io.BytesIO:

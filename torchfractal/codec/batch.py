@@ -65,7 +65,7 @@ class Batch:
         """For a batch of one: the file and the PSNR that ``symbols`` give."""
         return Outcome(
             lambda: self.files(symbols)[0],
-            lambda: metrics.psnr(self.pictures[0].pixels, self.pixels(symbols)[0]),
+            lambda: metrics.pooled_psnr([(self.pictures[0].pixels, self.pixels(symbols)[0])]),
             self.shape[1] * self.shape[2],
         )
 

@@ -20,7 +20,7 @@ from torchfractal.codec.targets import meet
 from torchfractal.images.inputs import Device, ImageLike, as_pictures, resolve_device
 from torchfractal.images.picture import Picture
 from torchfractal.methods.target import Target
-from torchfractal.ops.eager import uncompiled
+from torchfractal.ops.eager import gradient_free
 from torchfractal.ops.precision import full_precision
 
 _Image = TypeVar("_Image", bound=ImageLike | Picture)
@@ -67,7 +67,7 @@ def encode(
     device: Device = None,
     progress: bool = False,
 ) -> FractalCode | Any: ...
-@uncompiled
+@gradient_free
 def encode(
     image: ImageLike | Picture | Sequence[ImageLike | Picture],
     method: methods.Method[Any] | str | None = None,

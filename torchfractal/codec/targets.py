@@ -8,6 +8,7 @@ import torch
 from torchfractal import methods
 from torchfractal._support.errors import warn
 from torchfractal.codec.batch import Batch
+from torchfractal.images.metrics import warn_of_low_white
 from torchfractal.images.picture import Picture
 from torchfractal.methods.target import Outcome, Target
 
@@ -16,6 +17,8 @@ _PSNR_TOLERANCE = 0.2  # in dB, as ``encode`` promises
 
 def meet(picture: Picture, method: methods.Method[Any], target: Target, device: torch.device) -> bytes:
     """The target comes first: a 16-bit picture gives up its narrow windows where they stand in its way."""
+    if target.psnr is not None:
+        warn_of_low_white(picture.pixels)
     batch = Batch([picture], method, device)
     depth = batch.depths[0]
     if depth is None or depth.is_plain:

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, default_collate
 
 from torchfractal._support.errors import check_integer, check_number, warn
-from torchfractal._support.files import Readable, name_of
+from torchfractal._support.files import Readable, name_of, rereadable
 from torchfractal.fitting.sharing import gather, on_every_rank, place
 from torchfractal.images.folders import list_images
 from torchfractal.images.inputs import as_picture
@@ -194,6 +194,9 @@ def _items_of(source: Any) -> Any:
         raise TypeError(
             f"expected a folder, a list of images, a Dataset or a DataLoader, got {type(source).__name__}"
         )
+    if isinstance(source, list | tuple):  # A pipe among them could be read only once.
+        images = map(_image_of, source)
+        return [rereadable(image) if isinstance(image, Readable) else image for image in images]
     return source
 
 

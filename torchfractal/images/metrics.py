@@ -6,13 +6,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchfractal._support.errors import warn
 from torchfractal.images.inputs import ImageLike, as_pictures
 from torchfractal.images.picture import peak, to_unit
+from torchfractal.ops.eager import gradient_free
 
 # Samples summed at a time: few enough for float32 to stay accurate and for temporaries to stay at 4 MB.
 _CHUNK = 1 << 20
 
 
+@gradient_free
 def psnr(a: ImageLike | Sequence[ImageLike], b: ImageLike | Sequence[ImageLike]) -> float:
     """Peak signal-to-noise ratio over all channels.
 
@@ -30,16 +33,31 @@ def psnr(a: ImageLike | Sequence[ImageLike], b: ImageLike | Sequence[ImageLike])
             f"psnr needs the same number of images on each side, at least one, "
             f"got {len(firsts)} and {len(seconds)}"
         )
-    error, samples = 0.0, 0
-    for (first, *_), (second, *_) in zip(firsts, seconds, strict=True):
+    pairs = [(first.pixels, second.pixels) for first, second in zip(firsts, seconds, strict=True)]
+    for first, second in pairs:
         if first.shape != second.shape:
             raise ValueError(
                 f"psnr needs images of the same shape, "
                 f"got [C, H, W] = {tuple(first.shape)} and {tuple(second.shape)}"
             )
-        error += _squared_error(first, second)
-        samples += first.numel()
-    return 10 * math.log10(samples / error) if error else math.inf
+    if math.isfinite(found := pooled_psnr(pairs)):
+        warn_of_low_white(pairs[0][0] if pairs[0][0].dtype == torch.uint16 else pairs[0][1])
+    return found
+
+
+def pooled_psnr(pairs: Sequence[tuple[Tensor, Tensor]]) -> float:
+    """``psnr`` of pictures' pixels, which have been checked."""
+    error = sum(_squared_error(first, second) for first, second in pairs)
+    return 10 * math.log10(sum(first.numel() for first, _ in pairs) / error) if error else math.inf
+
+
+def warn_of_low_white(pixels: Tensor) -> None:
+    """8-bit levels that were cast to a wider type would seem 48 dB better than they are."""
+    if pixels.dtype == torch.uint16 and 0 < (high := int(pixels.int().max())) <= 255:
+        warn(
+            f"the PSNR of a 16-bit image takes 65535 for white, but this one only reaches {high}; "
+            "cast it to uint8 if its white is 255"
+        )
 
 
 def _squared_error(first: Tensor, second: Tensor) -> float:

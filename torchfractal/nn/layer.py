@@ -77,8 +77,8 @@ class FractalCodec(nn.Module):
 
     @property
     def quality(self) -> float | None:
-        """From 1 to 100, or None for the method's default."""
-        return self._target.quality
+        """From 1 to 100; or None for the method's default, and for a method that has no quality."""
+        return self._target.quality if self._method.takes_target else None
 
     @quality.setter
     def quality(self, quality: float | None) -> None:
@@ -108,7 +108,7 @@ class FractalCodec(nn.Module):
 
     @uncompiled
     def _round_trip(self, x: Tensor) -> CodecOutput:
-        refuse_tracing("FractalCodec", [x])
+        refuse_tracing("FractalCodec", [x, *self.parameters()])
         _check_batch(x)
         method = self.method
         with full_precision(x.device):

@@ -10,6 +10,8 @@ from torch import Tensor
 from torch._C._functorch import TransformType, get_interpreter_stack
 from torch._compile import _disable_dynamo
 from torch._subclasses.fake_tensor import is_fake
+from torch.autograd.forward_ad import unpack_dual
+from torch.utils._pytree import tree_flatten, tree_unflatten
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -65,10 +67,20 @@ def refuse_tracing(name: str, inputs: Sequence[object]) -> None:
         or any(isinstance(value, torch.fx.Proxy) or is_fake(value) for value in inputs)
     ):
         raise not_traceable(name)
-    for level in get_interpreter_stack() or ():
-        if level.key() in _REMEDIES:
-            transform, remedy = _REMEDIES[level.key()]
-            raise RuntimeError(f"{name} does not support {transform}; {remedy}")
+    _refuse_transforms(name)
+    if any(isinstance(value, Tensor) and unpack_dual(value).tangent is not None for value in inputs):
+        raise _unsupported(name, TransformType.Jvp)
+
+
+def _refuse_transforms(name: str) -> None:
+    for interpreter in get_interpreter_stack() or ():
+        if interpreter.key() in _REMEDIES:
+            raise _unsupported(name, interpreter.key())
+
+
+def _unsupported(name: str, kind: TransformType) -> RuntimeError:
+    transform, remedy = _REMEDIES[kind]
+    return RuntimeError(f"{name} does not support {transform}; {remedy}")
 
 
 def is_transformed() -> bool:
@@ -84,6 +96,25 @@ def untransformed(work: Callable[..., Result], *tensors: Tensor) -> Result:
     results: list[Result] = []
     _Untransformed.apply(lambda *plain: results.append(work(*plain)), *tensors)
     return results[0]
+
+
+def gradient_free(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a public function that gives no tensor: ``uncompiled``, and ``untransformed`` too."""
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if not is_transformed():
+            return function(*args, **kwargs)
+        _refuse_transforms(function.__name__)
+        leaves, nest = tree_flatten((args, kwargs))
+
+        def on_plain(*plain: object) -> Result:
+            plain_args, plain_kwargs = tree_unflatten(plain, nest)
+            return function(*plain_args, **plain_kwargs)
+
+        return untransformed(on_plain, *leaves)
+
+    return uncompiled(call)
 
 
 class _Untransformed(torch.autograd.Function):

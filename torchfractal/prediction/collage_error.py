@@ -10,6 +10,7 @@ from torchfractal.images.inputs import Device, ImageLike
 from torchfractal.images.levels import to_levels
 from torchfractal.images.picture import Picture
 from torchfractal.methods import Method
+from torchfractal.ops.eager import gradient_free
 from torchfractal.ops.precision import full_precision
 from torchfractal.prediction.coding import Coding, collage_errors
 from torchfractal.prediction.learned import Example, example_of
@@ -26,6 +27,7 @@ class Observation(NamedTuple):
     example: Example | None  # for the learned estimator, if that serves the image
 
 
+@gradient_free
 @torch.no_grad()
 def acer(image: ImageLike, code: FractalCode) -> float:
     """The mean squared error, on the 0–255 scale, of one pass of ``code``'s maps over its own ``image``.
@@ -56,6 +58,7 @@ def acer(image: ImageLike, code: FractalCode) -> float:
         return collage_errors(to_levels(pixels, opened.depth())[None], system).mean().item()
 
 
+@gradient_free
 @torch.no_grad()
 def observe(
     image: ImageLike | Picture,

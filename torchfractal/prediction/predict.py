@@ -14,7 +14,7 @@ from torchfractal.methods import Method
 from torchfractal.methods.target import Target
 from torchfractal.models.forecaster import Forecaster
 from torchfractal.models.predictor import PSNRPredictor
-from torchfractal.ops.eager import uncompiled
+from torchfractal.ops.eager import gradient_free
 from torchfractal.ops.precision import full_precision
 from torchfractal.prediction.coding import Coding
 from torchfractal.prediction.coefficients import predictor_for
@@ -73,7 +73,7 @@ class Decision:
         return self.meets
 
 
-@uncompiled
+@gradient_free
 def predict_psnr(
     image: ImageLike,
     method: Method[Any] | str | None = None,
@@ -126,7 +126,7 @@ def predict_psnr(
         return _on_line(line, sample(search, batch.images.numel()), stretch_of(batch), "sample", batch)
 
 
-@uncompiled
+@gradient_free
 def meets_psnr(
     image: ImageLike,
     psnr: float,
