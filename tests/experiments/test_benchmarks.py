@@ -1,5 +1,6 @@
 """Each benchmark runs to its last line on tiny generated images."""
 
+import os
 import re
 from pathlib import Path
 
@@ -79,7 +80,9 @@ def test_launches_do_not_grow_with_the_batch(capsys):
     assert 0 < many < 1.5 * few
 
 
-def test_scaling(capsys):
+def test_scaling(capsys, monkeypatch):
+    assert scaling.in_fresh_process(os.getpid) != os.getpid()
+    monkeypatch.setattr(scaling, "in_fresh_process", lambda job, *arguments: job(*arguments))
     scaling.main([".", "--repeats", "1"])
     assert re.findall(r"([\d.]+) megapixels", capsys.readouterr().out) == ["0.01", "0.09"]
 
