@@ -42,15 +42,17 @@ def _kept(image: Image.Image, options: dict[str, Any]) -> bytes | None:
     from torchfractal.images.exif import stated_orientation, tags_of, upright_exif, upright_xmp
 
     (data, original), (exif, xmp) = opened, _given_tags(options)
-    is_turned = {stated_orientation(exif, xmp), stated_orientation(tags_of(image), None)} != {1}
     # Pillow does not track changes. Decoding again costs little beside encoding, and nothing in ``load``.
-    if is_turned or _pixels(image) != _pixels(original):
+    if _pixels(image) != _pixels(original):
         return None
     contents = Contents(data)
-    metadata = chunks_of(image)._replace(exif=upright_exif(exif), xmp=upright_xmp(xmp))
     if options.keys().isdisjoint({"exif", "xmp"}) and _tags(image) == _tags(original):
         own = contents.header.records.metadata
-        metadata = metadata._replace(exif=own.exif, xmp=own.xmp)
+        metadata = chunks_of(image)._replace(exif=own.exif, xmp=own.xmp)
+    elif stated_orientation(exif, xmp) == stated_orientation(tags_of(image), None) == 1:
+        metadata = chunks_of(image)._replace(exif=upright_exif(exif), xmp=upright_xmp(xmp))
+    else:  # The pixels have to be turned.
+        return None
     profile = options.get("icc_profile", image.info.get("icc_profile")) or None
     return contents.described(profile, metadata) or data
 
