@@ -4,12 +4,13 @@ import pytest
 import torch
 
 from tests.pictures import photo
-from tests.warm import CACHE
+from tests.warm import CACHE, collect_garbage_rarely
 
 
 def pytest_configure():
     """Keep compiled kernels and the Julia dictionary between runs, and out of the user's own cache."""
     os.environ["TORCHFRACTAL_CACHE"] = str(CACHE)
+    collect_garbage_rarely()
 
 
 @pytest.fixture(autouse=True)

@@ -72,11 +72,9 @@ def test_speed(capsys):
 
 
 def test_launches_do_not_grow_with_the_batch(capsys):
-    for count in ("2", "2", "8"):
+    for count in ("8", "2"):  # The first may also pay for the constant tables.
         launches.main([".", "--count", count, "--side", "32"])
-    _, few, many = (
-        int(found.replace(",", "")) for found in re.findall(r"Encode: (\S+)", capsys.readouterr().out)
-    )
+    many, few = (int(n.replace(",", "")) for n in re.findall(r"Encode: (\S+)", capsys.readouterr().out))
     assert 0 < many < 1.5 * few
 
 
