@@ -92,6 +92,16 @@ def test_what_gives_no_tensor_is_a_constant_inside_func(measure, x):
         torch.vmap(measure)(x)
 
 
+def test_images_from_outside_a_transform_are_never_refused(x):
+    other, weights = x / 2, torch.ones(3)
+
+    def scaled(weight):
+        return weight * (psnr(x, other) + encode(x, "jacquin")[0].bpp)
+
+    torch.testing.assert_close(torch.vmap(scaled)(weights), scaled(weights))
+    torch.testing.assert_close(torch.func.jvp(scaled, (weights,), (weights,))[1], scaled(weights))
+
+
 def with_a_tangent(model, x):
     with forward_ad.dual_level():
         return model(forward_ad.make_dual(x, x))

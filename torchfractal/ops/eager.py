@@ -7,8 +7,9 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch._C._functorch import TransformType, get_interpreter_stack
+from torch._C._functorch import TransformType, get_interpreter_stack, is_functorch_wrapped_tensor
 from torch._compile import _disable_dynamo
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch._subclasses.fake_tensor import is_fake
 from torch.autograd.forward_ad import unpack_dual
 from torch.utils._pytree import tree_flatten, tree_unflatten
@@ -105,8 +106,11 @@ def gradient_free(function: Callable[Arguments, Result]) -> Callable[Arguments, 
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         if not is_transformed():
             return function(*args, **kwargs)
-        _refuse_transforms(function.__name__)
         leaves, nest = tree_flatten((args, kwargs))
+        if not any(isinstance(leaf, Tensor) and is_functorch_wrapped_tensor(leaf) for leaf in leaves):
+            with temporarily_clear_interpreter_stack():  # The call is a constant, under any transform.
+                return function(*args, **kwargs)
+        _refuse_transforms(function.__name__)
 
         def on_plain(*plain: object) -> Result:
             plain_args, plain_kwargs = tree_unflatten(plain, nest)
