@@ -54,14 +54,16 @@ def rough_of(batch: Batch, quality: float | None) -> Rough | None:
     return None if encoder.drawn[0] else encoder.survey().at(method.step(quality))
 
 
-def expected(batch: Batch, quality: float | None, model: Forecaster) -> Expected | None:
+def expected(
+    batch: Batch, quality: float | None, model: Forecaster, stretch: float | None
+) -> Expected | None:
     """What a batch of one will give, or None if it is unlike the images that ``model`` was fitted on."""
     rough = rough_of(batch, quality)
     if rough is None or (novelty := model.novelty(rough.features)) > _MOST_NOVELTY:
         return None
     forecast, smallness = Forecast.of(rough, model), _TYPICAL_PIXELS / math.prod(batch.shape[1:])
     spread = model.spread[0].item() * max(smallness, 1) ** 0.25 * max(novelty, 1) ** _WIDENING
-    return Expected(forecast.psnr(stretch_of(batch)), spread, forecast.size + batch.overheads()[0])
+    return Expected(forecast.psnr(stretch), spread, forecast.size + batch.overheads()[0])
 
 
 def example_of(batch: Batch, quality: float | None, outcome: Outcome) -> Example | None:

@@ -187,9 +187,10 @@ def _forecaster(method: Method[Any], line: PSNRPredictor) -> Forecaster | None:
 
 
 def _learned(batch: Batch, target: Target, line: PSNRPredictor, model: Forecaster) -> Prediction | None:
-    if (found := expected(batch, target.quality, model)) is None:
+    stretch = stretch_of(batch)
+    if (found := expected(batch, target.quality, model, stretch)) is None:
         return None
-    acer = line.inverse(found.psnr - headroom(stretch_of(batch))).item()
+    acer = line.inverse(found.psnr - headroom(stretch)).item()
     interval = found.psnr - INTERVAL_WIDTH * found.spread, found.psnr + INTERVAL_WIDTH * found.spread
     return Prediction(found.psnr, acer, 0.0, interval, "learned", 8 * found.size / math.prod(batch.shape[1:]))
 
