@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 
 import torch
 import torch.distributed as dist
@@ -14,6 +15,9 @@ from torchfractal.fitting.sharing import gather
 @contextmanager
 def joined(device: str | None) -> Iterator[None]:
     """Join the other ranks. Rank 0 prints the warnings of all, each once."""
+    # An optimiser imports this, and its default arguments keep any group that exists by then. The group's
+    # threads would outlive it, and could abort the process as it exits.
+    import_module("torch.distributed.nn")
     on_gpu = (device or "").startswith("cuda") and torch.cuda.is_available() and dist.is_nccl_available()
     dist.init_process_group("cpu:gloo,cuda:nccl" if on_gpu else "gloo")
     heard: list[str] = []
