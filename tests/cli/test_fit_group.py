@@ -10,7 +10,7 @@ from torchfractal.cli.fit_group import joined
 with joined(None):
     import torch.distributed.nn  # as an optimiser does
     group = weakref.ref(dist.group.WORLD)
-print(group())
+assert group() is None
 """
 
 
@@ -19,4 +19,4 @@ def test_the_group_and_its_threads_end_before_the_process():
     loopback = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
     command, environment = [sys.executable, "-c", SCRIPT], os.environ | alone | loopback
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=120)
-    assert done.stdout == "None\n", done.stderr
+    assert done.returncode == 0, done.stderr
