@@ -1,7 +1,9 @@
 """Add missing golden files: ``python -m tests.golden.make``. Existing ones are never replaced."""
 
+import os
 import pickle
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from unittest import mock
 
 import numpy as np
@@ -9,7 +11,7 @@ import torch
 from PIL import Image, ImageCms
 
 import torchfractal
-from tests.golden.objects import fitted_predictor, fitted_quantizer, objects
+from tests.golden.objects import fitted_predictor, fitted_quantizer, objects, second_modules, second_objects
 from tests.palettes import PALETTE_IMAGES, mask
 from tests.pictures import photo, screenshot, text
 from torchfractal import methods, nn
@@ -19,7 +21,6 @@ from torchfractal.methods.adaptive.encoder import masking
 from torchfractal.methods.adaptive.format.tools import Weights
 
 FOLDERS = {version: Path(__file__).parent / f"v{version}" for version in (1, 2)}
-NEWEST = FOLDERS[2]
 
 # Long enough to be deflated.
 LONG_DESCRIPTION, LONG_XMP = "a golden file " * 20, b"<x:xmpmeta>" + b"<rdf:li/>" * 40 + b"</x:xmpmeta>"
@@ -137,10 +138,17 @@ def make_missing():
             code.save(path)
             np.savez_compressed(path.with_suffix(".npz"), pixels=torchfractal.decode(path).numpy())
     for name in ("adaptive", "jacquin"):
-        if not (path := NEWEST / f"predictor-{name}.json").exists():
+        if not (path := FOLDERS[2] / f"predictor-{name}.json").exists():
             torchfractal.save_model(fitted_predictor(name), path)
-    if not (path := NEWEST / "objects.pickle").exists():
+    if not (path := FOLDERS[2] / "objects.pickle").exists():
         path.write_bytes(pickle.dumps(objects() | {"fitted": fitted_predictor("adaptive")}))
+    if not (path := FOLDERS[2] / "modules.pt").exists():
+        torch.save(second_modules(), path)
+    if not (path := FOLDERS[2] / "additions.pickle").exists():
+        with TemporaryDirectory() as folder:
+            os.chdir(folder)
+            path.write_bytes(pickle.dumps(second_objects()))
+            os.chdir(FOLDERS[2])
 
 
 if __name__ == "__main__":

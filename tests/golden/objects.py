@@ -1,9 +1,14 @@
 """One of everything that a user may have pickled, built through the public interface alone."""
 
+import io
+from pathlib import Path
+
 import torch
+from PIL import Image
 
 import torchfractal
-from tests.pictures import photo
+from tests.palettes import mask
+from tests.pictures import photo, screenshot
 from torchfractal import datasets, methods, nn, ops, transforms
 
 
@@ -57,6 +62,47 @@ def objects():
             torchfractal.FormatError("damaged"),
         ],
         "names": {name: thing for name, thing in public_names().items() if callable(thing)},
+    }
+
+
+def second_layers():
+    return [
+        nn.FractalCodec(methods.Adaptive(effort=7), quality=60),
+        nn.FractalCodec(methods.Adaptive(tune="perceptual")),
+        nn.FractalCodec(methods.Jacquin(4, 4, quantizer=fitted_quantizer(nn.MeanScaleQuantizer))),
+    ]
+
+
+def second_modules():
+    """What ``torch.load`` must take with ``weights_only``."""
+    return {"layers": second_layers(), "predictor": fitted_predictor("jacquin")}
+
+
+def second_objects():
+    """What release 2.0 added. It writes ``photos/`` into the working folder."""
+    encode, images = torchfractal.encode, [photo(64, 64, seed=seed) // (1 + seed % 3) for seed in range(8)]
+    codes = [
+        encode(photo()),
+        encode(screenshot(60, 100), methods.Adaptive(tune="perceptual")),
+        encode((photo(channels=1).int() * 50).to(torch.uint16)),
+        encode(mask(), lossless=True),
+    ]
+    Path("photos/cats").mkdir(parents=True)
+    codes[0].save("photos/cats/0.frac")
+    rotated = methods.Jacquin(4, 4, quantizer=nn.RotatedQuantizer(3, 3))
+    return {
+        "codes": codes,
+        "pixels": [pixels.numpy() for pixels in torchfractal.decode(codes)],  # torch cannot unpickle uint16
+        "opened": Image.open(io.BytesIO(codes[-1].to_bytes())),
+        "layers": second_layers(),
+        "states": [layer.state_dict() for layer in second_layers()],
+        "predictor fits": {
+            name: torchfractal.fit_predictor(images, name) for name in ("adaptive", "jacquin")
+        },
+        "quantizer fit": torchfractal.fit_quantizer(images, rotated, epochs=1),
+        "prediction": torchfractal.predict_psnr(images[0]),
+        "transform": transforms.FractalCompression(30, methods.Adaptive(effort=1, tune="perceptual")),
+        "dataset": datasets.FractalFolder("photos", scale=0.5),
     }
 
 

@@ -3,13 +3,15 @@
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
 
 import torchfractal
 from tests.golden.make import FOLDERS
-from tests.golden.objects import coders, layers, public_names
+from tests.golden.objects import coders, layers, public_names, second_layers
+from tests.palettes import facts, mask
 from tests.pictures import photo
 from torchfractal import nn
 from torchfractal.transforms import FractalCompression
@@ -21,6 +23,11 @@ FOLDER = FOLDERS[1]
 def stored(request):
     path = FOLDER.parent / request.param
     return torch.load(path, weights_only=False) if path.suffix == ".pt" else pickle.loads(path.read_bytes())
+
+
+@pytest.fixture(scope="module")
+def additions():
+    return pickle.loads((FOLDERS[2] / "additions.pickle").read_bytes())
 
 
 def test_codes_and_methods(stored):
@@ -70,8 +77,49 @@ def test_a_process_that_has_imported_nothing_can_load_them():
     assert subprocess.run(command, capture_output=True, text=True, check=True).stdout == "6\n"
 
 
-def test_classes_declared_safe_are_still_recognised():
-    loaded = torch.load(FOLDER / "modules.pt", weights_only=False)
+@pytest.mark.parametrize("version", [1, 2])
+def test_classes_declared_safe_are_still_recognised(version):
+    path = FOLDERS[version] / "modules.pt"
+    loaded = torch.load(path, weights_only=False)
     safe = [thing for thing in public_names().values() if isinstance(thing, type)]
     with torch.serialization.safe_globals([*safe, type(loaded["layers"][0]._target)]):
-        assert repr(torch.load(FOLDER / "modules.pt", weights_only=True)) == repr(loaded)
+        assert repr(torch.load(path, weights_only=True)) == repr(loaded)
+
+
+def test_codes_of_the_second_release_decode_as_they_did(additions):
+    for code, pixels in zip(additions["codes"], additions["pixels"], strict=True):
+        decoded = torchfractal.decode(code).numpy()
+        assert decoded.dtype == pixels.dtype and abs(decoded.astype(int) - pixels).max() <= 1
+    assert facts(additions["opened"]) == facts(mask())
+
+
+def test_layers_of_the_second_release_compute_what_new_ones_do(additions, rgb):
+    for old, state, new in zip(additions["layers"], additions["states"], second_layers(), strict=True):
+        new.load_state_dict(state)
+        assert repr(old) == repr(new)
+        assert all(map(torch.equal, old(rgb[None] / 255), new(rgb[None] / 255)))
+
+
+@pytest.mark.parametrize(
+    ("method", "estimator", "psnr"), [("adaptive", "learned", 41.76), ("jacquin", "two-pass", 30.35)]
+)
+def test_predictors_of_the_second_release_predict_the_same(additions, method, estimator, psnr):
+    predictor = additions["predictor fits"][method].model
+    found = torchfractal.predict_psnr(photo(64, 64), method, estimator, predictor=predictor)
+    assert (found.estimator, found.psnr) == (estimator, pytest.approx(psnr, abs=0.02))
+
+
+def test_results_of_the_second_release_keep_their_fields(additions):
+    fit, prediction = additions["quantizer fit"], additions["prediction"]
+    assert isinstance(fit.model, nn.RotatedQuantizer) and fit.psnr_after > 20 and fit.usage.levels > 0
+    assert prediction.estimator == "learned" and prediction.bpp > 0
+
+
+def test_pipelines_of_the_second_release_still_run(additions, rgb, tmp_path, monkeypatch):
+    transform = FractalCompression(30, torchfractal.methods.Adaptive(effort=1, tune="perceptual"))
+    assert torch.equal(additions["transform"](rgb), transform(rgb))
+    monkeypatch.chdir(tmp_path)
+    Path("photos/cats").mkdir(parents=True)
+    (code := additions["codes"][0]).save("photos/cats/0.frac")
+    image, label = additions["dataset"][0]
+    assert torch.equal(image, torchfractal.decode(code, 0.5)) and label == 0
