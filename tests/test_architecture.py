@@ -5,6 +5,8 @@ import graphlib
 import re
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parent.parent
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -46,7 +48,13 @@ def test_no_circles():
     assert set(graphlib.TopologicalSorter(GRAPH).static_order()) == set(MODULES)
 
 
-def test_the_format_does_not_depend_on_the_encoder():
-    frozen = [name for name in GRAPH if ".adaptive.format" in name]
+@pytest.mark.parametrize("coder", [".adaptive", ".lossless"])
+def test_the_format_does_not_depend_on_the_encoder(coder):
+    frozen = [name for name in GRAPH if f"{coder}.format" in name]
     assert frozen
-    assert [(a, b) for a in frozen for b in GRAPH[a] if ".adaptive" in b and b not in frozen] == []
+    assert [(a, b) for a in frozen for b in GRAPH[a] if coder in b and b not in frozen] == []
+
+
+def test_the_lossless_coder_is_used_through_its_face():
+    outside = [name for name in GRAPH if ".lossless" not in name]
+    assert [(a, b) for a in outside for b in GRAPH[a] if ".lossless." in b] == []

@@ -10,7 +10,7 @@ from torchfractal._support.errors import FormatError
 from torchfractal.images.outliers import Outliers
 from torchfractal.images.picture import Shape
 from torchfractal.images.windows import Window
-from torchfractal.methods.adaptive.format import exact
+from torchfractal.methods import lossless
 
 
 def write(outliers: Outliers, windows: Sequence[Window]) -> bytes:
@@ -19,14 +19,14 @@ def write(outliers: Outliers, windows: Sequence[Window]) -> bytes:
     excess = (outliers.values.cpu().numpy() - _tops(windows)) * mask
     covered = np.logical_or.reduce(mask)
     for axis in (0, 1):
-        covered = np.logical_or.reduceat(covered, np.arange(0, covered.shape[axis], exact.CELL), axis)
-    return exact.write(excess, covered)[0]
+        covered = np.logical_or.reduceat(covered, np.arange(0, covered.shape[axis], lossless.CELL), axis)
+    return lossless.write(excess, covered)[0]
 
 
 def read(data: bytes, shape: Shape, windows: Sequence[Window]) -> Outliers:
     """Undo ``write``, or raise ``FormatError``."""
     try:
-        excess, _ = exact.read(data, shape, np.uint16)
+        excess, _ = lossless.read(data, shape, np.uint16)
     except ValueError as error:
         raise FormatError(f"the record of outliers cannot be read: {error}") from None
     return Outliers(torch.from_numpy(excess != 0), torch.from_numpy(excess + _tops(windows)))

@@ -3,11 +3,11 @@
 import torch
 
 from torchfractal.images.picture import Shape
-from torchfractal.methods.adaptive.format.exact import CELL, covered_pixels
 from torchfractal.methods.adaptive.format.hidden import hidden_blocks
 from torchfractal.methods.adaptive.format.payload import Symbols
 from torchfractal.methods.adaptive.format.tree import quarters
 from torchfractal.methods.base import Leaves
+from torchfractal.methods.lossless import CELL, covered_pixels
 
 
 def leaves(symbols: Symbols, shape: Shape) -> list[Leaves]:

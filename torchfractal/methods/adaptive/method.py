@@ -70,7 +70,7 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
 
     def choose_at(self, images: Tensor, target: Target, spans: Sequence[Spans]) -> Symbols:
         if target.lossless:
-            return Symbols(None, list(map(exact_cells.lossless, images, spans)))
+            return Symbols(None, list(map(exact_cells.whole_image, images, spans)))
         return self.encoder(images, spans).at(self.step(target.quality))
 
     def meet(

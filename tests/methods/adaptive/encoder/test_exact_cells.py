@@ -12,7 +12,8 @@ from torchfractal.comparison.partition_figure import draw_partition
 from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.encoder import encoder
 from torchfractal.methods.adaptive.encoder.exact_cells import graphics
-from torchfractal.methods.adaptive.format import exact, tree_bytes
+from torchfractal.methods.adaptive.format import tree_bytes
+from torchfractal.methods.lossless import CELL
 from torchfractal.ops.resample import resize
 from torchfractal.transforms import FractalCompression
 
@@ -144,7 +145,7 @@ def test_on_a_simulated_accelerator():
 def test_the_partition_shows_them(image):
     code = encode(image)
     *_, cells = contents(code).leaves()
-    assert cells.exact.all() and len(cells.corners) * exact.CELL**2 == exact_share(code) * image[0].numel()
+    assert cells.exact.all() and len(cells.corners) * CELL**2 == exact_share(code) * image[0].numel()
     assert draw_partition(code, image).startswith(b"\x89PNG")
 
 

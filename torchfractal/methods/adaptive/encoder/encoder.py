@@ -18,13 +18,13 @@ from torchfractal.methods.adaptive.encoder.source import Source
 from torchfractal.methods.adaptive.encoder.strength import best_strength
 from torchfractal.methods.adaptive.encoder.survey import Survey
 from torchfractal.methods.adaptive.format import payload
-from torchfractal.methods.adaptive.format.exact import CELL
 from torchfractal.methods.adaptive.format.hidden import hidden_blocks
 from torchfractal.methods.adaptive.format.payload import Exact, Symbols, is_whole
 from torchfractal.methods.adaptive.format.restoration import FULL_STRENGTH
 from torchfractal.methods.adaptive.format.synthesis import colour_of
 from torchfractal.methods.adaptive.format.tools import Tools
 from torchfractal.methods.adaptive.format.tree import Head, Tree, canvas, geometry_of
+from torchfractal.methods.lossless import CELL
 from torchfractal.ops.blocks import pad_to
 
 _OVERSHOOT = 1.25  # steps; about the largest error beside a hard edge
@@ -127,6 +127,6 @@ class Encoder:
             return symbols
         exact, written = list(symbols.exact), payload.write(symbols)
         for number, cells in enumerate(self.cells):
-            if cells and len(whole := payload.lossless(cells.whole)) <= len(written[number]):
+            if cells and len(whole := payload.write_whole(cells.whole)) <= len(written[number]):
                 exact[number], written[number] = cells.whole, whole
         return Symbols(None if all(map(is_whole, exact)) else symbols.tree, exact, written)

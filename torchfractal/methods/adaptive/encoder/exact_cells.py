@@ -6,9 +6,9 @@ from torch import Tensor
 
 from torchfractal.images.levels import Spans
 from torchfractal.kernels.jit import Array
+from torchfractal.methods import lossless
 from torchfractal.methods.adaptive.encoder.partition import Partitioner
 from torchfractal.methods.adaptive.encoder.source import Source
-from torchfractal.methods.adaptive.format import exact
 from torchfractal.methods.adaptive.format.payload import Exact
 from torchfractal.ops.blocks import contract
 from torchfractal.ops.pyramid import expand
@@ -68,8 +68,8 @@ class ExactCells:
     """One image, coded wholly without loss to learn what each cell costs."""
 
     def __init__(self, pixels: Array, spans: Spans) -> None:
-        covered = np.ones([-(-side // exact.CELL) for side in pixels.shape[1:]], bool)
-        data, self.bits = exact.write(pixels, covered)
+        covered = np.ones([-(-side // lossless.CELL) for side in pixels.shape[1:]], bool)
+        data, self.bits = lossless.write(pixels, covered)
         self.whole = Exact(pixels, covered, spans, data)
 
     @classmethod
@@ -92,7 +92,7 @@ class ExactCells:
                 return self.whole if covered.all() else None
             if part and np.array_equal(covered, part.covered):
                 break
-            data, found = exact.write(self.whole.pixels, covered)
+            data, found = lossless.write(self.whole.pixels, covered)
             bits = np.where(covered, found, bits)
             part = self.whole._replace(covered=covered, data=data)
         return part
@@ -100,7 +100,7 @@ class ExactCells:
 
 def _cheapest(cells: Array, lossy: dict[int, Array], splits: dict[int, Array]) -> Array:
     """Prune a quadtree whose blocks are exact, lossy, or split between the two. Costs are of all planes."""
-    size, choices = exact.CELL, []
+    size, choices = lossless.CELL, []
     whole = np.zeros_like(lossy[size])
     whole[: cells.shape[0], : cells.shape[1]] = cells
     best = np.minimum(whole, lossy[size])
@@ -139,7 +139,7 @@ def whole_numbers(image: Tensor, spans: Spans) -> Array | None:
     return pixels if np.array_equal(pixels, levels) else None
 
 
-def lossless(image: Tensor, spans: Spans) -> Exact:
+def whole_image(image: Tensor, spans: Spans) -> Exact:
     """All of an image. ``encode`` refuses unfit floats earlier, unless they come as a ready ``Picture``."""
     if (pixels := whole_numbers(image, spans)) is None:
         raise ValueError(

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from torchfractal.kernels.jit import Array
-from torchfractal.methods.adaptive.format.exact import CELL
 from torchfractal.methods.adaptive.format.grids import Geometry
+from torchfractal.methods.lossless import CELL
 
 
 def hidden_blocks(covered: Array, geometry: Geometry) -> list[Array]:

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchfractal.images.picture import Shape
 from torchfractal.maps.system import MapSystem, Overlay
-from torchfractal.methods.adaptive.format.exact import covered_pixels
 from torchfractal.methods.adaptive.format.payload import Exact
+from torchfractal.methods.lossless import covered_pixels
 
 
 def levels_of(parts: Sequence[Exact | None], shape: Shape, device: torch.device) -> Tensor:

@@ -12,7 +12,8 @@ from torchfractal.images.levels import Spans
 from torchfractal.images.picture import Shape
 from torchfractal.kernels.jit import Array
 from torchfractal.kernels.threads import in_threads
-from torchfractal.methods.adaptive.format import exact, tree_bytes
+from torchfractal.methods import lossless
+from torchfractal.methods.adaptive.format import tree_bytes
 from torchfractal.methods.adaptive.format.tools import Tools, Weights
 from torchfractal.methods.adaptive.format.tree import Tree, geometry_of
 
@@ -28,7 +29,7 @@ class Exact(NamedTuple):
     pixels: Array  # [C, H, W] whole numbers, of which ``spans`` make up 255 levels
     covered: Array  # [h, w] bool: the cells in which they count
     spans: Spans
-    data: bytes  # both arrays, as ``exact.write`` codes them
+    data: bytes  # both arrays, as ``lossless.write`` codes them
 
 
 def is_whole(part: Exact | None) -> bool:
@@ -62,14 +63,14 @@ def write(symbols: Symbols) -> list[bytes]:
     if symbols.written:
         return list(symbols.written)
     if (tree := symbols.tree) is None:
-        return [lossless(part) for part in symbols.exact if part]
+        return [write_whole(part) for part in symbols.exact if part]
     trees = tree_bytes.write(tree, [part and part.covered for part in symbols.exact])
     if tree.tools.version == 1:
         return trees
     return [_pack(part, tree.tools, own) for part, own in zip(symbols.exact, trees, strict=True)]
 
 
-def lossless(part: Exact) -> bytes:
+def write_whole(part: Exact) -> bytes:
     """The payload of a wholly exact image."""
     return bytes([_SECOND_VERSION | _flags_of(part)]) + varints(*part.spans or ()) + part.data
 
@@ -80,7 +81,7 @@ def _flags_of(part: Exact | None) -> int:
 
 def _pack(part: Exact | None, tools: Tools, tree: bytes) -> bytes:
     if part and is_whole(part):
-        return lossless(part)
+        return write_whole(part)
     flags = _SECOND_VERSION | _flags_of(part) | _TREE | _SECONDARY * tools.secondary
     flags |= _WEIGHTS * bool(tools.weights) | _LARGE_FILTER * tools.large_filter
     pixels = varints(*part.spans or (), len(part.data)) + part.data if part else b""
@@ -128,7 +129,7 @@ def _unpack(payload: bytes, shape: Shape) -> tuple[Exact | None, bytes]:
     if spans and not all(1 <= span <= 65535 for span in spans):
         raise FormatError(f"the file states impossible spans for its exact pixels, {spans}")
     data = reader.take(reader.varint()) if flags & _TREE else reader.rest()
-    pixels, covered = exact.read(data, shape, np.uint16 if spans else np.uint8)
+    pixels, covered = lossless.read(data, shape, np.uint16 if spans else np.uint8)
     if covered.all() == bool(flags & _TREE) or not covered.any():
         raise FormatError("the payload is damaged: its exact cells do not match its flags")
     return Exact(pixels, covered, spans, data), reader.rest()

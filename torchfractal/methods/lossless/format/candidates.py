@@ -16,8 +16,8 @@ from torchfractal.kernels.integer_simd import (
     vector,
 )
 from torchfractal.kernels.jit import Array, Record, inlined
-from torchfractal.methods.adaptive.format.exact.canvas import is_right
-from torchfractal.methods.adaptive.format.exact.contexts import (
+from torchfractal.methods.lossless.format.canvas import is_right
+from torchfractal.methods.lossless.format.contexts import (
     COLOUR,
     COUNTS,
     FLAT,
@@ -31,9 +31,9 @@ from torchfractal.methods.adaptive.format.exact.contexts import (
     fold,
     locate,
 )
-from torchfractal.methods.adaptive.format.exact.counters import code_counted
-from torchfractal.methods.adaptive.format.exact.mixing import code_mixed, indices_of
-from torchfractal.methods.adaptive.format.exact.state import (
+from torchfractal.methods.lossless.format.counters import code_counted
+from torchfractal.methods.lossless.format.mixing import code_mixed, indices_of
+from torchfractal.methods.lossless.format.state import (
     DISTANCES,
     LENGTHS,
     MISSES,
@@ -166,8 +166,8 @@ def choose_candidate(
     ruled_out = at(model.tried, 0)
     waiting = present & ~(equal_lanes(first_keys, ruled_out) | equal_lanes(second_keys, ruled_out) << LANES)
 
-    kinship = _alike(keys, place, stride, place - distance)
-    other_kinship = _alike(keys, place, stride, place - other_distance)
+    agreement = _alike(keys, place, stride, place - distance)
+    other_agreement = _alike(keys, place, stride, place - other_distance)
     missed = MISSES * stride + column
     misses = at(columns, missed - 1) + at(columns, missed) + at(columns, missed + 1)
     across = at(samples, above) - at(samples, above - 1)
@@ -180,13 +180,13 @@ def choose_candidate(
         votes = (equal_lanes(first_keys, key) | equal_lanes(second_keys, key) << LANES) & present
         shape = _shape(keys, place, stride, key)
         best_says = (1 + bit_length(length)) * (1 if matched == key else -1)
-        other_says = (1 + other_kinship) * (1 if other == key else -1)
+        other_says = (1 + other_agreement) * (1 if other == key else -1)
         miss = bit_length(abs(at(samples, origin) - gradient))
         contexts = vector(
             context(VOTES, votes & (_OF_TEMPLATES | 1 << BEST_MATCH), present & _OF_TEMPLATES, later, 0),
             context(SHAPE, shape, later, 0, 0),
             context(WIDE_SHAPE, shape, _rim(keys, place, stride, key), 0, 0),
-            context(MATCHES, best_says, kinship, other_says, later),
+            context(MATCHES, best_says, agreement, other_says, later),
             context(COUNTS, bit_length(large.count), bit_length(small.count), votes & _OF_LATEST, later),
             context(SLOPE, miss, bit_length(abs(across)) >> 1, bit_length(abs(down)) >> 1, later),
             context(COLOUR, key, shape & _NEAREST, later, 0),

@@ -10,10 +10,11 @@ from torchfractal.kernels.integer_simd import (
     store,
 )
 from torchfractal.kernels.jit import Array, Record, inlined
-from torchfractal.methods.adaptive.format.exact.candidates import LENGTH_LIMIT
-from torchfractal.methods.adaptive.format.exact.contexts import COPY_ABOVE, COPY_MATCH, context, fold
-from torchfractal.methods.adaptive.format.exact.counters import code_counted
-from torchfractal.methods.adaptive.format.exact.state import CELL, DISTANCES, LENGTHS, MISSES, Canvas
+from torchfractal.methods.lossless.format.candidates import LENGTH_LIMIT
+from torchfractal.methods.lossless.format.cells import CELL
+from torchfractal.methods.lossless.format.contexts import COPY_ABOVE, COPY_MATCH, context, fold
+from torchfractal.methods.lossless.format.counters import code_counted
+from torchfractal.methods.lossless.format.state import DISTANCES, LENGTHS, MISSES, Canvas
 
 REPEAT_LIMIT = 31
 

@@ -44,9 +44,9 @@ def key_of(samples):
 
 
 def first_weights(plane):
-    own = [0, -6, -3, 6, -1, -1, -1, 3] if plane else [1, -9, -3, 5, -2, -1, -3, 3]
+    current = [0, -6, -3, 6, -1, -1, -1, 3] if plane else [1, -9, -3, 5, -2, -1, -3, 3]
     rest = {0: [0] * 16, 2: [0, 2, 1, -1, 0, 0, 1, 6, 0, 3, 3, -4, 0, 0, 0, 22]}
-    return [weight << 17 for weight in own + rest.get(plane, [0, 5, 4, -5, 1, 1, 1, 26] + [0] * 8)]
+    return [weight << 17 for weight in current + rest.get(plane, [0, 5, 4, -5, 1, 1, 1, 26] + [0] * 8)]
 
 
 class Table:
@@ -360,9 +360,11 @@ class Canvas:
         rounded, last, blend = prediction + 8 >> 4, 0, None
         w, n, nw, ne, ww, nn = around = self.near(values, p, "W N NW NE WW NN")
         if plane == 0:
-            doubt = abs(n - nw) + abs(ne - n) > abs(w - nw) + abs(n - nn)
+            edge_class = abs(n - nw) + abs(ne - n) > abs(w - nw) + abs(n - nn)
             names = (
-                ("NWW NW N NE", "NNWW NNW NN NNE NNEE W WW") if doubt else ("W NW NNW", "WW NWW NNWW N NN")
+                ("NWW NW N NE", "NNWW NNW NN NNE NNEE W WW")
+                if edge_class
+                else ("W NW NNW", "WW NWW NNWW N NN")
             )
             edge = 2 * sum(self.near(values, p, names[0])) - sum(self.near(values, p, names[1]))
             trend, other, spread = 2 * n - nn, 2 * w - ww, length(texture)
@@ -375,7 +377,7 @@ class Canvas:
             a, b = around[before.index(a0)], around[before.index(b0)]
             rise = (2 * (last - a0) * (b - a) + b0 - a0) // (2 * (b0 - a0)) if b0 > a0 else last - a0
             trend = follower = blend = clamp(a + rise, 0, top)
-            doubt = length(abs(w - values[match - 1]) + abs(n - values[match - self.stride]))
+            edge_class = length(abs(w - values[match - 1]) + abs(n - values[match - self.stride]))
             w, n, nw, ne = (around[i] + last - before[i] for i in range(4))
             edge, other = values[match] + last - earlier[match], last
             spread = length(abs(w - n) + abs(n - ne) + abs(rounded - blend))
@@ -385,7 +387,7 @@ class Canvas:
             (context("LINEAR", role, spread), (rounded, 6), none, none),
             (context("CORNER", role), (w + n - nw, 3), (w, 3), (n, 3)),
             (context("TRENDS", role), (trend, 4), (other, 3), (ne, 2)),
-            (context("EDGE", role, doubt), (edge, 4), none, none),
+            (context("EDGE", role, edge_class), (edge, 4), none, none),
             (context("REFUSED", role), (rounded, 3), (trend, 3), (likely, 3)),
             (context("VALUE", plane, last), none, none, none),
             (shades, none, none, none),

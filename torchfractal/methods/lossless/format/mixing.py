@@ -17,8 +17,8 @@ from torchfractal.kernels.integer_simd import (
     total,
 )
 from torchfractal.kernels.jit import Array, Record, inlined
-from torchfractal.methods.adaptive.format.exact.arithmetic import CERTAIN, PROBABILITY_BITS, code_bit
-from torchfractal.methods.adaptive.format.exact.contexts import BY_NAME
+from torchfractal.methods.lossless.format.arithmetic import CERTAIN, PROBABILITY_BITS, code_bit
+from torchfractal.methods.lossless.format.contexts import BY_NAME
 
 # A belief is one int32, so that one gather fetches eight: the mean, above how far the variance has fallen.
 _FALL_BITS = 16

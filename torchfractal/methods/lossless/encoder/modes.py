@@ -1,18 +1,19 @@
-"""The writer's choice of a mode for each cell. A reader is told the modes, so this is free to change."""
+"""Which cells are graphic, and which photographic."""
 
 import numpy as np
 
 from torchfractal.kernels.integer_simd import at, integer, put
 from torchfractal.kernels.jit import Array, kernel
-from torchfractal.methods.adaptive.format.exact.canvas import next_key
-from torchfractal.methods.adaptive.format.exact.contexts import fold, locate
-from torchfractal.methods.adaptive.format.exact.state import CELL, MARGIN, PHOTOGRAPHIC, UNCOVERED
+from torchfractal.methods.lossless.format.canvas import next_key
+from torchfractal.methods.lossless.format.cells import CELL, PHOTOGRAPHIC, UNCOVERED, bordered
+from torchfractal.methods.lossless.format.contexts import fold, locate
+from torchfractal.methods.lossless.format.state import MARGIN
 
 # Evidence that a cell is graphic, for each pixel. Tuned on screenshots and photographs for size, except that
 # random dither stays photographic: as graphics it is up to a fifth smaller, but takes twice the time.
 _ANY, _FLAT, _GENTLE, _EDGE, _FOUND_TWICE = -1, 4, -3, 16, 16
 _GENTLE_JUMP, _EDGE_JUMP = 2, 16  # from W, in the first plane
-_LEAST_SCORE, _MOST_SCORE, _OWN_VOTES = -96, 200, 4
+_LEAST_SCORE, _MOST_SCORE, _CENTRE_VOTES = -96, 200, 4
 _VOTES_IN_PHOTOGRAPHS = 800  # a few graphic cells learn too little to repay their time
 # With no more colours than a palette holds, every cell is graphic. One plane may well be a grey photograph.
 _FEW_COLOURS, _FEW_GREYS = 256, 32
@@ -75,8 +76,15 @@ def score_cells(
             put(scores, cell, at(scores, cell) + score)
 
 
-def choose_modes(source: Array, height: int, width: int, modes: Array) -> None:
-    """Make photographic those covered cells of ``modes`` that are better so."""
+def choose_modes(source: Array, height: int, width: int, covered: Array) -> Array:
+    """The mode ``[h, w]`` of each cell, for the planes that ``payload.on_canvas`` gives."""
+    modes = bordered(covered)
+    if len(source):
+        _mark_photographic(source, height, width, modes)
+    return modes[1:, 1:-1]
+
+
+def _mark_photographic(source: Array, height: int, width: int, modes: Array) -> None:
     scores, colours = np.zeros(modes.shape, np.int32), np.zeros(_COLOUR_SLOTS, np.uint8)
     patches = np.zeros((min(max(height * width // 4, 64), 1 << 18), 2), np.uint32)
     score_cells(source, height, width, modes, patches, colours, np.zeros(width, np.uint32), scores)
@@ -86,7 +94,7 @@ def choose_modes(source: Array, height: int, width: int, modes: Array) -> None:
     padded = np.zeros((len(modes) + 2, modes.shape[1] + 2), np.int32)
     padded[1:-1, 1:-1] = scores = np.clip(scores, _LEAST_SCORE, _MOST_SCORE)
     rows = padded[:-2] + padded[1:-1] + padded[2:]
-    votes = rows[:, :-2] + rows[:, 1:-1] + rows[:, 2:] + _OWN_VOTES * scores
+    votes = rows[:, :-2] + rows[:, 1:-1] + rows[:, 2:] + _CENTRE_VOTES * scores
     covered = modes != UNCOVERED
     is_photograph = 2 * np.count_nonzero(covered & (votes < 0)) > np.count_nonzero(covered)
     modes[covered & (votes < (_VOTES_IN_PHOTOGRAPHS if is_photograph else 0))] = PHOTOGRAPHIC

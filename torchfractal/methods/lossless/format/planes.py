@@ -1,7 +1,7 @@
 """From channels to the planes that are coded, and back.
 
 A channel that is constant or repeats another needs no plane. Values are divided by their common factor, as
-when 8 bits were stretched to 16. If few of the values in their range are used, each is replaced by its rank.
+when 8 bits were stretched to 16. With a table of the values that are used, each is replaced by its rank.
 """
 
 from collections.abc import Callable
@@ -12,13 +12,10 @@ import numpy as np
 from torchfractal._support.errors import FormatError
 from torchfractal.kernels.jit import Array
 
-# What a channel is. ``_COPY + n`` repeats plane n.
-_OWN, _CONSTANT, _COPY = range(3)
+# What a channel is: coded as a plane, constant, or with ``COPY + n`` a copy of plane n.
+CODED, CONSTANT, COPY = range(3)
 # The fields of the head. Each has its own statistics.
 _KINDS, _CONSTANTS, _SCALE, _GAPS = range(1, 5)
-
-# A table of values must at least halve the range, and serve this many samples a value, to repay its bytes.
-_SAMPLES_A_VALUE = 4
 
 
 @dataclass
@@ -33,7 +30,7 @@ class Layout:
 
     @property
     def planes(self) -> int:
-        return self.kinds.count(_OWN)
+        return self.kinds.count(CODED)
 
 
 def coding_order(channels: int) -> list[int]:
@@ -41,50 +38,29 @@ def coding_order(channels: int) -> list[int]:
     return [1, 0, *range(2, channels)] if channels >= 3 else list(range(channels))
 
 
-def split(channels: Array) -> tuple[Layout, list[Array]]:
-    """The layout and the planes of ``channels``, which is ``[C, ...]`` and not empty."""
-    layout, planes = Layout([], [], 1, 0, None), list[Array]()
-    for channel in coding_order(len(channels)):
-        samples = channels[channel]
-        twins = [number for number, plane in enumerate(planes) if np.array_equal(plane, samples)]
-        if twins:
-            layout.kinds.append(_COPY + twins[0])
-        elif samples.min() == samples.max():
-            layout.kinds.append(_CONSTANT)
-            layout.constants.append(int(samples.max()))
-        else:
-            layout.kinds.append(_OWN)
-            planes.append(samples)
-    if not planes:
-        return layout, planes
-
-    used = np.zeros(np.iinfo(channels.dtype).max + 1, bool)
-    for plane in planes:
-        used[plane] = True
-    values = np.flatnonzero(used)
-    layout.step = int(np.gcd.reduce(values))
-    layout.top = int(values[-1]) // layout.step
-    is_sparse = 2 * len(values) <= (values[-1] - values[0]) // layout.step
-    if is_sparse and _SAMPLES_A_VALUE * len(values) <= len(planes) * planes[0].size:
-        layout.table, layout.top = values // layout.step, len(values) - 1
-        ranks = np.zeros(len(used), channels.dtype)
-        ranks[values] = np.arange(len(values))
-        return layout, [ranks.take(plane) for plane in planes]
-    return layout, planes if layout.step == 1 else [plane // layout.step for plane in planes]
+def split(layout: Layout, channels: Array) -> list[Array]:
+    """The planes of ``channels`` ``[C, ...]``, which the ``layout`` must fit."""
+    kinds = zip(coding_order(len(channels)), layout.kinds, strict=True)
+    planes = [channels[channel] for channel, kind in kinds if kind == CODED]
+    if layout.table is None:
+        return planes if layout.step == 1 else [plane // layout.step for plane in planes]
+    ranks = np.zeros(np.iinfo(channels.dtype).max + 1, channels.dtype)
+    ranks[layout.table * layout.step] = np.arange(len(layout.table))
+    return [ranks.take(plane) for plane in planes]
 
 
 def join(layout: Layout, planes: Array, pixels: Array) -> None:
     """Fill ``pixels`` ``[C, H, W]`` from ``planes`` ``[planes, H, W]``."""
-    constants, owners = iter(layout.constants), list[int]()
+    constants, sources = iter(layout.constants), list[int]()
     for channel, kind in zip(coding_order(len(pixels)), layout.kinds, strict=True):
-        if kind == _OWN:
-            plane = planes[len(owners)]
+        if kind == CODED:
+            plane = planes[len(sources)]
             pixels[channel] = plane if layout.table is None else layout.table.astype(pixels.dtype).take(plane)
             if layout.step > 1:
                 pixels[channel] *= layout.step
-            owners.append(channel)
+            sources.append(channel)
         else:
-            pixels[channel] = next(constants) if kind == _CONSTANT else pixels[owners[kind - _COPY]]
+            pixels[channel] = next(constants) if kind == CONSTANT else pixels[sources[kind - COPY]]
 
 
 def write_layout(layout: Layout, put: Callable[[int, list[int]], object]) -> None:
@@ -99,9 +75,9 @@ def write_layout(layout: Layout, put: Callable[[int, list[int]], object]) -> Non
 def read_layout(get: Callable[[int, int], list[int]], channels: int, pixels: int, peak: int) -> Layout:
     """``peak`` is the largest value that a channel can hold."""
     kinds = get(_KINDS, channels)
-    if any(kind - _COPY >= kinds[:number].count(_OWN) for number, kind in enumerate(kinds)):
+    if any(kind - COPY >= kinds[:number].count(CODED) for number, kind in enumerate(kinds)):
         raise FormatError("the exact pixels are damaged: a channel repeats one that does not precede it")
-    layout = Layout(kinds, get(_CONSTANTS, kinds.count(_CONSTANT)), 1, 0, None)
+    layout = Layout(kinds, get(_CONSTANTS, kinds.count(CONSTANT)), 1, 0, None)
     largest = 0
     if layout.planes:
         step, has_table, layout.top = get(_SCALE, 3)

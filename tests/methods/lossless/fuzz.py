@@ -5,9 +5,9 @@ from contextlib import suppress
 
 import numpy as np
 
-from tests.methods.adaptive.format.exact.examples import IMAGES, inside, patchy, whole
+from tests.methods.lossless.examples import IMAGES, inside, patchy, whole
 from torchfractal._support.errors import FormatError
-from torchfractal.methods.adaptive.format.exact import read, write
+from torchfractal.methods.lossless import read, write
 
 
 def fuzz(rounds):

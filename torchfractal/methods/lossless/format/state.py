@@ -8,10 +8,7 @@ from torchfractal.bitstream.container import MAX_CHANNELS
 from torchfractal.kernels.integer_simd import LANES
 from torchfractal.kernels.jit import Array
 
-CELL = 8  # a segment, which is one row of a cell, fills a vector
 MARGIN = 2  # the farthest that a template reaches
-
-UNCOVERED, GRAPHIC, PHOTOGRAPHIC = range(3)  # the modes of a cell
 
 TAPS = 3 * LANES
 ROLES = 4  # planes from the fourth on share their counters

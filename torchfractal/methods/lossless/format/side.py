@@ -2,16 +2,16 @@
 
 from torchfractal.kernels.integer_simd import at, bit_length, integer
 from torchfractal.kernels.jit import Array, Record, kernel
-from torchfractal.methods.adaptive.format.exact.arithmetic import has_run_out
-from torchfractal.methods.adaptive.format.exact.contexts import (
+from torchfractal.methods.lossless.format.arithmetic import has_run_out
+from torchfractal.methods.lossless.format.cells import GRAPHIC, PHOTOGRAPHIC, UNCOVERED
+from torchfractal.methods.lossless.format.contexts import (
     COVERED,
     MODE,
     NUMBER_BIT,
     NUMBER_LENGTH,
     context,
 )
-from torchfractal.methods.adaptive.format.exact.counters import code_counted
-from torchfractal.methods.adaptive.format.exact.state import GRAPHIC, PHOTOGRAPHIC, UNCOVERED
+from torchfractal.methods.lossless.format.counters import code_counted
 
 _NUMBER_BITS = 16
 

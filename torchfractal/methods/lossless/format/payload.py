@@ -9,22 +9,20 @@ from torchfractal._support.errors import FormatError
 from torchfractal._support.heap import expect_large_blocks
 from torchfractal.bitstream.container import MAX_CHANNELS
 from torchfractal.kernels.jit import Array
-from torchfractal.methods.adaptive.format.exact import arithmetic, planes
-from torchfractal.methods.adaptive.format.exact.linear import first_weights
-from torchfractal.methods.adaptive.format.exact.photographic import FIRST_COUNT, FIRST_PROBABILITY
-from torchfractal.methods.adaptive.format.exact.scan import code_pixels
-from torchfractal.methods.adaptive.format.exact.side import code_modes, code_numbers
-from torchfractal.methods.adaptive.format.exact.state import (
-    CELL,
+from torchfractal.methods.lossless.format import arithmetic, planes
+from torchfractal.methods.lossless.format.cells import CELL, UNCOVERED, bordered, cell_grid, covered_pixels
+from torchfractal.methods.lossless.format.linear import first_weights
+from torchfractal.methods.lossless.format.photographic import FIRST_COUNT, FIRST_PROBABILITY
+from torchfractal.methods.lossless.format.scan import code_pixels
+from torchfractal.methods.lossless.format.side import code_modes, code_numbers
+from torchfractal.methods.lossless.format.state import (
     COUNTER,
     DISTANCES,
     ERRORS,
     MARGIN,
     MODEL,
     SLOT,
-    UNCOVERED,
 )
-from torchfractal.methods.adaptive.format.exact.survey import choose_modes
 
 _COVERAGE = 0  # the field of the head that says which of these holds
 _ALL, _SOME, _NONE = range(3)
@@ -32,43 +30,55 @@ _ALL, _SOME, _NONE = range(3)
 _MAX_PLACES = 1 << 31
 
 
-def write(pixels: Array, covered: Array) -> tuple[bytes, Array]:
-    """Code the covered cells of an image without loss.
+def check_image(shape: tuple[int, ...], dtype: np.dtype[np.generic]) -> None:
+    """Refuse what the format cannot hold."""
+    if dtype not in (np.uint8, np.uint16):
+        raise TypeError(f"exact pixels must be uint8 or uint16, got {dtype}")
+    if len(shape) != 3 or min(shape) < 1 or shape[0] > MAX_CHANNELS:
+        raise ValueError(f"expected [C, H, W] with 1 to {MAX_CHANNELS} channels and some pixels, got {shape}")
+    if math.prod(_canvas_shape(*shape[1:])) > _MAX_PLACES:
+        raise ValueError(f"exact pixels and their margin must number at most 2³¹, got {shape}")
 
-    Args:
-        pixels: uint8 or uint16 ``[C, H, W]``. Those outside the covered cells have no effect.
-        covered: bool ``[⌈H / CELL⌉, ⌈W / CELL⌉]``.
 
-    Returns:
-        The payload, and float32 like ``covered``: the bits that each cell's pixels took. The head and the
-        map of cells are not counted there.
-    """
-    cells = _check(pixels.shape, pixels.dtype)
-    if covered.dtype != bool or covered.shape != cells:
-        raise ValueError(
-            f"covered must be bool {cells} for these pixels, got {covered.dtype} {covered.shape}"
-        )
-    _, height, width = pixels.shape
-    coverage = _ALL if covered.all() else _SOME if covered.any() else _NONE
-    modes, bits = _bordered(cells), np.zeros(cells, np.float32)
-    modes[1:, 1:-1] = covered
-    if coverage != _NONE:
-        layout, source = _source(pixels, covered)
-        if layout.planes:
-            choose_modes(source, height, width, modes)
+def covered_samples(pixels: Array, covered: Array) -> Array:
+    """Those of ``pixels`` ``[C, H, W]``: as they are if all cells are covered, and else as ``[C, n]``."""
+    if covered.all():
+        return pixels
+    inside = covered_pixels(covered, *pixels.shape[1:])
+    return np.stack([plane[inside] for plane in pixels])
 
-    room = 2 * pixels.nbytes + 1024
+
+def on_canvas(channels: Array, layout: planes.Layout, covered: Array, height: int, width: int) -> Array:
+    """The ``covered_samples`` of an image as its layout's planes, each inside the canvas's margin."""
+    inside = ... if covered.all() else covered_pixels(covered, height, width)
+    source = np.zeros((layout.planes, *_canvas_shape(height, width)), np.uint16)
+    for number, plane in enumerate(planes.split(layout, channels)):
+        source[number, MARGIN:, MARGIN : MARGIN + width][inside] = plane
+    return source
+
+
+def write(source: Array, layout: planes.Layout, modes: Array, height: int, width: int) -> tuple[bytes, Array]:
+    """The payload of the planes from ``on_canvas``, and the bits that each cell took in its mode."""
+    coverage = _ALL if (modes != UNCOVERED).all() else _SOME
+    room, framed = 2 * layout.planes * height * width * (1 if layout.top < 256 else 2) + 1024, bordered(modes)
     while True:
         stream = _Stream(np.empty(room, np.uint8), height, width, writing=True)
+        bits = np.zeros(modes.shape, np.float32)
         stream.put(_COVERAGE, [coverage])
-        if coverage != _NONE:
-            planes.write_layout(layout, stream.put)
-            stream.code_modes(coverage, modes)
-            if layout.planes:
-                stream.code_pixels(layout, modes, source, bits)
+        planes.write_layout(layout, stream.put)
+        stream.code_modes(coverage, framed)
+        if layout.planes:
+            stream.code_pixels(layout, framed, source, bits)
         if not stream.has_run_out():
             return arithmetic.finish(stream.model, stream.data), bits
-        room, bits[:] = 4 * room, 0
+        room *= 4
+
+
+def write_nothing() -> bytes:
+    """The payload of an image that has no covered cell."""
+    stream = _Stream(np.empty(16, np.uint8), 1, 1, writing=True)
+    stream.put(_COVERAGE, [_NONE])
+    return arithmetic.finish(stream.model, stream.data)
 
 
 def read(data: bytes, shape: tuple[int, ...], dtype: DTypeLike) -> tuple[Array, Array]:
@@ -77,13 +87,16 @@ def read(data: bytes, shape: tuple[int, ...], dtype: DTypeLike) -> tuple[Array, 
     Raises:
         FormatError: If ``data`` is not a whole payload for this shape and dtype.
     """
-    cells = _check(shape, np.dtype(dtype))
+    check_image(shape, np.dtype(dtype))
     channels, height, width = shape
     stream = _Stream(np.frombuffer(data, np.uint8).copy(), height, width, writing=False)
     (coverage,) = stream.get(_COVERAGE, 1)
     if coverage > _NONE:
         raise FormatError(f"the exact pixels are damaged: their coverage is {coverage}, not 0, 1 or 2")
-    modes, samples = _bordered(cells), np.empty((0, height, width), np.uint16)
+    modes, samples = (
+        bordered(np.zeros(cell_grid(height, width), bool)),
+        np.empty((0, height, width), np.uint16),
+    )
     if coverage != _NONE:
         layout = planes.read_layout(stream.get, channels, height * width, 256 ** np.dtype(dtype).itemsize - 1)
         stream.code_modes(coverage, modes)
@@ -100,11 +113,6 @@ def read(data: bytes, shape: tuple[int, ...], dtype: DTypeLike) -> tuple[Array, 
         if inside is not None:
             pixels[:, rows] *= inside
     return pixels, covered
-
-
-def covered_pixels(covered: Array, height: int, width: int) -> Array:
-    """A map of cells as one of pixels, cut to ``[height, width]``."""
-    return covered.repeat(CELL, 1)[:, :width].repeat(CELL, 0)[:height]
 
 
 class _Stream:
@@ -161,21 +169,6 @@ def _canvas_shape(height: int, width: int) -> tuple[int, int]:
     return MARGIN + height, MARGIN + -(-width // CELL) * CELL + MARGIN
 
 
-def _check(shape: tuple[int, ...], dtype: np.dtype[np.generic]) -> tuple[int, int]:
-    """The shape of the map of cells."""
-    if dtype not in (np.uint8, np.uint16):
-        raise TypeError(f"exact pixels must be uint8 or uint16, got {dtype}")
-    if len(shape) != 3 or min(shape) < 1 or shape[0] > MAX_CHANNELS:
-        raise ValueError(f"expected [C, H, W] with 1 to {MAX_CHANNELS} channels and some pixels, got {shape}")
-    if math.prod(_canvas_shape(*shape[1:])) > _MAX_PLACES:
-        raise ValueError(f"exact pixels and their margin must number at most 2³¹, got {shape}")
-    return -(-shape[1] // CELL), -(-shape[2] // CELL)
-
-
-def _bordered(cells: tuple[int, int]) -> Array:
-    return np.zeros((cells[0] + 1, cells[1] + 2), np.uint8)
-
-
 def _bands(covered: Array, height: int, width: int) -> list[tuple[slice, Array | None]]:
     """Each stretch of rows with covered cells, and which of its pixels are covered, or None if all are."""
     if covered.all():
@@ -185,14 +178,3 @@ def _bands(covered: Array, height: int, width: int) -> list[tuple[slice, Array |
         (slice(first * CELL, last * CELL), covered_pixels(covered[first:last], height - first * CELL, width))
         for first, last in edges.tolist()
     ]
-
-
-def _source(pixels: Array, covered: Array) -> tuple[planes.Layout, Array]:
-    """The layout of the covered pixels, and their samples as the canvas will hold them."""
-    _, height, width = pixels.shape
-    inside = ... if covered.all() else covered_pixels(covered, height, width)
-    layout, samples = planes.split(pixels if inside is ... else np.stack([plane[inside] for plane in pixels]))
-    source = np.zeros((layout.planes, *_canvas_shape(height, width)), np.uint16)
-    for number, plane in enumerate(samples):
-        source[number, MARGIN:, MARGIN : MARGIN + width][inside] = plane
-    return layout, source

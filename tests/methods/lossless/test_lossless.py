@@ -7,10 +7,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.methods.adaptive.format.exact import obvious
-from tests.methods.adaptive.format.exact.examples import IMAGES, inside, noise, page, patchy, smooth, whole
+from tests.methods.lossless import obvious
+from tests.methods.lossless.examples import IMAGES, inside, noise, page, patchy, smooth, whole
 from torchfractal._support.errors import FormatError
-from torchfractal.methods.adaptive.format.exact import read, scan, side, survey, write
+from torchfractal.methods.lossless import read, write
+from torchfractal.methods.lossless.encoder import modes
+from torchfractal.methods.lossless.format import payload, scan, side
+from torchfractal.methods.lossless.format.planes import CODED, Layout
 
 
 def size(pixels, covered=None):
@@ -33,9 +36,19 @@ def test_a_screenshot_gets_both_modes():
     assert set(obvious.decode(write(pixels, whole(pixels))[0], pixels.shape)[1].flat) == {1, 2}
 
 
-def test_bytes_are_the_same_everywhere():
-    data = b"".join(write(pixels, patchy(pixels))[0] for pixels in IMAGES.values())
-    assert hashlib.sha256(data).hexdigest()[:16] == "6d37bbb1f621101c"
+def test_the_format_is_frozen():
+    """The layout and the modes are given here, since the encoder is free to choose others."""
+    digest = hashlib.sha256()
+    for pixels in IMAGES.values():
+        channels, height, width = pixels.shape
+        cell_modes = noise(*whole(pixels).shape, peak=4) + 1 >> 1
+        cell_modes[0, 0] = 1
+        covered, layout = cell_modes > 0, Layout([CODED] * channels, [], 1, int(pixels.max()), None)
+        source = payload.on_canvas(payload.covered_samples(pixels, covered), layout, covered, height, width)
+        data, _ = payload.write(source, layout, cell_modes, height, width)
+        assert np.array_equal(read(data, pixels.shape, pixels.dtype)[0], inside(pixels, covered))
+        digest.update(data)
+    assert digest.hexdigest()[:16] == "84fc2b2d16cf7f9d"
 
 
 def test_uncovered_pixels_have_no_effect():
@@ -95,11 +108,11 @@ def test_bad_arguments():
 def test_each_kernel_has_one_signature():
     for pixels in IMAGES.values():
         read(write(pixels[:, ::-1], whole(pixels))[0], pixels.shape, pixels.dtype)
-    kernels = scan.code_pixels, side.code_modes, side.code_numbers, survey.score_cells
+    kernels = scan.code_pixels, side.code_modes, side.code_numbers, modes.score_cells
     assert [len(kernel.signatures) for kernel in kernels] == [1] * 4
 
 
 def test_damaged_data_stays_in_bounds():
-    command = [sys.executable, "-m", "tests.methods.adaptive.format.exact.fuzz", "6"]
+    command = [sys.executable, "-m", "tests.methods.lossless.fuzz", "6"]
     environment = os.environ | {"NUMBA_BOUNDSCHECK": "1"}
-    subprocess.run(command, cwd=Path(__file__).parents[5], env=environment, check=True, timeout=300)
+    subprocess.run(command, cwd=Path(__file__).parents[3], env=environment, check=True, timeout=300)

@@ -18,7 +18,7 @@ from torchfractal.kernels.integer_simd import (
     vector,
 )
 from torchfractal.kernels.jit import Array, Record, inlined
-from torchfractal.methods.adaptive.format.exact.state import TAPS
+from torchfractal.methods.lossless.format.state import TAPS
 
 FRACTION_BITS = 4
 ONE = 1 << FRACTION_BITS
@@ -52,25 +52,25 @@ def neighbours(samples: Array, here: int, stride: int) -> tuple[Vector, int]:
 
 
 @inlined
-def handed_on(own: Vector, base: int, sample: int) -> Vector:
+def taps_for_later_planes(taps: Vector, base: int, sample: int) -> Vector:
     """The taps for later planes. The sample replaces W, which only mirrors N."""
     last = vector(0, 0, 0, 0, 0, 0, 0, -1)
-    return own + (2 * sample - base - own & last)
+    return taps + (2 * sample - base - taps & last)
 
 
 @inlined
 def predict(
-    model: Record, weights: Array, plane: int, base: int, own: Vector, previous: Vector, earlier: Vector
+    model: Record, weights: Array, plane: int, base: int, current: Vector, previous: Vector, earlier: Vector
 ) -> tuple[int, int]:
     """The prediction, in units of ``1 / ONE``, and the texture, which is the sum of the taps' magnitudes."""
     first, unused = plane * TAPS, _WEIGHT_BITS - _USED_BITS
     products = (
-        own * (load(weights, first) >> unused)
+        current * (load(weights, first) >> unused)
         + previous * (load(weights, first + LANES) >> unused)
         + earlier * (load(weights, first + 2 * LANES) >> unused)
     )
     prediction = (base << _USED_BITS) + total(products) >> _USED_BITS + 1 - FRACTION_BITS
-    texture = total(absolute(own) + absolute(previous) + absolute(earlier))
+    texture = total(absolute(current) + absolute(previous) + absolute(earlier))
     return min(max(prediction, 0), model.top * ONE), texture
 
 
@@ -81,11 +81,11 @@ def learn(
     error: int,
     texture: int,
     rate: int,
-    own: Vector,
+    current: Vector,
     previous: Vector,
     earlier: Vector,
 ) -> None:
     first, step = plane * TAPS, (rate >> bit_length(texture + _LEAST_TEXTURE)) * ((error > 0) - (error < 0))
-    store(weights, first, load(weights, first) + own * step)
+    store(weights, first, load(weights, first) + current * step)
     store(weights, first + LANES, load(weights, first + LANES) + previous * step)
     store(weights, first + 2 * LANES, load(weights, first + 2 * LANES) + earlier * step)

@@ -4,8 +4,8 @@ import numpy as np
 
 from torchfractal.kernels.integer_simd import at, integer
 from torchfractal.kernels.jit import Array, Record, inlined
-from torchfractal.methods.adaptive.format.exact.arithmetic import CERTAIN, PROBABILITY_BITS, code_bit
-from torchfractal.methods.adaptive.format.exact.contexts import locate
+from torchfractal.methods.lossless.format.arithmetic import CERTAIN, PROBABILITY_BITS, code_bit
+from torchfractal.methods.lossless.format.contexts import locate
 
 COUNTER_BITS = 24
 _COUNT_LIMIT = 511  # sizes are within 0.1% from 255 to 1023

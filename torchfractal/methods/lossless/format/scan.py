@@ -4,20 +4,14 @@ import math
 
 from torchfractal.kernels.integer_simd import at, equal_lanes, integer, load, put
 from torchfractal.kernels.jit import Array, Record, helper, kernel
-from torchfractal.methods.adaptive.format.exact.arithmetic import has_run_out
-from torchfractal.methods.adaptive.format.exact.candidates import choose_candidate, remember
-from torchfractal.methods.adaptive.format.exact.canvas import copy
-from torchfractal.methods.adaptive.format.exact.copies import REPEAT_LIMIT, code_copy
-from torchfractal.methods.adaptive.format.exact.novel import code_novel
-from torchfractal.methods.adaptive.format.exact.photographic import code_photographic
-from torchfractal.methods.adaptive.format.exact.state import (
-    CELL,
-    MARGIN,
-    PHOTOGRAPHIC,
-    UNCOVERED,
-    Canvas,
-    Tables,
-)
+from torchfractal.methods.lossless.format.arithmetic import has_run_out
+from torchfractal.methods.lossless.format.candidates import choose_candidate, remember
+from torchfractal.methods.lossless.format.canvas import copy
+from torchfractal.methods.lossless.format.cells import CELL, PHOTOGRAPHIC, UNCOVERED
+from torchfractal.methods.lossless.format.copies import REPEAT_LIMIT, code_copy
+from torchfractal.methods.lossless.format.novel import code_novel
+from torchfractal.methods.lossless.format.photographic import code_photographic
+from torchfractal.methods.lossless.format.state import MARGIN, Canvas, Tables
 
 _HIT, _LATE_HIT, _MISS = range(3)
 

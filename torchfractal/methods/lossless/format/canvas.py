@@ -2,8 +2,8 @@
 
 from torchfractal.kernels.integer_simd import at, put
 from torchfractal.kernels.jit import Record, inlined
-from torchfractal.methods.adaptive.format.exact.contexts import BY_FIRST
-from torchfractal.methods.adaptive.format.exact.state import Canvas
+from torchfractal.methods.lossless.format.contexts import BY_FIRST
+from torchfractal.methods.lossless.format.state import Canvas
 
 _KEY_MASK = (1 << 31) - 1
 

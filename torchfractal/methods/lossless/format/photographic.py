@@ -2,18 +2,18 @@
 
 from torchfractal.kernels.integer_simd import at, bit_length, integer, put, splat
 from torchfractal.kernels.jit import Array, Record, helper, inlined
-from torchfractal.methods.adaptive.format.exact.arithmetic import code_uniform
-from torchfractal.methods.adaptive.format.exact.canvas import next_key
-from torchfractal.methods.adaptive.format.exact.counters import COUNTER_BITS, code_adapting
-from torchfractal.methods.adaptive.format.exact.linear import (
+from torchfractal.methods.lossless.format.arithmetic import code_uniform
+from torchfractal.methods.lossless.format.canvas import next_key
+from torchfractal.methods.lossless.format.counters import COUNTER_BITS, code_adapting
+from torchfractal.methods.lossless.format.linear import (
     FRACTION_BITS,
     ONE,
-    handed_on,
     learn,
     neighbours,
     predict,
+    taps_for_later_planes,
 )
-from torchfractal.methods.adaptive.format.exact.state import ACTIVITIES, BUCKETS, ERRORS, ROLES, Canvas
+from torchfractal.methods.lossless.format.state import ACTIVITIES, BUCKETS, ERRORS, ROLES, Canvas
 
 FIRST_PROBABILITY = 1 << COUNTER_BITS - 1
 
@@ -59,8 +59,8 @@ def code_photographic(
         key = rank = integer(0)
         for plane in range(model.planes):
             here = plane * model.area + start + step
-            own, base = neighbours(samples, here, stride)
-            prediction, texture = predict(model, weights, plane, base, own, previous, earlier)
+            current, base = neighbours(samples, here, stride)
+            prediction, texture = predict(model, weights, plane, base, current, previous, earlier)
 
             # The activity is the logarithm of the errors nearby, in quarters of an octave. It needs none
             # of this pixel's predictions, so a processor works on both at once.
@@ -86,9 +86,13 @@ def code_photographic(
             put(samples, here, sample)
 
             error = sample * ONE - prediction
-            learn(weights, plane, error, texture, integer(_LEARNING_RATE), own, previous, earlier)
+            learn(weights, plane, error, texture, integer(_LEARNING_RATE), current, previous, earlier)
             size = abs(error)
             put(model.errors, plane, size)
             put(columns, above, at(columns, above) + size >> 1)
-            previous, earlier, key = handed_on(own, base, sample), previous, next_key(key, sample)
+            previous, earlier, key = (
+                taps_for_later_planes(current, base, sample),
+                previous,
+                next_key(key, sample),
+            )
         put(canvas.keys, start + step, key)
