@@ -115,8 +115,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     network = train([image for image in images if len(image) == 3], args.steps)
     paths = kodak_paths(args.data)[:: args.every]
     found = [rates(network, torchfractal.read_image(path), Adaptive(args.effort)) for path in paths]
-    for metric, own in zip(("SSIM", "PSNR"), zip(*found, strict=True), strict=True):
-        known = [rate for rate in own if rate is not None]
+    for metric, by_image in zip(("SSIM", "PSNR"), zip(*found, strict=True), strict=True):
+        known = [rate for rate in by_image if rate is not None]
         spread = f"{len(known)} images, {min(known):+.1f}% to {max(known):+.1f}%"
         print(f"Size at equal {metric}: {fmean(known):+.1f}% ({spread})")
 

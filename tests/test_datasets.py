@@ -66,6 +66,7 @@ def test_the_handler_takes_only_its_own_fields(root, shard):
     assert webdataset_handler()(".notfrac", b"") is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("context", ["fork", "spawn"])
 def test_workers_after_threaded_work_in_the_parent(root, shard, context):
     if context not in multiprocessing.get_all_start_methods():

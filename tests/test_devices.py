@@ -100,6 +100,7 @@ def test_the_search_with_coarse_levels_on_a_simulated_accelerator(grey):
     torch.testing.assert_close(error, ops.search(*blocks, 8, quantizer).error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [lambda: methods.Adaptive(effort=1), rotated], ids=["adaptive", "jacquin"])
 def test_the_layer_on_a_simulated_accelerator(method, few_passes):
     def step(device):
@@ -134,6 +135,7 @@ def test_16_bits_on_a_simulated_accelerator():
     assert (decoded.int() - decode(code, device="cpu").int()).abs().max() <= 1
 
 
+@pytest.mark.slow
 def test_fitting_on_a_simulated_accelerator(monkeypatch, few_passes):
     monkeypatch.setattr(quantizer_fit, "_ALIGN_STEPS", 1)
     images = [photo(16, 16, channels=1, seed=seed) for seed in range(4)]

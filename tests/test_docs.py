@@ -29,6 +29,7 @@ def pictures(tmp_path, monkeypatch):
         write_image(photo(64, 64, seed=seed) // (1 + seed % 4), folder / f"{seed}.png")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", EXAMPLES)
 def test_example_runs(example, pictures):
     names = {"__name__": "__main__"}

@@ -105,8 +105,13 @@ def tagged(rgb):
 
 def test_options_that_ask_for_nothing_new_keep_the_bytes(tagged):
     image = opened(tagged)
-    own = {"icc_profile": image.info["icc_profile"], "exif": image.info["exif"]}
-    for options in (own, {"exif": image.getexif()}, {"quality": None}, {"lossless": False, "method": None}):
+    unchanged = {"icc_profile": image.info["icc_profile"], "exif": image.info["exif"]}
+    for options in (
+        unchanged,
+        {"exif": image.getexif()},
+        {"quality": None},
+        {"lossless": False, "method": None},
+    ):
         assert saved(image, **options) == tagged
 
 

@@ -9,6 +9,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import torchfractal
 from torchfractal import fitting, prediction
 
@@ -65,6 +67,7 @@ def test_the_interface_is_the_pinned_one():
     assert sorted(interface()) == sorted(PINNED.read_text("utf-8").splitlines())
 
 
+@pytest.mark.slow
 def test_prediction_needs_no_import_of_its_own():
     subprocess.run([sys.executable, "-c", "import torchfractal; torchfractal.prediction.observe"], check=True)
 

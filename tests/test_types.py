@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import pytest
 from mypy import api
 
 PROGRAM = """
@@ -17,6 +18,7 @@ torchfractal.encode(3)
 """
 
 
+@pytest.mark.slow
 def test_entry_points_are_typed(monkeypatch, tmp_path):
     monkeypatch.chdir(Path(__file__).parent.parent)
     (program := tmp_path / "program.py").write_text(PROGRAM)

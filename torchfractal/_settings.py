@@ -37,15 +37,19 @@ class Settings:
     takes_target: ClassVar[bool] = False  # whether ``quality``, ``bpp`` and ``psnr`` choose its size
 
     def __post_init__(self) -> None:
-        for own in fields(self):
-            name, value, allowed = own.name, getattr(self, own.name), own.metadata.get("allowed", ())
-            if own.type == "bool":
+        for declared in fields(self):
+            name, value, allowed = (
+                declared.name,
+                getattr(self, declared.name),
+                declared.metadata.get("allowed", ()),
+            )
+            if declared.type == "bool":
                 value = check_flag(name, value)
-            elif own.type == "int":
+            elif declared.type == "int":
                 value = check_integer(name, value, *allowed)
-            elif own.type == "float":
+            elif declared.type == "float":
                 (value,) = struct.unpack("f", struct.pack("f", check_number(name, value, *allowed)))
-            elif own.type == "str":
+            elif declared.type == "str":
                 value = check_choice(name, value, allowed)
             object.__setattr__(self, name, value)
 
@@ -113,7 +117,7 @@ BY_NAME: dict[str, type[Settings]] = {
     if isinstance(kind, type) and issubclass(kind, Settings) and kind is not Settings
 }
 TARGETED = " or ".join(name for name, kind in BY_NAME.items() if kind.takes_target)
-METHOD_SETTINGS = {name: tuple(own.name for own in fields(kind)) for name, kind in BY_NAME.items()}
+METHOD_SETTINGS = {name: tuple(declared.name for declared in fields(kind)) for name, kind in BY_NAME.items()}
 
 
 def owners_of(setting: str, table: Mapping[str, tuple[str, ...]] = METHOD_SETTINGS) -> list[str]:

@@ -19,7 +19,7 @@ from torchfractal.comparison.sweeps import our_sample
 from torchfractal.images.folders import list_images
 from torchfractal.images.pillow import to_pil
 from torchfractal.methods import Adaptive
-from torchfractal.methods.adaptive.encoder.exact_cells import graphics
+from torchfractal.methods.adaptive.encoder.graphics import are_graphics
 
 PARTS = ("lossy", "lossless", "speed")
 SIDE, HIGHEST_PSNR = 768, 50.0
@@ -66,13 +66,15 @@ def report_lossless(title: str, images: list[Tensor]) -> None:
 
 
 def lossless_writing(image: Tensor) -> Jobs:
-    peers = {peer: partial(saved, to_pil(image), peer, **own) for peer, own in LOSSLESS_PEERS.items()}
+    peers = {peer: partial(saved, to_pil(image), peer, **flags) for peer, flags in LOSSLESS_PEERS.items()}
     return {"encode": lambda: encode(image, lossless=True), **peers}
 
 
 def lossless_reading(image: Tensor) -> Jobs:
     ours = encode(image, lossless=True).to_bytes()
-    peers = {peer: partial(opened, saved(to_pil(image), peer, **own)) for peer, own in LOSSLESS_PEERS.items()}
+    peers = {
+        peer: partial(opened, saved(to_pil(image), peer, **flags)) for peer, flags in LOSSLESS_PEERS.items()
+    }
     return {"decode": lambda: decode(ours), **peers}
 
 
@@ -86,7 +88,10 @@ def beside_a_photograph(screenshot: Tensor, photograph: Tensor) -> Jobs:
 
 def looking(photograph: Tensor) -> Jobs:
     levels = photograph[None].float()
-    return {"looking": lambda: graphics(levels), "effort=1": lambda: encode(photograph, Adaptive(effort=1))}
+    return {
+        "looking": lambda: are_graphics(levels),
+        "effort=1": lambda: encode(photograph, Adaptive(effort=1)),
+    }
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -108,7 +113,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             pairs = zip(screens.values(), kodak[::3] * len(screens), strict=False)
             report("Decoding", [beside_a_photograph(*pair) for pair in pairs], args.repeats)
             report("Looking for exact cells", list(map(looking, kodak[::8])), args.repeats)
-        passed = sum(graphics(image[None].float())[0] for image in kodak)
+        passed = sum(are_graphics(image[None].float())[0] for image in kodak)
         print(f"{passed} of {len(kodak)} Kodak images are taken for graphics, and also coded without loss")
 
 

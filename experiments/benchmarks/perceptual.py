@@ -37,8 +37,8 @@ def ssimulacra2(first: Tensor, second: Tensor) -> float:
     file = _CACHE / f"{hashlib.sha256(torch.stack([first, second]).numpy().tobytes()).hexdigest()[:20]}.json"
     if not file.exists():
         files = io.BytesIO(), io.BytesIO()
-        for image, own in zip((first, second), files, strict=True):
-            to_pil(image).save(own, "BMP")
+        for image, buffer in zip((first, second), files, strict=True):
+            to_pil(image).save(buffer, "BMP")
         _CACHE.mkdir(parents=True, exist_ok=True)
         write_atomically(file, json.dumps(compute_ssimulacra2(*files)).encode())
     return float(json.loads(file.read_bytes()))

@@ -53,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         cases = (jobs(image, QUALITIES[number % len(QUALITIES)]) for number, image in enumerate(images[::3]))
         times = [best_times(case, 2) for case in cases]
         for name in list(times[0])[1:]:
-            ratios = [own[name] / own["encode"] for own in times]
+            ratios = [seconds[name] / seconds["encode"] for seconds in times]
             print(f"{name:13} takes {fmean(ratios):.2f}× one encoding, at worst {max(ratios):.2f}×")
 
 

@@ -107,10 +107,10 @@ def report(title: str, images: Sequence[Jobs], repeats: int) -> None:
     """Each job's mean time over the images, and its ratio to the peer's: overall, and for the worst image."""
     times = [best_times(jobs, repeats) for jobs in images]
     *ours, peer = times[0]
-    means = {name: sum(own[name] for own in times) / len(times) for name in times[0]}
+    means = {name: sum(image[name] for image in times) / len(times) for name in times[0]}
     print(f"{title}; {peer} takes {1000 * means[peer]:.2f} ms")
     for name in ours:
-        ratio, worst = means[name] / means[peer], max(own[name] / own[peer] for own in times)
+        ratio, worst = means[name] / means[peer], max(image[name] / image[peer] for image in times)
         print(
             f"  {name:17} {1000 * means[name]:7.2f} ms  {ratio:.2f}× {peer}, at worst {worst:.2f}×",
             flush=True,

@@ -51,9 +51,9 @@ def cross_validated(images: Sequence[Sequence[Example]]) -> Tensor:
     errors = []
     for fold in range(min(_FOLDS, len(images))):
         training = [
-            example for number, own in enumerate(images) if number % _FOLDS != fold for example in own
+            example for number, image in enumerate(images) if number % _FOLDS != fold for example in image
         ]
-        features, corrections = stacked([example for own in images[fold::_FOLDS] for example in own])
+        features, corrections = stacked([example for image in images[fold::_FOLDS] for example in image])
         errors.append(Forecaster().fit(*stacked(training))(features) - corrections)
     return torch.cat(errors)
 
@@ -68,10 +68,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     for method in CODERS:
         random.seed(0)
         paths = tqdm(list_images(args.train), mininterval=20)
-        images = [own for path in paths if (own := list(examples(path, method, args.versions)))]
+        images = [found for path in paths if (found := list(examples(path, method, args.versions)))]
         decibels, growth = cross_validated(images).abs().mean(0)
         print(f"{method}: off by {decibels:.2f} dB and {growth:.1%} in size, on other images")
-        model = Forecaster().fit(*stacked([example for own in images for example in own]))
+        model = Forecaster().fit(*stacked([example for image in images for example in image]))
         table.setdefault(method.tune, {})[method.effort] = model.values()
     rounded = json.loads(json.dumps(table), parse_float=lambda text: round(float(text), 5))
     forecast.PATH.write_text(json.dumps(rounded) + "\n", "utf-8")

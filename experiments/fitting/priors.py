@@ -95,7 +95,7 @@ def fit_rates(trees: Sequence[Tree]) -> dict[str, Array]:
         for tier in tree.tiers:
             split, _, gain, domain, last, secondary = (grid.numpy() for grid in tier[1:7])
             leaves, pooled = present & ~split, (gain != 0) & (domain != LUMA)
-            gains = (_gain_tokens(np.abs(gain[leaves & own])) for own in (~chroma, chroma))
+            gains = (_gain_tokens(np.abs(gain[leaves & planes])) for planes in (~chroma, chroma))
             chosen = (
                 split[present],
                 last[leaves],

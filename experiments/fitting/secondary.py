@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfractal.kernels.jit import Array
-from torchfractal.methods.adaptive.encoder.secondary import lateness, rough_bits
+from torchfractal.methods.adaptive.encoder.secondary import estimated_bits, lateness
 from torchfractal.methods.adaptive.format import residuals
 from torchfractal.methods.adaptive.format.limits import BASES, SYMMETRIES
 from torchfractal.methods.adaptive.format.tree import Tree, frequencies
@@ -28,18 +28,18 @@ def residual_spectra(tree: Tree, errors: Tensor) -> dict[int, Tensor]:
     found: dict[int, list[Tensor]] = {}
     for tier in (tier for tier in tree.tiers if len(tier.coefficients)):
         blocks, size, side = marked(tier.last), tier.size, frequencies(tier.size)
-        weighting = weighting_of(tree.tools, tier.scale, blocks)
+        weighting = weighting_of(tree.tools, tier.step_scale, blocks)
         coded = residuals.dequantize(tier.coefficients, size, tier.secondary[blocks.unbind(1)], weighting)
         spectra = coded + dct(take_blocks(errors, size, blocks), side)
         spectra = spectra if weighting is None else spectra / weighting.steps(size)
         found.setdefault(side, []).append(spectra.flatten(1)[:, residuals.places(size, _CPU)[0]])
-    return {side: torch.cat(own) for side, own in found.items()}
+    return {side: torch.cat(pieces) for side, pieces in found.items()}
 
 
 def fit_secondary(images: Sequence[dict[int, Tensor]], rounds: int = _ROUNDS) -> dict[str, Array]:
     """The arrays of ``secondary.npz``."""
     return {
-        str(size): _fit(size, torch.cat([own[size] for own in images if size in own]), rounds).numpy()
+        str(size): _fit(size, torch.cat([image[size] for image in images if size in image]), rounds).numpy()
         for size in _SIZES
     }
 
@@ -52,11 +52,13 @@ def _fit(size: int, lowest: Tensor, rounds: int) -> Tensor:
         inputs, chosen, gain = map(
             torch.cat, zip(*(_assign(size, part, bases) for part in some.split(256)), strict=True)
         )
-        print(f"size {size}, round {number}: {gain.mean():.2f} of {(rough_bits(some) @ weights).mean():.1f}")
+        print(
+            f"size {size}, round {number}: {gain.mean():.2f} of {(estimated_bits(some) @ weights).mean():.1f}"
+        )
         for basis in range(BASES):
-            if len(own := inputs[(chosen == basis) & (gain > 0)]) > len(weights):
+            if len(members := inputs[(chosen == basis) & (gain > 0)]) > len(weights):
                 bases[basis] = (
-                    _klt(own) if number < _ROUNDS_OF_KLT else _descended(bases[basis], own, weights)
+                    _klt(members) if number < _ROUNDS_OF_KLT else _descended(bases[basis], members, weights)
                 )
     left, _, right = torch.linalg.svd(bases.double())  # as orthonormal as float32 can hold
     return (left @ right).float()
@@ -67,8 +69,8 @@ def _assign(size: int, lowest: Tensor, bases: Tensor) -> tuple[Tensor, Tensor, T
     places, weights = residuals.places(size, _CPU), lateness(lowest.shape[1], _CPU)
     flat = lowest.new_zeros(len(lowest), frequencies(size) ** 2).index_copy_(1, places[0], lowest)
     inputs = flat[:, places] * residuals.signs(size, _CPU)
-    bits, best = (rough_bits(inputs[:, None] @ bases.mT) @ weights).flatten(1).min(1)
-    gain = (rough_bits(lowest) @ weights - bits - _CHOICE_BITS).clamp(min=0)
+    bits, best = (estimated_bits(inputs[:, None] @ bases.mT) @ weights).flatten(1).min(1)
+    gain = (estimated_bits(lowest) @ weights - bits - _CHOICE_BITS).clamp(min=0)
     return inputs[torch.arange(len(lowest)), best % SYMMETRIES], best // SYMMETRIES, gain
 
 
@@ -79,7 +81,7 @@ def _klt(samples: Tensor) -> Tensor:
 
 
 def _descended(basis: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
-    """The basis, turned towards fewer rough bits, with its outputs sorted by them."""
+    """The basis, turned towards fewer estimated bits, with its outputs sorted by them."""
     turn, identity = torch.zeros_like(basis, requires_grad=True), torch.eye(len(basis))
     optimiser = torch.optim.Adam([turn], _RATE)
 
@@ -92,10 +94,10 @@ def _descended(basis: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
         energy = (samples[torch.randint(len(samples), (_BATCH,))] @ turned().T).square()
         (
             (4 * energy / (energy + 0.35) + (energy + 1).log2()) @ weights
-        ).mean().backward()  # rough bits, smoothed
+        ).mean().backward()  # the estimated bits, smoothed
         optimiser.step()
     result = turned().detach()
-    return result[rough_bits(samples @ result.T).mean(0).argsort(descending=True)]
+    return result[estimated_bits(samples @ result.T).mean(0).argsort(descending=True)]
 
 
 def _directional(size: int, degrees: float) -> Tensor:

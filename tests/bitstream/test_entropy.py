@@ -68,7 +68,7 @@ def test_both_ends_of_every_token():
 def test_size_is_near_the_entropy():
     chances = COUNTS[CHOICE] / COUNTS[CHOICE].sum(1, keepdims=True)
     rng, contexts = np.random.default_rng(0), np.arange(50_000) % 2
-    choices = np.stack([rng.choice(CHOICES, 25_000, p=own) for own in chances], 1).ravel()
+    choices = np.stack([rng.choice(CHOICES, 25_000, p=row) for row in chances], 1).ravel()
     ideal = -np.log2(chances[contexts, choices]).sum()
     assert ideal < 8 * len(round_trip([], choices)) < 1.02 * ideal
 
@@ -91,10 +91,10 @@ def test_a_payload_reads_as_the_format_says():
         if at % ROUND == 0 and at >= due:
             sums, due = np.pad(counts.cumsum(1), ((0, 0), (1, 0))), 2 * at + 32
             starts = np.arange(CHOICES + 1) + sums * (16384 - CHOICES) // sums[:, -1:]
-        lane, own = at % ROUND % lanes, starts[at % 2]
-        token = int(own.searchsorted(states[lane] % 16384, "right")) - 1
+        lane, row = at % ROUND % lanes, starts[at % 2]
+        token = int(row.searchsorted(states[lane] % 16384, "right")) - 1
         state = (
-            int(own[token + 1] - own[token]) * (states[lane] >> 14) + states[lane] % 16384 - int(own[token])
+            int(row[token + 1] - row[token]) * (states[lane] >> 14) + states[lane] % 16384 - int(row[token])
         )
         states[lane] = state if state >= 1 << 24 else state << 16 | next(words)
         counts[at % 2, token] += 256

@@ -9,6 +9,7 @@ from tests.pictures import photo
 from torchfractal import write_image
 
 
+@pytest.mark.slow
 def test_one_image(run, refused):
     write_image(photo(64, 64), "a.png")
     status, out, _ = run("compare a.png --effort 1 --bpp 1")
@@ -23,6 +24,7 @@ def test_one_image(run, refused):
     assert "--force" in refused("compare a.png")
 
 
+@pytest.mark.slow
 def test_a_folder_goes_on_past_a_bad_file(run):
     Path("in/deep").mkdir(parents=True)
     Path("in/out").mkdir()
@@ -38,6 +40,7 @@ def test_a_folder_goes_on_past_a_bad_file(run):
     assert "skipped a-broken.png" in err and "alpha.png: skipped JPEG" in err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "dtype"), [((1, 1), "uint8"), ((9, 20, 5), "uint16")])
 def test_images_that_no_peer_takes(run, shape, dtype):
     np.save("odd.npy", np.random.default_rng(0).integers(256, size=shape, dtype=dtype))

@@ -8,6 +8,7 @@ from PIL import Image
 import torchfractal
 
 
+@pytest.mark.slow
 def test_the_sample_photograph_and_then_a_second_run(run):
     assert run("demo").status == 0
     assert torchfractal.load("demo/encoded.frac").shape == (3, 600, 512)
@@ -24,6 +25,7 @@ def test_the_sample_photograph_and_then_a_second_run(run):
     ("shape", "dtype"),
     [((1, 1), np.uint8), ((20, 9), np.uint16), ((2, 2100, 2), np.uint8), ((17, 19, 4), np.uint8)],
 )
+@pytest.mark.slow
 def test_unusual_images(run, shape, dtype):
     pixels = np.random.default_rng(0).integers(np.iinfo(dtype).max, size=shape, dtype=dtype)
     Image.fromarray(pixels).save("odd.png")

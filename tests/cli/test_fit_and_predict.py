@@ -58,10 +58,10 @@ def test_predict_goes_on_after_a_bad_file(run):
 def test_a_folder_ends_with_its_total_unless_in_json(run):
     objects = [json.loads(line) for line in run("predict photos --quality 50 --json").out.splitlines()]
     *lines, total = run("predict photos --quality 50").out.splitlines()
-    size, mean = sum(own["bytes"] for own in objects), sum(own["psnr"] for own in objects) / 5
+    size, mean = sum(entry["bytes"] for entry in objects), sum(entry["psnr"] for entry in objects) / 5
     assert len(objects) == len(lines) == 5
     assert total == f"Total: 5 images, about {size:,} bytes, mean PSNR {mean:.2f} dB"
-    real = sum(len(torchfractal.encode(own["file"], quality=50).to_bytes()) for own in objects)
+    real = sum(len(torchfractal.encode(entry["file"], quality=50).to_bytes()) for entry in objects)
     assert size == pytest.approx(real, rel=0.15)
     torchfractal.write_image(text(32, 32), "photos/text.png")
     assert run("predict photos --quality 50").out.endswith(f"{mean:.2f} dB, not counting 1 coded exactly\n")

@@ -2,6 +2,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 import weakref
 import torch.distributed as dist
@@ -14,6 +16,7 @@ assert group() is None
 """
 
 
+@pytest.mark.slow
 def test_the_group_and_its_threads_end_before_the_process():
     alone = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "0", "RANK": "0", "WORLD_SIZE": "1"}
     loopback = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}

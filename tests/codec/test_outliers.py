@@ -50,6 +50,7 @@ def test_the_bulk_keeps_its_quality_and_outliers_their_values(image):
     assert far.any() and torch.equal(decoded.int()[far], image.int()[far])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", BY_NAME)
 def test_every_method_does(method):
     clean, spoilt = (encode(deep(image[:, :32, :32]), method) for image in (SCAN, HOT))
@@ -147,6 +148,7 @@ def test_prediction(bands, method, estimator):
     assert acer(bands, code) == pytest.approx(found.acer, rel=0.15)
 
 
+@pytest.mark.slow
 def test_on_a_simulated_accelerator():
     image = deep(torch.cat([SPOILT["stars"]] * 3 + [SPOILT["no data"] * 9]))
     with accelerator() as device:

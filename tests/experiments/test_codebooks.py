@@ -15,8 +15,8 @@ def test_whole_queues_give_the_real_file_and_short_ones_less(grey):
 
 def test_lbg_learns_its_training_image(grey):
     other = photo(48, 64, 1, seed=5)
-    own, foreign = (codebooks.vector_quantized(grey, codebooks.lbg_codebook([x])) for x in (grey, other))
-    assert psnr(grey, own) > psnr(grey, foreign) + 3
+    native, foreign = (codebooks.vector_quantized(grey, codebooks.lbg_codebook([x])) for x in (grey, other))
+    assert psnr(grey, native) > psnr(grey, foreign) + 3
 
 
 def test_mutual_coding_with_a_copy_is_plain_coding(grey):

@@ -27,6 +27,7 @@ def fit():
     return fit_quantizer(PHOTOS, unrotated(), epochs=2)
 
 
+@pytest.mark.slow
 def test_the_rotation_is_found(fit):
     assert 0.6 < 128 * fit.model.angle.item() < 1.4
     assert fit.psnr_after > fit.psnr_before + 1
@@ -50,6 +51,7 @@ def test_a_fit_that_scores_below_its_start_is_dropped(monkeypatch):
     assert fit.usage.levels == quantizer_usage(code).levels
 
 
+@pytest.mark.slow
 def test_scores_come_from_files_of_the_held_out_images(fit):
     held = [picture.pixels for _, picture in ImageSource(PHOTOS).held_out()]
     for method, score in (unrotated(), fit.psnr_before), (Jacquin(8, 4, 8, fit.model), fit.psnr_after):
@@ -57,6 +59,7 @@ def test_scores_come_from_files_of_the_held_out_images(fit):
     assert 1 < 2**fit.usage.entropy <= fit.usage.levels <= 16
 
 
+@pytest.mark.slow
 def test_fitting_is_seeded_and_leaves_the_method_alone(fit):
     method = unrotated()
     with torch.inference_mode():

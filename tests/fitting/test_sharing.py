@@ -44,6 +44,7 @@ def folder(tmp_path):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_the_command_saves_the_model_of_one_process(folder):
     command = ["fit", "quantizer", str(folder / "photos"), "--epochs", "1", "-o"]
     done = torchrun(folder, "torchfractal", *command, "two.json")
@@ -53,6 +54,7 @@ def test_the_command_saves_the_model_of_one_process(folder):
     assert done.stderr.count("skipped an image") == 1
 
 
+@pytest.mark.slow
 def test_ranks_divide_the_work_agree_and_fail_together(folder):
     torchrun(folder, Path(__file__).stem)
     assert sorted(path.name for path in folder.glob("passed*")) == ["passed0", "passed1"]

@@ -71,6 +71,7 @@ def test_functions_and_classes_are_todays(stored):
     assert stored["names"].items() <= public_names().items()
 
 
+@pytest.mark.slow
 def test_a_process_that_has_imported_nothing_can_load_them():
     script = "import pickle, sys; print(len(pickle.load(open(sys.argv[1], 'rb'))['methods']))"
     command = [sys.executable, "-c", script, FOLDER / "objects.pickle"]

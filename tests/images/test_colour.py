@@ -6,7 +6,7 @@ from torchfractal.images.colour import Colour, chroma_angles, turned_basis
 
 
 def bases(angles):
-    return torch.tensor([turned_basis(own) for own in angles])
+    return torch.tensor([turned_basis(triple) for triple in angles])
 
 
 def test_every_basis_is_orthonormal():

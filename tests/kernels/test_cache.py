@@ -46,6 +46,7 @@ def run(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_it_is_kept_until_it_is_damaged_or_its_source_changes(run, tmp_path):
     assert [run(), run()] == ["21 compiled", "21 loaded"]
     (path,) = tmp_path.glob("cache/kernels/*")
@@ -58,10 +59,12 @@ def test_it_is_kept_until_it_is_damaged_or_its_source_changes(run, tmp_path):
     assert run("import torchfractal; torchfractal.__version__ = '99'\n" + REPORT) == "41 compiled"
 
 
+@pytest.mark.slow
 def test_it_works_where_nothing_can_be_written(run, tmp_path):
     assert run(cache=tmp_path / "small.py" / "below a file") == "21 compiled"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["fork", "spawn", "threads"])
 def test_workers_that_all_start_cold(run, start):
     pool = (
@@ -73,6 +76,7 @@ def test_workers_that_all_start_cold(run, start):
     assert [run(program), run()] == ["[1, 11, 21]", "21 loaded"]
 
 
+@pytest.mark.slow
 def test_forking_while_another_thread_compiles(run):
     program = """
 import multiprocessing, threading, time, small
@@ -87,6 +91,7 @@ with multiprocessing.get_context("fork").Pool(1) as pool: print(pool.map(small.c
     assert run(program) == "[21]"
 
 
+@pytest.mark.slow
 def test_only_a_terminal_is_told_and_only_when_it_must_wait(run, tmp_path):
     ours, theirs = pty.openpty()
     run(stderr=theirs), run(stderr=theirs), os.write(theirs, b"end")

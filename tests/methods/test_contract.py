@@ -110,6 +110,7 @@ def test_truncated_and_altered_files(small_file):
                 decode(data)
 
 
+@pytest.mark.slow
 def test_fuzzed_files_are_refused_or_decode_to_their_stated_shape(small_file):
     refused = 0
     shortened = [sealed(small_file[:length]) for length in range(len(small_file) - 4)]
@@ -135,6 +136,7 @@ def test_settings_are_frozen_picklable_and_printable(method, grey):
             setattr(method, field.name, None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", ["autocast", "matmul", "float64", "inference", "meta"])
 def test_global_settings_change_nothing(method, rgb, setting, request):
     """Under ``meta``, a tensor made without a device holds no data, and fails where it is used."""
@@ -156,6 +158,7 @@ def test_global_settings_change_nothing(method, rgb, setting, request):
     assert all(map(torch.equal, found, expected))
 
 
+@pytest.mark.slow
 def test_on_a_simulated_accelerator(method):
     image = photo(20, 24)
     expected = encode(image, method)

@@ -34,6 +34,7 @@ def test_values_are_those_of_the_real_file(method, batch, tracked):
     assert out.bpp.tolist() == pytest.approx([code.bpp for code in codes])
 
 
+@pytest.mark.slow
 def test_gradients_predict_the_effect_of_a_change(method, batch):
     """Brightening a patch brightens the decoded patch, and the gradient says by how much."""
     x = (batch * 0.6 + 0.2).requires_grad_()
@@ -139,6 +140,7 @@ def test_a_loss_of_the_rate_alone_trains_under_distributed_data_parallel(batch, 
     assert [p.grad.abs().sum().item() for p in model.parameters()] == [0, 0, 0]
 
 
+@pytest.mark.slow
 def test_func_grad_agrees_with_backward(method, batch):
     codec, x = nn.FractalCodec(method), batch[:1, :, :16, :20].clone().requires_grad_()
     parameters = dict(codec.named_parameters())
@@ -153,6 +155,7 @@ def test_func_grad_agrees_with_backward(method, batch):
     torch.testing.assert_close(found, expected, atol=1e-6, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_autocast_changes_nothing(method, batch):
     codec, x = nn.FractalCodec(method), batch.requires_grad_()
     with torch.autocast("cpu"):
@@ -163,6 +166,7 @@ def test_autocast_changes_nothing(method, batch):
     assert codec(batch.bfloat16()).x_hat.dtype == torch.bfloat16
 
 
+@pytest.mark.slow
 def test_makes_no_tensor_without_a_device(method, batch):
     codec, x = nn.FractalCodec(method), batch.requires_grad_()
     with torch.device("meta"):

@@ -36,6 +36,7 @@ def value_and_gradient(model, x):
     return out, *torch.autograd.grad(out.sum(), x)
 
 
+@pytest.mark.slow
 def test_compiled_models_agree_with_eager_ones(model, x):
     graphs = []
 
@@ -49,6 +50,7 @@ def test_compiled_models_agree_with_eager_ones(model, x):
     assert len(graphs) == 2  # what comes before the coder and what comes after, and nothing within it
 
 
+@pytest.mark.slow
 def test_compiled_functions_may_call_the_codec_and_the_ops(x):
     def function(x):
         return ops.contract(decode(encode(x[0], methods.Adaptive(effort=1)), dtype=x.dtype))

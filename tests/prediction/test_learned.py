@@ -108,6 +108,7 @@ def test_only_a_close_call_is_coded():
     assert (met.fraction, close.fraction, missed.fraction) == (0, 1, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tune", ["psnr", "perceptual"])
 def test_on_a_simulated_accelerator(tune):
     with accelerator() as device:
@@ -120,7 +121,7 @@ def test_a_fit_suits_its_images_and_is_stored():
     images, other = [photo(96, 96, seed=seed) for seed in range(10)], photo(96, 96, seed=10)
     fit, real = fit_predictor(images, FAST, quality=60), encode(other, FAST, quality=60)
     assert "learned: mean deviation" in str(fit)
-    found, shipped = (predict_psnr(other, FAST, quality=60, predictor=own) for own in (fit.model, None))
+    found, shipped = (predict_psnr(other, FAST, quality=60, predictor=model) for model in (fit.model, None))
     assert found.estimator == "learned" and found != shipped
     assert found.psnr == pytest.approx(psnr(other, decode(real)), abs=0.2)
     save_model(fit.model, file := io.BytesIO())

@@ -86,6 +86,7 @@ def test_sixteen_bits_are_measured_against_their_own_white():
     assert meets_psnr(image, real - 1, "jacquin") and not meets_psnr(image, real + 1, "jacquin")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_on_a_simulated_accelerator(estimator, rgb):
     with accelerator() as device:
@@ -97,10 +98,10 @@ def test_other_settings_warn(rgb):
     with pytest.warns(UserWarning, match=r"fitted for jacquin\(block=4, step=8\)") as caught:
         predict_psnr(rgb, Jacquin(4, 6))
     assert caught[0].filename == __file__
-    own = PSNRPredictor()
-    own.fitted_for = settings_key(Adaptive(), 30)
+    fitted = PSNRPredictor()
+    fitted.fitted_for = settings_key(Adaptive(), 30)
     with pytest.warns(UserWarning, match="quality=30"):
-        predict_psnr(rgb, predictor=own)
+        predict_psnr(rgb, predictor=fitted)
 
 
 def test_keys_follow_values():

@@ -66,7 +66,7 @@ def _flag_of(setting: Field[Any]) -> Flag:
     }[str(setting.type)]
 
 
-_METHOD_FLAGS = {own.name: _flag_of(own) for kind in BY_NAME.values() for own in fields(kind)}
+_METHOD_FLAGS = {field.name: _flag_of(field) for kind in BY_NAME.values() for field in fields(kind)}
 _QUANTIZER_FLAGS = {
     "scale_bits": Flag(int, "bits for a scale"),
     "mean_bits": Flag(int, "bits for a block's mean"),
@@ -141,7 +141,7 @@ def _implied_method(settings: set[str]) -> str | None:
     """The only method that has all of ``settings``. A quantizer alone means the classic coder."""
     if settings == {"quantizer"}:
         return "jacquin"
-    owners = [name for name, own in METHOD_SETTINGS.items() if settings <= set(own)]
+    owners = [name for name, names in METHOD_SETTINGS.items() if settings <= set(names)]
     return owners[0] if len(owners) == 1 else None
 
 

@@ -11,6 +11,7 @@ from torchfractal import methods
 from torchfractal.bitstream import container
 from torchfractal.bitstream.records import Records
 from torchfractal.codec import outlier_record
+from torchfractal.codec.contents import version_of
 from torchfractal.images import metrics
 from torchfractal.images.levels import Depth, depth_of, from_levels, to_levels
 from torchfractal.images.picture import Picture
@@ -36,19 +37,21 @@ class Batch:
         self.method, self.shape, self.settings = method, (channels, height, width), method.pack()
         self.pictures = pictures
         samples = [picture.samples.to(device) for picture in pictures]
-        self.depths = [depth_of(own, plain=plain) for own in samples]
+        self.depths = [depth_of(pixels, plain=plain) for pixels in samples]
         self.spans = [depth.spans(channels) if depth else None for depth in self.depths]
         levels = list(map(to_levels, samples, self.depths))
         self.images = torch.stack(levels) if len(levels) > 1 else levels[0][None]
 
     def choose(self, target: Target) -> Any:
         """The method's symbols, at the target's quality."""
-        return self.method.choose_at(self.images, target, self.spans)
+        if isinstance(self.method, methods.Adaptive):
+            return self.method.choose_at(self.images, target, self.spans)
+        return self.method.choose(self.images)
 
     def files(self, symbols: Any) -> list[bytes]:
         """The whole file of each picture."""
         return [
-            container.pack(header._replace(version=self.method.version(payload)), self.settings + payload)
+            container.pack(header._replace(version=version_of(self.method, payload)), self.settings + payload)
             for header, payload in zip(self._headers, self.method.write(symbols, self.shape), strict=True)
         ]
 

@@ -1,5 +1,6 @@
 """A file taken apart: the package's own view of a ``FractalCode``."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import torch
@@ -12,7 +13,8 @@ from torchfractal.bitstream.fields import Reader
 from torchfractal.bitstream.records import Metadata
 from torchfractal.codec import outlier_record
 from torchfractal.images.levels import Depth
-from torchfractal.methods.base import Leaves
+from torchfractal.methods.adaptive import Adaptive, inspection
+from torchfractal.methods.adaptive.format import payload
 
 _CPU = torch.device("cpu")
 
@@ -28,9 +30,9 @@ class Contents:
         if self.palette:
             self.shape = (2 if self.palette.mode == "PA" else 1, *self.shape[1:])
         self.method = _read_method(self.header.method, body)
-        self.payload = body.rest()
+        self.payload, self._is_adaptive = body.rest(), isinstance(self.method, Adaptive)
         stated = self.header.version
-        if stated < VERSION and stated < (needed := self.method.version(self.payload)):
+        if stated < VERSION and stated < (needed := version_of(self.method, self.payload)):
             raise FormatError(f"the file is damaged: it states version {stated} but needs version {needed}")
         self._symbols: Any = None
         self._depth: Depth | None = None
@@ -57,20 +59,25 @@ class Contents:
             self._symbols = symbols
         return symbols
 
+    def kind(self) -> Hashable:
+        """What files must share to be decoded together."""
+        variant = payload.variant(self.payload) if self._is_adaptive else None
+        return self.shape, not self.palette, self.method, variant, self.device
+
     def exact_share(self) -> float:
         """The share of the pixels that the method codes without loss."""
-        return self.method.exact_share(self.symbols(), self.shape)
+        return inspection.exact_share(self.symbols(), self.shape) if self._is_adaptive else 0.0
 
-    def leaves(self) -> list[Leaves] | None:
+    def leaves(self) -> list[inspection.Leaves] | None:
         """The partition, if the method can show one."""
-        return self.method.leaves(self.symbols(), self.shape)
+        return inspection.leaves(self.symbols(), self.shape) if self._is_adaptive else None
 
     def described(self, icc_profile: bytes | None, metadata: Metadata) -> bytes | None:
         """A file of the same pixels with this description, or None if this one has it already."""
         records = self.header.records._replace(metadata=metadata)
         if (header := self.header._replace(icc_profile=icc_profile, records=records)) == self.header:
             return None
-        lowest = header._replace(version=self.method.version(self.payload))
+        lowest = header._replace(version=version_of(self.method, self.payload))
         return container.pack(lowest, self.method.pack() + self.payload)
 
     def check_size(self, max_pixels: int | None, zoom: int = 1) -> None:
@@ -84,6 +91,11 @@ class Contents:
                 f"with its padding the image would be {self.shape[0]}×{height}×{width}, "
                 "far above max_pixels; raise the limit if you trust the file"
             )
+
+
+def version_of(method: methods.Method[Any], data: bytes) -> int:
+    """The lowest version of the format that holds a payload. Those of the papers' coders fit the first."""
+    return method.version(data) if isinstance(method, Adaptive) else 1
 
 
 def _read_method(tag: int, body: Reader) -> methods.Method[Any]:

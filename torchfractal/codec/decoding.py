@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from functools import lru_cache
 from typing import NamedTuple, TypeAlias, TypeVar, overload
@@ -98,7 +98,7 @@ def decode(
         try:
             return in_batches(
                 codes,
-                _kind,
+                Contents.kind,
                 lambda one: one.shape[0] * one.shape[1] * one.shape[2],
                 lambda one: resolve_device(device, one.device),
                 request.decode,
@@ -271,11 +271,6 @@ class _Request(NamedTuple):
         if self.dtype in (None, torch.uint8):
             return pixels
         return from_levels(pixels[None].float(), [None], self.dtype)[0]
-
-
-def _kind(code: Contents) -> Hashable:
-    """What codes must share to be decoded together."""
-    return code.shape, not code.palette, code.method, code.method.variant(code.payload), code.device
 
 
 @lru_cache

@@ -126,7 +126,7 @@ def encode(
 def _encode_alike(
     pictures: list[Picture], method: methods.Method[Any], target: Target, device: torch.device
 ) -> list[bytes]:
-    if target.bpp is not None or target.psnr is not None:
+    if isinstance(method, methods.Adaptive) and target.is_searched:
         return [meet(picture, method, target, device) for picture in pictures]
     batch = Batch(pictures, method, device, plain=bool(target.lossless))
     return batch.files(batch.choose(target))

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchfractal.kernels import colour as kernels
+from torchfractal.kernels.channels import has_chroma
 from torchfractal.ops.dispatch import compilable, compiled
 
 # Columns: brightness, red against blue, and green against both. Near most photographs' principal axes.
@@ -50,7 +51,7 @@ def _mix(matrix: Tensor, gain: Tensor, centre: Tensor, planes: Tensor, subtract:
     gain, shift = gain[:, None, None, None], centre[:, :, None, None]
     if subtract:
         planes, shift = planes - shift, torch.zeros_like(shift)
-    if planes.shape[1] < 3:
+    if not has_chroma(planes.shape[1]):
         return torch.addcmul(shift, gain, planes)
     # Three multiply-adds, not a matmul, whose rounding would depend on the size of the batch.
     columns = (matrix[..., None] * gain)[..., None]
@@ -76,7 +77,7 @@ def chroma_angles(images: Tensor) -> list[tuple[int, ...]]:
 
     That is a KLT of chroma alone. Luma stays on the grey axis, so that grey detail has no chroma to lose.
     """
-    if images.shape[1] < 3:
+    if not has_chroma(images.shape[1]):
         return [(0, 0, 0)] * len(images)
     stride = max(2, round((images[0, 0].numel() / _SAMPLED_PIXELS) ** 0.5))
     samples = images[:, :3, ::stride, ::stride].cpu().numpy().astype(np.float64)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchfractal.images.outliers import Outliers, hidden, restored
 from torchfractal.images.windows import Window, bulk_windows, full_window
+from torchfractal.kernels.channels import has_chroma
 from torchfractal.kernels.colour import rounded_to_bytes
 from torchfractal.ops.dispatch import array_of, chunk, compilable
 
@@ -51,7 +52,7 @@ def to_levels(pixels: Tensor, depth: Depth | None) -> Tensor:
         windows, device = depth.windows, pixels.device
         samples = pixels.to(torch.float32) - per_channel([low for low, _ in windows], device)
         if depth.outliers is not None:
-            on_one_scale = len(pixels) >= 3 and len(set(windows[:3])) == 1
+            on_one_scale = has_chroma(len(pixels)) and len(set(windows[:3])) == 1
             samples = hidden(samples, depth.outliers.mask.to(device), on_one_scale)
         return samples * per_channel([255 / (high - low) for low, high in windows], device)
     if pixels.is_floating_point():

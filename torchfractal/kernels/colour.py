@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torchfractal.kernels.channels import has_chroma
 from torchfractal.kernels.jit import Array, empty, kernel
 from torchfractal.kernels.simd import LANES, fma, load_first, maximum, minimum, rint, store_first
 
@@ -15,7 +16,7 @@ def mix(matrix: Array, gain: Array, centre: Array, planes: Array, subtract: bool
 @kernel
 def _mix(planes: Array, before: Array, matrix: Array, gain: Array, after: Array, mixed: Array) -> None:
     count, channels, height, width = planes.shape
-    area, together = height * width, 3 if channels >= 3 else 0
+    area, together = height * width, 3 if has_chroma(channels) else 0
     for image in range(count):
         start = image * channels * area
         for at in range(0, area if together else 0, LANES):

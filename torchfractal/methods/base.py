@@ -1,7 +1,7 @@
 """What every coder provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
@@ -10,10 +10,9 @@ from torch import Tensor
 
 from torchfractal._settings import TARGETED, Settings
 from torchfractal.bitstream.fields import Reader
-from torchfractal.images.levels import Spans
 from torchfractal.images.picture import Shape
 from torchfractal.maps.system import MapSystem
-from torchfractal.methods.target import Outcome, Target
+from torchfractal.methods.target import Target
 
 Symbols = TypeVar("Symbols")
 
@@ -23,16 +22,6 @@ class BlockSearch(NamedTuple):
 
     ceilings: Tensor  # [C × R] finite, and no range's error is above its own; plane by plane, row by row
     errors: Callable[[Tensor], Tensor]  # searches the ranges numbered [K]: their sums of squared errors [K]
-
-
-class Leaves(NamedTuple):
-    """The ``M`` leaves of one size in an image's partition."""
-
-    size: int
-    corners: Tensor  # [M, 3] plane, row and column in pixels; plane 0 is luma
-    fractal: Tensor  # [M] whether each has a fractal term
-    residual: Tensor  # [M] whether each has a residual
-    exact: Tensor  # [M] whether each is a cell of exact pixels, which lies over any other leaf
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,32 +80,6 @@ class Method(Settings, ABC, Generic[Symbols]):
                 "follows from the method's own settings"
             )
         return target
-
-    def choose_at(self, images: Tensor, target: Target, spans: Sequence[Spans]) -> Symbols:
-        """``choose`` at a quality or without loss, for a method that ``takes_target``."""
-        return self.choose(images)
-
-    def meet(
-        self, target: Target, image: Tensor, spans: Spans, measure: Callable[[Symbols], Outcome]
-    ) -> Outcome:
-        """For a method that ``takes_target``: the coding of ``[1, C, H, W]`` that meets a size or a PSNR."""
-        raise NotImplementedError
-
-    def version(self, payload: bytes) -> int:
-        """The lowest version of the format that can hold these settings and this payload."""
-        return 1
-
-    def variant(self, payload: bytes) -> Hashable:
-        """Payloads can be ``read`` together if this is the same for them."""
-        return None
-
-    def exact_share(self, symbols: Symbols, shape: Shape) -> float:
-        """The share of one image's pixels that are coded without loss."""
-        return 0.0
-
-    def leaves(self, symbols: Symbols, shape: Shape) -> list[Leaves] | None:
-        """For a coder that can show its partition: the leaves that hold a pixel of one image."""
-        return None
 
     def block_search(self, planes: Tensor) -> BlockSearch | None:
         """For a coder whose ranges are matched independently: its search of one image ``[C, H, W]``."""

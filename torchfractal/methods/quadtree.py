@@ -11,6 +11,7 @@ from torchfractal._settings import QuadtreeSettings
 from torchfractal.bitstream.fields import BitReader, Reader, floats, pack_bits
 from torchfractal.images.colour import Colour
 from torchfractal.images.picture import Shape
+from torchfractal.kernels.channels import has_chroma
 from torchfractal.maps.relaxation import relax_maps
 from torchfractal.maps.system import MapSystem
 from torchfractal.methods.base import Method
@@ -167,7 +168,7 @@ def _quarters(blocks: Tensor, grid: Grid) -> Tensor:
 
 def _colour(count: int, channels: int, device: torch.device) -> Colour | None:
     """Luma and chroma for the first three channels, shifted into 0–255, where the decoder clamps planes."""
-    if channels < 3:
+    if not has_chroma(channels):
         return None
     basis = torch.tensor(_LUMA_CHROMA, dtype=torch.float32, device=device)
     centre = torch.cat([-_NEUTRAL * basis[:, 1:].sum(1), basis.new_zeros(channels - 3)])

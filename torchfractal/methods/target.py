@@ -1,13 +1,26 @@
 """What a caller asks of a file: a quality, a size, a PSNR, or every pixel exact."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 from torchfractal._support.errors import check_flag, check_number
 from torchfractal._support.moved import pickled_by_old_path
 
 DEFAULT_QUALITY = 75
+
+# How far inside its target a file may lie, as ``encode`` promises: a share of the size, and dB.
+_SIZE_TOLERANCE, _PSNR_TOLERANCE = 0.03, 0.2
+
+
+class Figures(Protocol):
+    """The size and the PSNR of a file, measured or forecast."""
+
+    @property
+    def bpp(self) -> float: ...
+    @property
+    def psnr(self) -> float: ...
 
 
 @pickled_by_old_path
@@ -36,6 +49,33 @@ class Target(NamedTuple):
     @property
     def given(self) -> list[str]:
         return [name for name, value in zip(self._fields, self, strict=True) if value is not None]
+
+    @property
+    def is_searched(self) -> bool:
+        """Whether it takes trial codings: a ``bpp`` or a ``psnr``. The rest of this class is about those."""
+        return self.bpp is not None or self.psnr is not None
+
+    @property
+    def tolerance(self) -> float:
+        """The largest ``margin`` that is promised."""
+        return _PSNR_TOLERANCE if self.bpp is None else _SIZE_TOLERANCE
+
+    def margin(self, figures: Figures) -> float:
+        """How far inside the target a file lies, in dB or in the logarithm of size; negative if outside."""
+        return figures.psnr - (self.psnr or 0.0) if self.bpp is None else math.log(self.bpp / figures.bpp)
+
+    def is_met(self, figures: Figures) -> bool:
+        return self.margin(figures) >= 0
+
+    def refusal(self, nearest: Figures) -> ValueError:
+        """The error for a target that even the ``nearest`` file misses."""
+        if self.bpp is None:
+            best = math.floor(nearest.psnr * 100) / 100
+            return ValueError(f"psnr={self.psnr:g} cannot be met: the best for this image is psnr={best:.2f}")
+        least = math.ceil(nearest.bpp * 1e5) / 1e5
+        return ValueError(
+            f"bpp={self.bpp:g} cannot be met: the smallest file for this image has bpp={least:.5f}"
+        )
 
 
 class Outcome:

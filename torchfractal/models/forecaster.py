@@ -52,7 +52,7 @@ class Forecaster(nn.Module):
         with torch.inference_mode(False), torch.enable_grad():
             # The change is learned in centred features and typical errors, where one rate suits all of it.
             wanted = missing / unit
-            weight, bias = (torch.zeros_like(own, requires_grad=True) for own in (self.weight, self.bias))
+            weight, bias = (torch.zeros_like(value, requires_grad=True) for value in (self.weight, self.bias))
             optimiser = torch.optim.Adam([weight, bias])
             for step in range(_STEPS):
                 optimiser.param_groups[0]["lr"] = _RATE * (1 + math.cos(math.pi * step / _STEPS))
@@ -87,7 +87,7 @@ class Forecaster(nn.Module):
     def of(cls, values: dict[str, list[float]]) -> "Forecaster":
         """Undo ``values``."""
         model = cls()
-        model.load_state_dict({name: model.bias.new_tensor(own) for name, own in dict(values).items()})
+        model.load_state_dict({name: model.bias.new_tensor(value) for name, value in dict(values).items()})
         if not all(tensor.isfinite().all() for tensor in model.state_dict().values()):
             raise ValueError(
                 "the learned estimator has diverged: some of its values are not finite; fit it again"

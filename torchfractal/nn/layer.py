@@ -115,8 +115,8 @@ class FractalCodec(nn.Module):
             batch, symbols, system, bits = untransformed(self._encode, x, *self.parameters())
             if torch.is_grad_enabled() and (zeros := self._zeros_in_graph(x)).requires_grad:
                 images = with_gradient(batch.images, x.float() * 255)
-                system, rough_bits = method.relax(symbols, system, images)
-                bits = with_gradient(bits, zeros if rough_bits is None else zeros + rough_bits)
+                system, smooth_bits = method.relax(symbols, system, images)
+                bits = with_gradient(bits, zeros if smooth_bits is None else zeros + smooth_bits)
             x_hat = Renderer(system, batch.shape).render()
         return CodecOutput((clamped(x_hat) / 255).to(x.dtype), bits / (x.shape[2] * x.shape[3]))
 

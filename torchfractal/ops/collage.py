@@ -19,13 +19,7 @@ from torchfractal.ops.soft import soft_contract
 MAX_GAIN = 4.0
 
 _KINDS: tuple[Literal["centred"], Literal["normalised"]] = "centred", "normalised"
-_COLUMNS = (
-    "plane",
-    "ranges",
-    "domains",
-    "scale",
-    "offset",
-)  # the fields that a ``MapTable`` holds as they are]] = "centred", "normalised"
+_COLUMNS = "plane", "ranges", "domains", "scale", "offset"  # the fields that a ``MapTable`` holds unchanged
 
 
 class BlockMaps(NamedTuple):
@@ -123,22 +117,22 @@ class MapTable(Sequence[BlockMaps]):
                 or group.isometry.any()
             ):
                 return None
-            own, start = rows[start : start + len(group.plane)], start + len(group.plane)
-            own["size"], own["max_gain"] = group.size, MAX_GAIN * (group.kind == "normalised")
-            own["across"] = isinstance(group, MapsAcrossPlanes)
+            part, start = rows[start : start + len(group.plane)], start + len(group.plane)
+            part["size"], part["max_gain"] = group.size, MAX_GAIN * (group.kind == "normalised")
+            part["across"] = isinstance(group, MapsAcrossPlanes)
             for name in _COLUMNS:
-                own[name] = array_of(getattr(group, name))
+                part[name] = array_of(getattr(group, name))
         return cls(rows)
 
     @cached_property
     def _groups(self) -> list[BlockMaps]:
         groups = []
         keys = self.rows["across"] - 2 * self.rows["size"]
-        for own in (self.rows[keys == key] for key in np.unique(keys)):
-            plane, ranges, domains, scale, offset = (torch.from_numpy(own[name].copy()) for name in _COLUMNS)
-            upright, kind = torch.zeros_like(plane), _KINDS[bool(own["max_gain"][0])]
-            group = MapsAcrossPlanes if own["across"][0] else BlockMaps
-            groups.append(group(int(own["size"][0]), plane, ranges, domains, upright, scale, offset, kind))
+        for part in (self.rows[keys == key] for key in np.unique(keys)):
+            plane, ranges, domains, scale, offset = (torch.from_numpy(part[name].copy()) for name in _COLUMNS)
+            upright, kind = torch.zeros_like(plane), _KINDS[bool(part["max_gain"][0])]
+            group = MapsAcrossPlanes if part["across"][0] else BlockMaps
+            groups.append(group(int(part["size"][0]), plane, ranges, domains, upright, scale, offset, kind))
         return groups
 
     def __getitem__(self, index: Any) -> Any:

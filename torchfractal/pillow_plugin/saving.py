@@ -47,8 +47,8 @@ def _kept(image: Image.Image, options: dict[str, Any]) -> bytes | None:
         return None
     contents = Contents(data)
     if options.keys().isdisjoint({"exif", "xmp"}) and _tags(image) == _tags(original):
-        own = contents.header.records.metadata
-        metadata = chunks_of(image)._replace(exif=own.exif, xmp=own.xmp)
+        stored = contents.header.records.metadata
+        metadata = chunks_of(image)._replace(exif=stored.exif, xmp=stored.xmp)
     elif stated_orientation(exif, xmp) == stated_orientation(tags_of(image), None) == 1:
         metadata = chunks_of(image)._replace(exif=upright_exif(exif), xmp=upright_xmp(xmp))
     else:  # The pixels have to be turned.

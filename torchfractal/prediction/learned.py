@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from torchfractal.codec.batch import Batch
+from torchfractal.kernels.channels import colour_planes
 from torchfractal.methods import Adaptive, Method
 from torchfractal.methods.adaptive.encoder.forecast import Forecast
-from torchfractal.methods.adaptive.encoder.survey import Rough
+from torchfractal.methods.adaptive.encoder.survey import RDEstimate
 from torchfractal.methods.target import Outcome
 from torchfractal.models.forecaster import Forecaster
 from torchfractal.prediction.subject import stretch_of
 
-# Beyond this novelty an image is coded instead. Below it, errors on the training images grow as this power of
-# it.
+# Beyond this novelty an image is coded instead. Below it, errors in training grew as this power of it.
 _MOST_NOVELTY, _WIDENING = 3.0, 0.7
 # The spread is that of images of about this many pixels. Smaller ones average less, and vary more.
 _TYPICAL_PIXELS, _SMALLEST_SIDE = 256**2, 32
@@ -41,38 +41,38 @@ def is_learnable(method: Method[Any]) -> TypeGuard[Adaptive]:
     return isinstance(method, Adaptive) and method.residual
 
 
-def rough_of(batch: Batch, quality: float | None) -> Rough | None:
-    """The survey of a batch of one, unless it is tiny or drawn, or its channels are not a photograph's."""
+def estimate_of(batch: Batch, quality: float | None) -> RDEstimate | None:
+    """The survey of a batch of one, unless it is tiny or graphic, or its channels are not a photograph's."""
     if not is_learnable(method := batch.method) or min(batch.shape[1:]) < _SMALLEST_SIDE:
         return None
     if (spans := batch.spans[0]) and max(spans) > _UNEQUAL_WINDOWS * min(spans):
         return None
-    others = batch.images[0, 3 if batch.shape[0] >= 3 else 1 :]
+    others = batch.images[0, colour_planes(batch.shape[0]) :]
     if (others != others[:, :1, :1]).any():
         return None
     encoder = method.encoder(batch.images, batch.spans)
-    return None if encoder.drawn[0] else encoder.survey().at(method.step(quality))
+    return None if encoder.graphic[0] else encoder.survey().at(method.step(quality))
 
 
 def expected(
     batch: Batch, quality: float | None, model: Forecaster, stretch: float | None
 ) -> Expected | None:
     """What a batch of one will give, or None if it is unlike the images that ``model`` was fitted on."""
-    rough = rough_of(batch, quality)
-    if rough is None or (novelty := model.novelty(rough.features)) > _MOST_NOVELTY:
+    estimate = estimate_of(batch, quality)
+    if estimate is None or (novelty := model.novelty(estimate.features)) > _MOST_NOVELTY:
         return None
-    forecast, smallness = Forecast.of(rough, model), _TYPICAL_PIXELS / math.prod(batch.shape[1:])
+    forecast, smallness = Forecast.of(estimate, model), _TYPICAL_PIXELS / math.prod(batch.shape[1:])
     spread = model.spread[0].item() * max(smallness, 1) ** 0.25 * max(novelty, 1) ** _WIDENING
     return Expected(forecast.psnr(stretch), spread, forecast.size + batch.overheads()[0])
 
 
 def example_of(batch: Batch, quality: float | None, outcome: Outcome) -> Example | None:
     """For a batch of one that had this ``outcome``, if the estimator would serve it."""
-    if (rough := rough_of(batch, quality)) is None:
+    if (estimate := estimate_of(batch, quality)) is None:
         return None
     size = len(outcome.data) - batch.overheads()[0]
-    corrections = Forecast.measured(outcome.psnr, size, stretch_of(batch)).corrections(rough)
-    return corrections and Example(rough.features.tolist(), corrections)
+    corrections = Forecast.measured(outcome.psnr, size, stretch_of(batch)).corrections(estimate)
+    return corrections and Example(estimate.features.tolist(), corrections)
 
 
 def stacked(examples: Sequence[Example]) -> tuple[Tensor, Tensor]:

@@ -17,7 +17,7 @@ from torchfractal.models.predictor import LEAST_ACER, PSNRPredictor
 DRIFTING = (Jacquin, Quadtree, SpatialCorrelation, TextureCorrelation)
 
 # Images that all drift alike do not fix beta3, so one more equation holds it near the value that gives the
-# second pass's own PSNR. Its weight is the residuals' size, 0.05 dB, over the doubt in that value, about 5.
+# second pass's own PSNR. Its weight is the residuals' size, 0.05 dB, over that value's uncertainty, about 5.
 _PRIOR_BETA3, _PRIOR_WEIGHT = -10.0, 0.01
 
 

@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import time
+from functools import partial
 from multiprocessing.connection import wait
 from pathlib import Path
 
@@ -177,13 +178,16 @@ def test_more_workers_than_one_call_can_wait_for(monkeypatch):
     assert dict(in_workers(square_or_die, range(5), 3)) == {0: 0, 1: 1, 2: None, 3: 9, 4: 16}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
 @pytest.mark.parametrize("name", ["SIGKILL", "SIGINT"])
 def test_a_stopped_job_leaves_whole_files_and_no_workers(run, name):
     for seed in range(16):
         torchfractal.write_image(photo(32, 32, seed=seed), f"in/{seed}.png")
     command = [sys.executable, "-m", "torchfractal", *ENCODE.split(), "-q", "-j", "2"]
-    job = subprocess.Popen(command, stderr=subprocess.PIPE, start_new_session=True)
+    # A shell starts background jobs with SIGINT ignored, which children inherit.
+    heed_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    job = subprocess.Popen(command, stderr=subprocess.PIPE, start_new_session=True, preexec_fn=heed_ctrl_c)
     while job.poll() is None and not any(Path("out").glob("*.frac")):
         time.sleep(0.002)
     (os.kill if name == "SIGKILL" else os.killpg)(job.pid, getattr(signal, name))
@@ -196,6 +200,7 @@ def test_a_stopped_job_leaves_whole_files_and_no_workers(run, name):
     assert not list(Path("out").glob(".*"))
 
 
+@pytest.mark.slow
 def test_two_ranks_equal_one_process_and_survive_a_bad_file(run):
     # The first rank gets only bad files, and would end long before the second.
     Path("in/0.png").write_bytes(b"damaged")
@@ -219,7 +224,7 @@ def test_ranks_share_out_predictions(run, monkeypatch):
     for index in "01":
         for name, value in {"RANK": index, "LOCAL_RANK": index, "WORLD_SIZE": "2"}.items():
             monkeypatch.setenv(name, value)
-        *own, total = run("predict in --method jacquin").out.splitlines()
-        assert total.startswith(f"Total of rank {index}: {len(own)} image")
-        lines += own
+        *files, total = run("predict in --method jacquin").out.splitlines()
+        assert total.startswith(f"Total of rank {index}: {len(files)} image")
+        lines += files
     assert sorted(lines) == sorted(alone) and len(lines) == 3

@@ -13,11 +13,11 @@ from torchfractal.cli.jobs import rendezvous
 class Ranks:
     def __init__(self, pool):
         self.store = TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
-        self.pool, self.own = pool, threading.local()
+        self.pool, self.local = pool, threading.local()
 
     def start(self, index, command):
         def run():
-            self.own.rank = Rank(index, 2, 0, 1)
+            self.local.rank = Rank(index, 2, 0, 1)
             return rendezvous.with_all_ranks(command)()
 
         return self.pool.submit(run)
@@ -32,7 +32,7 @@ def ranks(monkeypatch):
         monkeypatch.setenv("TORCHELASTIC_USE_AGENT_STORE", "True")
         monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
         monkeypatch.setenv("MASTER_PORT", str(ranks.store.port))
-        monkeypatch.setattr(Rank, "from_environment", lambda: ranks.own.rank)
+        monkeypatch.setattr(Rank, "from_environment", lambda: ranks.local.rank)
         yield ranks
 
 
@@ -40,6 +40,7 @@ def broken():
     raise OSError("the disk is full")
 
 
+@pytest.mark.slow
 def test_a_rank_waits_for_a_living_one_beyond_the_limit_on_silence(ranks, monkeypatch):
     monkeypatch.setattr(rendezvous, "_SILENCE_SECONDS", 1.0)
     quick = ranks.start(0, lambda: 0)

@@ -61,6 +61,7 @@ def test_rd_costs(planes, size, bases, weighted):
         assert torch.isclose(found, expected, atol=0.05, rtol=2e-3).float().mean() > 0.99
 
 
+@pytest.mark.slow
 @every_size
 @every_tool
 @pytest.mark.parametrize("rdoq", [False, True])
@@ -72,7 +73,7 @@ def test_quantization(planes, size, bases, weighted, rdoq):
     for shift in (1, 2):
         arguments = planes, planes.roll(shift, 2), blocks, previous, costs(size, bases), steps, rdoq
         found, expected = twins(partial(residual.quantize, *arguments))
-        choices.append(torch.stack([torch.stack(own[:2], 1) for own in (found, expected)]))
+        choices.append(torch.stack([torch.stack(symbols[:2], 1) for symbols in (found, expected)]))
         differing = (found.coefficients != expected.coefficients)[found.secondary == expected.secondary]
         assert differing.float().mean() < 1e-3 and found.coefficients.any()
         assert found.secondary.any() or not bases or size == 64
@@ -122,6 +123,7 @@ def test_synthesis_and_restoration(method, shape):
     )
 
 
+@pytest.mark.slow
 @every_mode
 def test_whole_files(method):
     image = photo(150, 200)

@@ -20,6 +20,7 @@ def size(pixels, covered=None):
     return len(write(pixels, whole(pixels) if covered is None else covered)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cover", [whole, patchy, lambda pixels: ~whole(pixels)], ids=["all", "some", "none"])
 @pytest.mark.parametrize("name", IMAGES)
 def test_both_decoders_give_the_covered_pixels(name, cover):
@@ -112,6 +113,7 @@ def test_each_kernel_has_one_signature():
     assert [len(kernel.signatures) for kernel in kernels] == [1] * 4
 
 
+@pytest.mark.slow
 def test_damaged_data_stays_in_bounds():
     command = [sys.executable, "-m", "tests.methods.lossless.fuzz", "6"]
     environment = os.environ | {"NUMBA_BOUNDSCHECK": "1"}

@@ -85,7 +85,8 @@ class _Member:
         # The store outlasts restarts and a script's earlier commands, so each turn has entries of its own.
         turn = store.add(f"torchfractal/turns/{rank.index}", 1)
         self._entries = [f"torchfractal/{turn}/{index}" for index in range(rank.count)]
-        self._store, self._own, self._parted = store, self._entries[rank.index], f"torchfractal/{turn}/parted"
+        self._store, self._entry = store, self._entries[rank.index]
+        self._parted = f"torchfractal/{turn}/parted"
         self._ended = threading.Event()
         # Workers are forked while this runs. That is safe, since they never use the store.
         self._heart = threading.Thread(target=self._beat, daemon=True)
@@ -94,7 +95,7 @@ class _Member:
     def sign_off(self, ending: bytes) -> None:
         self._ended.set()
         self._heart.join()
-        self._store.set(self._own, ending)
+        self._store.set(self._entry, ending)
 
     def wait(self, warning: str | None = None) -> list[bytes]:
         """How each rank ended, once all have. A ``warning`` is printed if that takes a while."""
@@ -119,7 +120,7 @@ class _Member:
     def _beat(self) -> None:
         with suppress(RuntimeError):  # The store has gone, which signing off will report.
             for beat in itertools.count():
-                self._store.set(self._own, str(beat))
+                self._store.set(self._entry, str(beat))
                 if self._ended.wait(_BEAT_SECONDS):
                     return
 

@@ -53,28 +53,28 @@ class Report:
         self.path = out / f"{command}-report{'' if self._alone else f'.{rank.index}'}.jsonl"
         self._others = [path for path in out.glob(f"{command}-report.*jsonl") if _is_other(path, self.path)]
         self.latest: dict[str, Record] = {}
-        self._own: dict[str, Record] = {}
+        self._kept: dict[str, Record] = {}
         for path in (*self._others, self.path):
             for record in _read(path):
                 if record.revision >= self.latest.get(record.source, record).revision:
                     self.latest[record.source] = record
                     # Another rank may not have read our old lines yet, so they stay until superseded.
                     if self._alone or path == self.path:
-                        self._own[record.source] = record
+                        self._kept[record.source] = record
 
     def next_revision(self, source: str) -> int:
         return self.latest[source].revision + 1 if source in self.latest else 0
 
     def append(self, record: Record) -> None:
-        self._own[record.source] = record
+        self._kept[record.source] = record
         with self.path.open("ab") as file:
             file.write(_line(record))
 
     def rewrite(self, records: list[Record], scratch: Path) -> None:
         """Add ``records``, and leave one whole line a source. A lone process absorbs the ranks' files."""
-        self._own |= {record.source: record for record in records}
+        self._kept |= {record.source: record for record in records}
         temporary = scratch / self.path.name
-        temporary.write_bytes(b"".join(_line(self._own[source]) for source in sorted(self._own)))
+        temporary.write_bytes(b"".join(_line(self._kept[source]) for source in sorted(self._kept)))
         keep_permissions(self.path, temporary)
         try:
             _when_free(lambda: temporary.replace(self.path))
@@ -99,8 +99,8 @@ def _when_free(action: Callable[[], Result]) -> Result:
     return action()
 
 
-def _is_other(path: Path, own: Path) -> bool:
-    return path != own and (len(path.suffixes) == 1 or path.stem.partition(".")[2].isdecimal())
+def _is_other(path: Path, report: Path) -> bool:
+    return path != report and (len(path.suffixes) == 1 or path.stem.partition(".")[2].isdecimal())
 
 
 def _line(record: Record) -> bytes:

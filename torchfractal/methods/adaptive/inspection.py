@@ -1,13 +1,25 @@
 """What one coded image looks like inside, for figures and reports."""
 
+from typing import NamedTuple
+
 import torch
+from torch import Tensor
 
 from torchfractal.images.picture import Shape
 from torchfractal.methods.adaptive.format.hidden import hidden_blocks
 from torchfractal.methods.adaptive.format.payload import Symbols
 from torchfractal.methods.adaptive.format.tree import quarters
-from torchfractal.methods.base import Leaves
 from torchfractal.methods.lossless import CELL, covered_pixels
+
+
+class Leaves(NamedTuple):
+    """The ``M`` leaves of one size in an image's partition."""
+
+    size: int
+    corners: Tensor  # [M, 3] plane, row and column in pixels; plane 0 is luma
+    fractal: Tensor  # [M] whether each has a fractal term
+    residual: Tensor  # [M] whether each has a residual
+    exact: Tensor  # [M] whether each is a cell of exact pixels, which lies over any other leaf
 
 
 def leaves(symbols: Symbols, shape: Shape) -> list[Leaves]:

@@ -1,7 +1,6 @@
 """The adaptive coder as a ``Method``: where its format and its encoder meet."""
 
-from collections.abc import Callable, Hashable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import ClassVar
@@ -16,7 +15,6 @@ from torchfractal.images.levels import Spans
 from torchfractal.images.picture import Shape
 from torchfractal.maps.relaxation import with_gradient
 from torchfractal.maps.system import MapSystem
-from torchfractal.methods.adaptive import inspection
 from torchfractal.methods.adaptive.encoder import exact_cells, forecast, masking, rate_control
 from torchfractal.methods.adaptive.encoder.efforts import EFFORTS
 from torchfractal.methods.adaptive.encoder.encoder import Encoder
@@ -25,7 +23,7 @@ from torchfractal.methods.adaptive.format import overlay, payload, synthesis, tr
 from torchfractal.methods.adaptive.format.payload import Symbols
 from torchfractal.methods.adaptive.format.tools import Tools
 from torchfractal.methods.adaptive.relaxation import relax_tree
-from torchfractal.methods.base import Leaves, Method
+from torchfractal.methods.base import Method
 from torchfractal.methods.target import DEFAULT_QUALITY, Outcome, Target
 
 _EFFORT, _RESIDUAL, _FRACTAL, _PERCEPTUAL, _UNKNOWN = 0x0F, 0x10, 0x20, 0x40, 0x80
@@ -69,35 +67,21 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
         return self.choose_at(images, Target(), [None] * len(images))
 
     def choose_at(self, images: Tensor, target: Target, spans: Sequence[Spans]) -> Symbols:
+        """``choose`` at a quality, or without loss."""
         if target.lossless:
             return Symbols(None, list(map(exact_cells.whole_image, images, spans)))
         return self.encoder(images, spans).at(self.step(target.quality))
 
-    def meet(
-        self, target: Target, image: Tensor, spans: Spans, measure: Callable[[Symbols], Outcome]
-    ) -> Outcome:
-        found = self._meet(target, encoder := self.encoder(image, [spans], trials=True), measure)
-        if encoder.drawn[0] and rate_control.falls_short(target, found):
-            # Sizes jump where a repeating pattern turns exact. Without exact cells they do not.
-            plain = self.encoder(image, [spans], trials=True, exact=False)
-            with suppress(ValueError):
-                return max(found, self._meet(target, plain, measure), key=lambda own: own.psnr)
-        return found
-
-    def _meet(self, target: Target, encoder: Encoder, measure: Callable[[Symbols], Outcome]) -> Outcome:
-        (image,), (spans,) = encoder.images, encoder.spans
-
-        def exact() -> Outcome | None:
-            cells = encoder.cells[0] or exact_cells.ExactCells.of(image, spans)
-            return measure(Symbols(None, [cells.whole])) if cells else None
-
-        survey, model = cache(encoder.survey), cache(lambda: forecast.shipped(self.tune, self.effort))
-        steps = rate_control.Steps(
+    def steps(self, encoder: Encoder, measure: Callable[[Symbols], Outcome]) -> rate_control.Steps:
+        """What rate control needs of the only image of an ``encoder`` that makes trials."""
+        (spans,), (_, height, width) = encoder.spans, encoder.shape
+        survey, model = encoder.survey(), forecast.shipped(self.tune, self.effort)
+        stretch = max(spans) / 255 if spans else None
+        return rate_control.Steps(
             lambda step: measure(encoder.at(step)),
-            lambda step: forecast.Forecast.of(survey().at(step), model()),
+            lambda step: forecast.Forecast.of(survey.at(step), model).of_file(height * width, stretch),
             finest_step(spans, 1 / masking.WIDEST_WEIGHT if self.tune == "perceptual" else 1),
         )
-        return rate_control.meet(target, steps, exact, encoder.shape, spans)
 
     def step(self, quality: float | None) -> int:
         """The number of the step that a quality selects."""
@@ -110,10 +94,8 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
         return payload.read(payloads, shape, self.residual, self.fractal)
 
     def version(self, data: bytes) -> int:
+        """The lowest version of the format that can hold these settings and this payload."""
         return 2 if self.tune == "perceptual" else payload.version(data)
-
-    def variant(self, data: bytes) -> Hashable:
-        return payload.variant(data)
 
     def system(self, symbols: Symbols, shape: Shape, device: torch.device) -> MapSystem:
         if (coded := symbols.tree) is None:
@@ -130,12 +112,6 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
             exact = exact._replace(images=with_gradient(exact.images, images))
         roots, tiers, bits = relax_tree(symbols.tree, system.source_of(images, decoded), decoded)
         return synthesis.system_of(symbols.tree, roots, tiers, exact), bits.view(len(images), -1).sum(1)
-
-    def leaves(self, symbols: Symbols, shape: Shape) -> list[Leaves]:
-        return inspection.leaves(symbols, shape)
-
-    def exact_share(self, symbols: Symbols, shape: Shape) -> float:
-        return inspection.exact_share(symbols, shape)
 
     def pack(self) -> bytes:
         flags = (

@@ -22,7 +22,7 @@ def relax_tree(tree: Tree, planes: Tensor, decoded: Tensor) -> tuple[Tensor, lis
     """The roots and tiers as floats, each with the gradient of the value that it was rounded from.
 
     ``planes`` is the source and ``decoded`` what the tree makes of it, both ``[P, H, W]``. What the tree does
-    not code gets no gradient, just as it has no effect. Also returns the rough bits of each plane, ``[P]``.
+    not code gets no gradient, just as it has no effect. Also returns about the bits of each plane, ``[P]``.
     """
     top, tools = tree.tiers[0].size, tree.tools
     means, bits = mean_pyramid(planes, top), planes.new_zeros(len(planes))
@@ -44,15 +44,15 @@ def relax_tree(tree: Tree, planes: Tensor, decoded: Tensor) -> tuple[Tensor, lis
         if len(blocks := tier.last.nonzero()):
             exact = _exact_coefficients(tier, blocks, lacking, tools)
             tiers[number] = tier._replace(coefficients=with_gradient(tier.coefficients, exact))
-            own = residual.coefficient_bits(exact.abs().permute(1, 2, 0)).sum((0, 1))
-            bits = bits.index_add(0, blocks[:, 0], own)
+            leaf_bits = residual.coefficient_bits(exact.abs().permute(1, 2, 0)).sum((0, 1))
+            bits = bits.index_add(0, blocks[:, 0], leaf_bits)
     return roots, tiers, bits
 
 
 def _exact_coefficients(tier: Tier, blocks: Tensor, lacking: Tensor, tools: Tools) -> Tensor:
     size, where = tier.size, blocks.unbind(1)
     exact = dct(take_blocks(lacking, size, blocks), frequencies(size))
-    if weighting := weighting_of(tools, tier.scale, blocks):
+    if weighting := weighting_of(tools, tier.step_scale, blocks):
         exact = exact / weighting.steps(size)
     if tools.secondary:
         exact = residuals.transformed(exact, size, tier.secondary[where])

@@ -67,14 +67,14 @@ class Queues:
 
     def _admit(self, blocks: Blocks, values: NDArray[np.uint16]) -> None:
         """Append each block, at most one a queue, unless a member fits it within the least distortion."""
-        own, theirs = energies(blocks), np.maximum(self._energies[values], 1)
+        block_energies, queued_energies = energies(blocks), np.maximum(self._energies[values], 1)
         covariances = _covariances(self.blocks[values], blocks[:, None])
-        # The least-squares fit leaves (own − covariance² / theirs) / 16² a pixel.
-        unlike = (own[:, None] - _LEAST_DISTORTION * PIXELS**2) * theirs > covariances**2
+        # The least-squares fit leaves (energy − covariance² / queued energy) / 16² a pixel.
+        unlike = (block_energies[:, None] - _LEAST_DISTORTION * PIXELS**2) * queued_energies > covariances**2
         taken = unlike.all(1) & (self.lengths[values] < PLACES)
         values = values[taken]
         self.blocks[values, self.lengths[values]] = blocks[taken]
-        self._energies[values, self.lengths[values]] = own[taken]
+        self._energies[values, self.lengths[values]] = block_energies[taken]
         self.lengths[values] += 1
 
 

@@ -70,19 +70,19 @@ def _search_bands(
 ) -> Matches:
     """Search one plane, from the band with the largest features down."""
     scales = quantizer.lattice(ranges.device)[0].abs()
-    own = FEATURES[kind](ranges)
-    wanted = own / (_USUAL_SCALE * scales.max()) if kind == "kick-out" else own
+    range_features = FEATURES[kind](ranges)
+    wanted = range_features / (_USUAL_SCALE * scales.max()) if kind == "kick-out" else range_features
     features, order = FEATURES[kind](domains).sort(stable=True)
     spans, members = features.tensor_split(bands), order.tensor_split(bands)
     nearest = (wanted[:, None] > torch.stack([span[-1] for span in spans])).sum(1)
     first = (nearest - _TRIED // 2).clamp(0, bands - _TRIED)
 
-    integers, reals = order.new_zeros(2, len(ranges)), own.new_zeros(2, len(ranges))
-    best = Matches(integers[0], integers[1], reals[0], reals[1], torch.full_like(own, torch.inf))
+    integers, reals = order.new_zeros(2, len(ranges)), range_features.new_zeros(2, len(ranges))
+    best = Matches(integers[0], integers[1], reals[0], reals[1], torch.full_like(range_features, torch.inf))
     for band in track(range(bands - 1, -1, -1), "matching"):
         tries = (first <= band) & (band < first + _TRIED)
         if kind == "kick-out":
-            tries &= _may_win(own, spans[band], best.error, scales)
+            tries &= _may_win(range_features, spans[band], best.error, scales)
         if len(who := tries.nonzero()[:, 0]):
             rivals = search(ranges[who], domains[members[band]], isometries, quantizer)
             rivals = rivals._replace(domain=members[band][rivals.domain])

@@ -11,7 +11,7 @@ from torchfractal.codec.code import contents
 from torchfractal.comparison.partition_figure import draw_partition
 from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.encoder import encoder
-from torchfractal.methods.adaptive.encoder.exact_cells import graphics
+from torchfractal.methods.adaptive.encoder.graphics import are_graphics
 from torchfractal.methods.adaptive.format import tree_bytes
 from torchfractal.methods.lossless import CELL
 from torchfractal.ops.resample import resize
@@ -19,7 +19,7 @@ from torchfractal.transforms import FractalCompression
 
 
 def exact_share(code):
-    return code.method.exact_share(contents(code).symbols(), code.shape)
+    return contents(code).exact_share()
 
 
 @pytest.mark.parametrize("method", [Adaptive(), Adaptive(effort=1), Adaptive(tune="perceptual")], ids=repr)
@@ -36,7 +36,7 @@ def test_text_is_exact_and_the_photograph_beside_it_is_not(method, shape):
 def test_exact_cells_make_a_smaller_and_better_file(monkeypatch):
     image = screenshot()
     code = encode(image)
-    monkeypatch.setattr(encoder, "graphics", lambda images: [False])
+    monkeypatch.setattr(encoder, "are_graphics", lambda images: [False])
     without = encode(image)
     assert code.bpp < 0.6 * without.bpp and psnr(image, decode(code)) > psnr(image, decode(without))
 
@@ -70,7 +70,7 @@ def test_photographs_are_not_looked_at_twice():
         photo(200, 200, channels=1).expand(3, -1, -1),
         screenshot(200, 200),
     ]
-    assert graphics(torch.stack(images).float()) == [False, False, False, True]
+    assert are_graphics(torch.stack(images).float()) == [False, False, False, True]
 
 
 def test_floats_between_levels_get_no_exact_cells():
@@ -129,6 +129,7 @@ def test_gradients_pass_straight_through(image):
     )
 
 
+@pytest.mark.slow
 def test_on_a_simulated_accelerator():
     image = screenshot(64, 96)
     with accelerator() as device:

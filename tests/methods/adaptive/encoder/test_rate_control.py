@@ -10,12 +10,11 @@ import torchfractal
 from tests.pictures import photo, portrait
 from torchfractal.images.metrics import psnr
 from torchfractal.methods import Adaptive
-from torchfractal.methods.adaptive.encoder import fractal, rate_control
-from torchfractal.methods.adaptive.encoder.forecast import Forecast
-from torchfractal.methods.adaptive.encoder.lossy import TreeEncoder
+from torchfractal.methods.adaptive.encoder import fractal, lossy, rate_control
 from torchfractal.methods.adaptive.encoder.quality import quality_step
 from torchfractal.methods.adaptive.format import payload
 from torchfractal.methods.adaptive.format.steps import PER_OCTAVE
+from torchfractal.methods.target import Target
 
 FAST = Adaptive(effort=1)
 IMAGES = {
@@ -77,28 +76,28 @@ def test_nearby_trials_share_a_search(grey, monkeypatch):
 @pytest.mark.parametrize("target", [{"bpp": 0.4}, {"bpp": 2.5}, {"psnr": 30}, {"psnr": 42}], ids=str)
 def test_a_photograph_is_planned_once_and_written_only_where_needed(target, tune, monkeypatch):
     calls = []
-    for owner, name in ((TreeEncoder, "_planned"), (payload, "write")):
+    for owner, name in ((lossy, "encode"), (payload, "write")):
         real = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *args, real=real: calls.append(real.__name__) or real(*args))
     torchfractal.encode(portrait(), Adaptive(tune=tune), **target)
-    assert calls.count("_planned") == 1
+    assert calls.count("encode") == 1
     assert calls.count("write") <= (1 if "psnr" in target else 4)
 
 
 @pytest.mark.parametrize("ceiling", [0.05, 0.3, 1, 6])
 @pytest.mark.parametrize(("forecast_error", "most_trials"), [(1, 1), (1.1, 2), (5, 3)])
 def test_a_smooth_curve_takes_few_trials(ceiling, forecast_error, most_trials):
-    tried, pixels = [], 10**7
+    tried = []
 
     def bpp(step):
         return math.exp(-0.6 * (step / PER_OCTAVE - 15))
 
     steps = rate_control.Steps(
         lambda step: tried.append(step) or SimpleNamespace(bpp=bpp(step)),
-        lambda step: Forecast(1, forecast_error * bpp(step) * pixels / 8),
+        lambda step: SimpleNamespace(bpp=forecast_error * bpp(step)),
         0,
     )
-    assert 0.97 * ceiling <= rate_control.meet_bpp(ceiling, steps, pixels).bpp <= ceiling
+    assert 0.97 * ceiling <= rate_control.nearest(Target(bpp=ceiling), steps).bpp <= ceiling
     assert len(tried) <= most_trials
 
 

@@ -13,7 +13,7 @@ from torchfractal import decode, encode, nn, psnr
 from torchfractal.codec.code import contents
 from torchfractal.images.pillow import to_pil
 from torchfractal.methods import Adaptive
-from torchfractal.methods.adaptive.encoder import lossy, strength
+from torchfractal.methods.adaptive.encoder import filtering, trees
 from torchfractal.methods.adaptive.format import residuals, synthesis
 from torchfractal.methods.adaptive.format.limits import BASES, LUMA, SYMMETRIES
 from torchfractal.ops.dct import dct
@@ -60,7 +60,7 @@ def test_grey_detail_stays_grey(method):
 def test_an_image_too_large_to_code_at_once_gives_the_same_file(monkeypatch):
     images = [photo(70, 90, channels=5, seed=seed) for seed in range(2)]
     expected = encode(images, PERCEPTUAL)
-    monkeypatch.setattr(lossy, "_PLANE_SAMPLES", 1)
+    monkeypatch.setattr(trees, "_PLANE_SAMPLES", 1)
     assert encode(images, PERCEPTUAL) == expected
 
 
@@ -95,8 +95,8 @@ def test_perceptual_chroma_leaves_brightness_alone():
 
 def test_allowing_for_the_filter_lowers_the_error(monkeypatch):
     image, scores = portrait(), []
-    for reliance in (strength._RELIANCE, 0):
-        monkeypatch.setattr(strength, "_RELIANCE", reliance)
+    for reliance in (filtering._RELIANCE, 0):
+        monkeypatch.setattr(filtering, "_RELIANCE", reliance)
         code = encode(image, quality=40)
         scores.append(psnr(image, decode(code)) - 7 * math.log(code.bpp))  # the slope of this image's curve
     assert scores[0] > scores[1] + 0.02
@@ -107,7 +107,7 @@ def test_busy_places_get_larger_steps():
     image[:, :64] = (image[:, :64] + 30 * torch.randn(64, 128)).clamp(0, 255).byte()
     halves = [
         [
-            tier.scale.chunk(2, 1)[half][tier.last.chunk(2, 1)[half] > 0]
+            tier.step_scale.chunk(2, 1)[half][tier.last.chunk(2, 1)[half] > 0]
             for tier in tiers(encode(image, PERCEPTUAL))
         ]
         for half in (0, 1)

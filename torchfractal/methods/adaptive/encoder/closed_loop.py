@@ -7,104 +7,69 @@ import torch
 from torch import Tensor
 
 from torchfractal.methods.adaptive.encoder import residual
-from torchfractal.methods.adaptive.encoder.partition import Partitioner, Plan, exact_details, rounded_details
-from torchfractal.methods.adaptive.encoder.source import Source, mean_pyramid
+from torchfractal.methods.adaptive.encoder.partition import Plan, exact_details, rounded_details
+from torchfractal.methods.adaptive.encoder.source import Source
 from torchfractal.methods.adaptive.format import synthesis
 from torchfractal.methods.adaptive.format.residuals import dequantize
 from torchfractal.methods.adaptive.format.tree import Tier, Tiers, frequencies
 from torchfractal.methods.adaptive.format.weighting import weighting_of
-from torchfractal.ops.blocks import contract, marked
+from torchfractal.ops.blocks import marked
 from torchfractal.ops.collage import CollageOperator
 from torchfractal.ops.dct import add_inverse_dct
 from torchfractal.ops.pyramid import expand
 
-# In squared steps a pixel: a sound leaf's error is below the first, and a plane's ordinary error about ten
-# times the second, which is how much drifting leaves may add to it.
-_DRIFTED, _TOLERATED = 0.5, 0.008
-_DRIFT_FREQUENCY = 0.5  # at which a leaf's error is weighted under perceptual weights
-
 
 class Coded(NamedTuple):
+    """The symbols of some planes."""
+
     roots: Tensor
     tiers: Tiers
     planes: Tensor  # what they decode to, before the filter
 
 
-class Care(NamedTuple):
-    """How well residuals are coded."""
+class Quantization(NamedTuple):
+    """How thoroughly residuals are quantized."""
 
-    loops: int
+    loops: int  # of the closed loop
     rdoq: bool = False  # rate-distortion optimised quantization, which drafts go without
     bases: int = 0  # of the secondary transforms, how many are tried
 
 
-def realise(planner: Partitioner, plans: Sequence[Plan], reference: Tensor, care: Care) -> Coded:
-    """Carry out ``plans``.
-
-    A fractal term depends on the decoded planes, and those on the residuals that correct it. So, starting
-    from ``reference``, the two are worked out in turn for a few loops.
-    """
-    tools, (roots, tiers) = planner.source.tools, _code_means(planner, plans)
+def quantize(source: Source, plans: Sequence[Plan], reference: Tensor, settings: Quantization) -> Coded:
+    """The symbols of the tree that ``plans`` describe. ``reference`` is a guess at what they decode to."""
+    tools = source.tools
+    roots, tiers = _quantize_means(source, plans)
     base, maps = synthesis.fixed_term(roots, tiers, tools), synthesis.fractal_terms(tiers, tools)
     if tools.residual:
-        plain, mapped = (_groups(planner, plans, fractal, care) for fractal in (False, True))
+        # Without a fractal term, a leaf's prediction is its mean, which is final by now.
+        plain = _leaves(source, plans, settings, fractal=False)
         for leaves in plain:
-            leaves.code(base)
-            leaves.forget()
-        _close_loop(CollageOperator(base, maps, soft=True), mapped, reference, care.loops if maps else 0)
+            leaves.quantize(base)
+            leaves.release()
+
+        # A fractal term depends on the decoded planes, and those on the residuals that correct it.
+        # So the two are worked out in turn.
+        mapped = _leaves(source, plans, settings, fractal=True)
+        _close_loop(CollageOperator(base, maps, soft=True), mapped, reference, settings.loops if maps else 0)
         for leaves in mapped:
             leaves.draw(base)
-            leaves.forget()
+            leaves.release()
         tiers = Tiers.of([_with_residuals(tier, plain + mapped) for tier in tiers])
     return Coded(roots, tiers, synthesis.system(base, maps).attractor() if maps else base)
 
 
-def _close_loop(step: CollageOperator, mapped: Sequence["_Residuals"], planes: Tensor, loops: int) -> None:
+def _close_loop(collage: CollageOperator, mapped: Sequence["_Residuals"], planes: Tensor, loops: int) -> None:
+    """Each loop applies the maps to the last one's picture, and quantizes what their leaves then lack."""
     for loop in range(loops):
-        planes = step.again(planes) if loop else step(planes)
+        planes = collage.again(planes) if loop else collage(planes)
         for leaves in mapped:
-            leaves.code(planes)
+            leaves.quantize(planes)
 
 
-def drifted(source: Source, plans: Sequence[Plan], planes: Tensor, all_maps: bool) -> dict[int, Tensor]:
-    """By size, the ``[P, h, w]`` leaves to plan again; nothing if all of the decoded ``planes`` are sound.
-
-    Now and then, mostly at fine steps, leaves decode to something far from what they were chosen for. A plane
-    that suffers from it gives up those leaves, and with ``all_maps`` every leaf that has a fractal term.
-    """
-    height, width = source.extent
-    errors = (source.planes - planes).square_()
-    errors[:, height:].zero_()
-    errors[:, :, width:].zero_()
-    if source.counted is not None:
-        errors.mul_(source.counted)
-    means = mean_pyramid(contract(errors), plans[0].size // 2)
-    excess = {}
-    for size, leaf, *_ in (plan for plan in plans if plan.size > 1):
-        error = means[size // 2]
-        if weighting := source.weighting(size):
-            error = error / weighting.step_at(_DRIFT_FREQUENCY).square().view_as(error)
-        # A block at the image's edge is allowed the error of its pixels alone.
-        rows, columns = (
-            (side - torch.arange(0, count * size, size, device=planes.device)).clamp_(0, size)
-            for side, count in zip(source.extent, error.shape[1:], strict=True)
-        )
-        excess[size] = (error * size**2 - _DRIFTED * rows[:, None] * columns).floor_().clamp_(min=0) * leaf
-    total = torch.stack([grid.sum((1, 2)) for grid in excess.values()]).sum(0)
-    suffering = (total > _TOLERATED * height * width)[:, None, None]
-    if not suffering.any():
-        return {}
-    return {
-        size: ((excess[size] > 0) | ((gain != 0) & all_maps)) & suffering
-        for size, _, _, gain, _ in plans
-        if size > 1
-    }
-
-
-def _code_means(planner: Partitioner, plans: Sequence[Plan]) -> tuple[Tensor, Tiers]:
+def _quantize_means(source: Source, plans: Sequence[Plan]) -> tuple[Tensor, Tiers]:
     """The roots, and tiers that still lack their residuals."""
-    source, top = planner.source, plans[0].size
-    roots = (planner.means[top] * top).round()
+    top = plans[0].size
+    roots = (source.means[top] * top).round()
     if source.counted is not None:
         roots = _predicted_where_hidden(roots, source.shown[top])
     means, tiers = roots / top, []
@@ -112,7 +77,7 @@ def _code_means(planner: Partitioner, plans: Sequence[Plan]) -> tuple[Tensor, Ti
         details = gain.new_zeros(3, *split.shape)
         if size != plans[-1].size:
             predicted = expand(means)
-            exact = exact_details(planner.means[size // 2], predicted, size, planner.coarse_step(size))
+            exact = exact_details(source.means[size // 2], predicted, size, source.coarse_step(size))
             details = (rounded_details(exact) * split).int()
             means = synthesis.split_means(predicted, details, size, source.tools)
         nothing, zero = gain.new_zeros(0, frequencies(size), frequencies(size)), torch.zeros_like(domain)
@@ -138,18 +103,23 @@ class _Residuals:
 
     _spectra: Tensor  # what the symbols stand for
 
-    def __init__(self, planner: Partitioner, size: int, blocks: Tensor, care: Care) -> None:
-        self.source, self.size, self.blocks, self.care = planner.source, size, blocks, care
-        self.costs, self.scales = planner.residual_costs(size, care.bases), self.source.scales(size)
-        self.weighting = None if self.scales is None else weighting_of(self.source.tools, self.scales, blocks)
-        self.forget()
+    def __init__(self, source: Source, size: int, blocks: Tensor, settings: Quantization) -> None:
+        self.source, self.size, self.blocks, self.rdoq = source, size, blocks, settings.rdoq
+        self.costs, self.step_scales = (
+            source.rates.residual_costs(size, settings.bases),
+            source.step_scales(size),
+        )
+        self.weighting = (
+            None if self.step_scales is None else weighting_of(source.tools, self.step_scales, blocks)
+        )
+        self.release()
 
-    def code(self, planes: Tensor) -> None:
+    def quantize(self, planes: Tensor) -> None:
         """Quantize what these leaves of ``planes`` still lack, and add it to them."""
         self.symbols = residual.quantize(
-            self.source.planes, planes, self.blocks, self._spectra, self.costs, self.weighting, self.care.rdoq
+            self.source.planes, planes, self.blocks, self._spectra, self.costs, self.weighting, self.rdoq
         )
-        secondary = self.symbols.secondary if self.care.bases else None
+        secondary = self.symbols.secondary if len(self.costs.secondaries) else None
         self._spectra = dequantize(self.symbols.coefficients, self.size, secondary, self.weighting)
         self.draw(planes)
 
@@ -157,15 +127,17 @@ class _Residuals:
         """Add the residuals as they stand to ``planes``."""
         add_inverse_dct(planes, self.blocks, self._spectra, self.size)
 
-    def forget(self) -> None:
-        """Keep only the symbols."""
+    def release(self) -> None:
+        """Free the spectra, and keep only the symbols."""
         self._spectra = self.source.planes.new_empty(0, frequencies(self.size), frequencies(self.size))
 
 
-def _groups(planner: Partitioner, plans: Sequence[Plan], fractal: bool, care: Care) -> list[_Residuals]:
+def _leaves(
+    source: Source, plans: Sequence[Plan], settings: Quantization, *, fractal: bool
+) -> list[_Residuals]:
     """By size, the leaves that have a fractal term, or those that have none."""
     return [
-        _Residuals(planner, size, blocks, care)
+        _Residuals(source, size, blocks, settings)
         for size, leaf, _, gain, _ in plans
         if len(blocks := marked(gain if fractal else leaf & (gain == 0)))
     ]
@@ -177,8 +149,8 @@ def _with_residuals(tier: Tier, groups: Sequence[_Residuals]) -> Tier:
     where = torch.cat([group.blocks for group in groups]).unbind(1)
     last, secondary, coefficients = map(torch.cat, zip(*(group.symbols for group in groups), strict=True))
     tier.last[where], tier.secondary[where] = last, secondary
-    if groups[0].scales is not None:
-        tier.scale.copy_(groups[0].scales * (tier.last > 0))
+    if groups[0].step_scales is not None:
+        tier.step_scale.copy_(groups[0].step_scales * (tier.last > 0))
     number = torch.empty_like(tier.gain)
     number[where] = torch.arange(len(last), dtype=number.dtype, device=number.device)
     return tier._replace(coefficients=coefficients.index_select(0, number[marked(tier.last).unbind(1)]))

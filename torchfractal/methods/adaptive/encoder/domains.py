@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfractal.kernels.channels import has_chroma
 from torchfractal.methods.adaptive.encoder.kernels import domains as kernels
 from torchfractal.methods.adaptive.encoder.tuning import FULLY_COMPARED, GAIN_SHRINK, MARGIN
 from torchfractal.methods.adaptive.format.limits import LUMA, POOL
@@ -104,7 +105,7 @@ def fit(ranges: Ranges, domains: Domains, chosen: Tensor, gain_step: Tensor) -> 
         return Fitted(*compiled(kernels.fit, search, ranges.blocks, chosen, gain_step, threads))
     size, targets, source = ranges.size, ranges.centred(), domains.contracted
     pixels = take_pixels(source, _corners(ranges, source)[:, None] + _patterns(source, size)[chosen])
-    if domains.channels >= 3:
+    if has_chroma(domains.channels):
         luma = ranges.blocks.clone()
         luma[:, 0] -= luma[:, 0] % domains.channels
         under = take_blocks(domains.reference, size, luma).flatten(1)

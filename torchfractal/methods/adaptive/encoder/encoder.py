@@ -1,6 +1,7 @@
 """The adaptive encoder: colours, exact cells, the tree of all the rest, and the filter's strength."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -11,12 +12,13 @@ from torchfractal.images.colour import Colour, chroma_angles
 from torchfractal.images.levels import Spans
 from torchfractal.methods.adaptive.encoder import masking
 from torchfractal.methods.adaptive.encoder.efforts import Effort
-from torchfractal.methods.adaptive.encoder.exact_cells import ExactCells, graphics, inpainted
-from torchfractal.methods.adaptive.encoder.lossy import TreeEncoder
+from torchfractal.methods.adaptive.encoder.exact_cells import ExactCells
+from torchfractal.methods.adaptive.encoder.filtering import best_strength
+from torchfractal.methods.adaptive.encoder.graphics import are_graphics
 from torchfractal.methods.adaptive.encoder.quality import step_number
 from torchfractal.methods.adaptive.encoder.source import Source
-from torchfractal.methods.adaptive.encoder.strength import best_strength
 from torchfractal.methods.adaptive.encoder.survey import Survey
+from torchfractal.methods.adaptive.encoder.trees import TreeEncoder
 from torchfractal.methods.adaptive.format import payload
 from torchfractal.methods.adaptive.format.hidden import hidden_blocks
 from torchfractal.methods.adaptive.format.payload import Exact, Symbols, is_whole
@@ -24,8 +26,9 @@ from torchfractal.methods.adaptive.format.restoration import FULL_STRENGTH
 from torchfractal.methods.adaptive.format.synthesis import colour_of
 from torchfractal.methods.adaptive.format.tools import Tools
 from torchfractal.methods.adaptive.format.tree import Head, Tree, canvas, geometry_of
-from torchfractal.methods.lossless import CELL
+from torchfractal.methods.lossless import CELL, cell_grid
 from torchfractal.ops.blocks import pad_to
+from torchfractal.ops.inpaint import inpainted
 
 _OVERSHOOT = 1.25  # steps; about the largest error beside a hard edge
 _SURVEYED_STEP = step_number(16.0)  # any would do
@@ -35,7 +38,7 @@ _UNFILTERED_STEP = step_number(3.0)  # below it, and on flat images, the filter 
 class Encoder:
     """Codes ``[N, C, H, W]`` on the 0–255 scale, at one step or, with ``trials``, at several in turn.
 
-    With ``exact``, an image that looks drawn may get exact cells.
+    With ``exact``, an image that looks like graphics may get exact cells.
     """
 
     def __init__(
@@ -49,13 +52,18 @@ class Encoder:
         self.steps = (
             masking.block_steps(images, canvas(self.shape), self.geometry.sizes) if tools.weights else None
         )
-        self.drawn = graphics(images) if exact else [False] * len(images)
+        self.graphic = are_graphics(images) if exact else [False] * len(images)
 
     @cached_property
     def cells(self) -> list[ExactCells | None]:
-        """For each image that looks drawn."""
-        images = zip(self.images, self.spans, self.drawn, strict=True)
-        return [ExactCells.of(image, spans) if drawn else None for image, spans, drawn in images]
+        """For each image that looks like graphics."""
+        images = zip(self.images, self.spans, self.graphic, strict=True)
+        return [ExactCells.of(image, spans) if graphic else None for image, spans, graphic in images]
+
+    def lossless(self) -> Symbols | None:
+        """Of the only image, unless it is of floats that lie between levels."""
+        cells = self.cells[0] or ExactCells.of(self.images[0], self.spans[0])
+        return Symbols(None, [cells.whole]) if cells else None
 
     def survey(self) -> Survey:
         """Of the only image."""
@@ -81,8 +89,8 @@ class Encoder:
             strength = best_strength(decoded, source, tiers)
         else:
             detailed = tiers[0].split.view(len(heads), -1).any(1) & (step > _UNFILTERED_STEP)
-            strength = [[FULL_STRENGTH * own] * 2 for own in detailed.tolist()]
-        heads = [head._replace(strength=tuple(own)) for head, own in zip(heads, strength, strict=True)]
+            strength = [[FULL_STRENGTH * filtered] * 2 for filtered in detailed.tolist()]
+        heads = [head._replace(strength=tuple(pair)) for head, pair in zip(heads, strength, strict=True)]
         return self._or_lossless(Symbols(Tree(self.tools, heads, roots, tiers), exact))
 
     def _heads(self, step: int) -> list[Head]:
@@ -99,15 +107,15 @@ class Encoder:
         planes, shown = pad_to(planes, *canvas(self.shape)), {}
         for size in self.geometry.sizes:
             rows, columns = (
-                torch.arange(0, side, size, device=device) < own
-                for side, own in zip(planes.shape[1:], self.shape[1:], strict=True)
+                torch.arange(0, side, size, device=device) < length
+                for side, length in zip(planes.shape[1:], self.shape[1:], strict=True)
             )
             shown[size] = (rows[:, None] & columns)[None]
         return Source(planes, self.tools, self.shape[1:], shown, self.steps, None)
 
     def _without(self, source: Source, exact: Sequence[Exact | None]) -> Source:
         """The source with nothing to code under exact cells."""
-        nothing = np.zeros([-(-side // CELL) for side in self.shape[1:]], bool)
+        nothing = np.zeros(cell_grid(*self.shape[1:]), bool)
         hidden = zip(
             *(hidden_blocks(part.covered if part else nothing, self.geometry) for part in exact), strict=True
         )
@@ -119,7 +127,7 @@ class Encoder:
         partly = torch.from_numpy(np.repeat([bool(part) for part in exact], self.shape[0])).to(counted.device)
         counted |= ~partly[:, None, None]
         shown = {size: grid & source.shown[size] for size, grid in shown.items()}
-        return source._replace(planes=inpainted(source.planes, counted), shown=shown, counted=counted)
+        return replace(source, planes=inpainted(source.planes, counted), shown=shown, counted=counted)
 
     def _or_lossless(self, symbols: Symbols) -> Symbols:
         """A file with errors is never kept if one without is no larger."""

@@ -10,6 +10,7 @@ from torchfractal.kernels.jit import Array
 from torchfractal.methods.adaptive.encoder import domains
 from torchfractal.methods.adaptive.encoder.domains import Domains, Ranges
 from torchfractal.methods.adaptive.encoder.partition import LeafModes, Partitioner, Plan
+from torchfractal.methods.adaptive.encoder.source import Source
 from torchfractal.methods.adaptive.format.limits import LUMA, POOL
 from torchfractal.methods.adaptive.format.pools import GAIN_STEP, pool
 from torchfractal.methods.adaptive.format.tools import Tools
@@ -44,65 +45,67 @@ class Shortlist(NamedTuple):
         return cls(blocks, chosen, torch.zeros_like(chosen), 1)
 
 
-def search(planner: Partitioner, found: Domains, size: int, candidates: int, keep: int) -> Shortlist:
+def search(partitioner: Partitioner, found: Domains, size: int, candidates: int, keep: int) -> Shortlist:
     """For each block the ``keep`` likeliest of the first ``candidates`` of its pool; for chroma, luma."""
-    tools, cost = planner.source.tools, planner.plain[size].cost
-    ranges = _ranges(planner, size, marked(cost > _WORTH_SEARCHING))
-    rates = planner.bit * planner.bits("domain", size).view(2, POOL)[:, :candidates]
-    ranked = domains.rank(ranges, found, rates, tools.residual, keep)
+    source, cost = partitioner.source, partitioner.plain[size].cost
+    ranges = _ranges(source, size, marked(cost > _WORTH_SEARCHING))
+    rates = source.rates.bit * source.rates.bits("domain", size).view(2, POOL)[:, :candidates]
+    ranked = domains.rank(ranges, found, rates, source.tools.residual, keep)
     number, places = ranges.hold(pool(size, cost.device)[ranked]).nonzero(as_tuple=True)
     parts: list[tuple[Tensor, ...]] = [(ranges.blocks[number], ranked[number, places], places)]
-    if tools.across_planes:
-        blocks = marked((cost > _WORTH_LUMA) & _is_chroma(planner).bool()[:, None, None])
+    if source.tools.across_planes:
+        blocks = marked((cost > _WORTH_LUMA) & _is_chroma(source).bool()[:, None, None])
         parts.append((blocks, *(torch.full_like(blocks[:, 0], value) for value in (LUMA, keep))))
     blocks, chosen, places = map(torch.cat, zip(*parts, strict=True))
     return Shortlist(blocks, chosen, places, keep + 1)
 
 
-def with_maps(planner: Partitioner, found: Domains, size: int, shortlist: Shortlist) -> LeafModes:
+def with_maps(partitioner: Partitioner, found: Domains, size: int, shortlist: Shortlist) -> LeafModes:
     """The modes of one size, where blocks may also use a domain from the shortlist."""
-    plain, length = planner.plain[size], chunk(_CHUNK, planner.device) // size**2
-    none = planner.bits("gain", size)[_is_chroma(planner), 0]
-    cost = plain.cost + planner.bit * none[:, None, None] * planner.source.shown[size]
+    source, plain = partitioner.source, partitioner.plain[size]
+    without_map = source.rates.bits("gain", size)[_is_chroma(source), 0]
+    cost = plain.cost + source.rates.bit * without_map[:, None, None] * source.shown[size]
     if not len(shortlist.blocks):
         return plain._replace(cost=cost)
+    length = chunk(_CHUNK, cost.device) // size**2
     pieces = zip(shortlist.blocks.split(length), shortlist.domains.split(length), strict=True)
-    costed = [_costs(planner, found, size, *piece) for piece in pieces]
+    costed = [_costs(partitioner, found, size, *piece) for piece in pieces]
     costs, gains = map(torch.cat, zip(*costed, strict=True))
     # Of a block's candidates the cheapest wins, and of equals the first.
     plane, row, column = shortlist.blocks.unbind(1)
-    cell = (plane * cost.shape[1] + row) * cost.shape[2] + column
-    least = cost.flatten().scatter_reduce(0, cell, costs, "amin")
-    cheapest = (costs == least[cell]) & (costs < cost.flatten()[cell])
+    node = (plane * cost.shape[1] + row) * cost.shape[2] + column
+    least = cost.flatten().scatter_reduce(0, node, costs, "amin")
+    cheapest = (costs == least[node]) & (costs < cost.flatten()[node])
     places = torch.where(cheapest, shortlist.places.float(), torch.inf)
-    first = torch.full_like(least, shortlist.length).scatter_reduce_(0, cell, places, "amin")
-    (winners,) = (places == first[cell]).nonzero(as_tuple=True)
+    first = torch.full_like(least, shortlist.length).scatter_reduce_(0, node, places, "amin")
+    (winners,) = (places == first[node]).nonzero(as_tuple=True)
     gain, domain = torch.zeros_like(plain.gain), torch.zeros_like(plain.domain)
-    gain.view(-1)[cell[winners]] = gains[winners].int()
-    domain.view(-1)[cell[winners]] = shortlist.domains[winners].to(torch.uint8)
+    gain.view(-1)[node[winners]] = gains[winners].int()
+    domain.view(-1)[node[winners]] = shortlist.domains[winners].to(torch.uint8)
     return LeafModes(least.view_as(cost), gain, domain)
 
 
 def _costs(
-    planner: Partitioner, found: Domains, size: int, blocks: Tensor, domain: Tensor
+    partitioner: Partitioner, found: Domains, size: int, blocks: Tensor, domain: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The RD cost and the gain ``[Q]`` of each block with its domain."""
-    weighting, chroma = planner.source.weighting(size, blocks), _is_chroma(planner)[blocks[:, 0]]
+    source, rates = partitioner.source, partitioner.rates
+    weighting, chroma = source.weighting(size, blocks), _is_chroma(source)[blocks[:, 0]]
     step = (
         torch.full_like(domain, GAIN_STEP, dtype=torch.float32)
         if weighting is None
         else GAIN_STEP * (1 + weighting.slope / size)
     )
-    correlation, gain, left = domains.fit(_ranges(planner, size, blocks), found, domain, step)
-    gain, gain_bits = gain.long(), planner.bits("gain", size)
+    correlation, gain, left = domains.fit(_ranges(source, size, blocks), found, domain, step)
+    gain, gain_bits = gain.long(), rates.bits("gain", size)
     surcharge = _DRIFT_BITS + size**2 * _BITS_PER_PIXEL
-    pooled = planner.bits("domain", size)[domain % POOL + POOL * (gain < 0)] + surcharge
+    pooled = rates.bits("domain", size)[domain % POOL + POOL * (gain < 0)] + surcharge
     bits = gain_bits[chroma, gain.abs().clamp_(max=gain_bits.shape[1] - 1)] + pooled * (domain != LUMA)
-    rate = planner.bit * bits.add_(chroma, alpha=_SOURCE_BITS * planner.source.tools.across_planes)
+    rate = rates.bit * bits.add_(chroma, alpha=_SOURCE_BITS * source.tools.across_planes)
     # Only a term that removes more energy than its bits are worth is a candidate. Zeros take no time to cost.
     removed = (correlation if weighting is None else correlation / weighting.step).square()
     useful = (gain != 0) & (removed > rate)
-    cost = planner.leaf_costs(left.mul_(useful[:, None, None]), None, size, weighting).flatten()
+    cost = partitioner.leaf_costs(left.mul_(useful[:, None, None]), None, size, weighting).flatten()
     return torch.where(useful, cost + rate, torch.inf), gain
 
 
@@ -112,9 +115,9 @@ def _chroma(tools: Tools, planes: int) -> Array:
     return np.array([tools.is_chroma(plane) for plane in range(planes)], np.int64)
 
 
-def _is_chroma(planner: Partitioner) -> Tensor:
-    return _chroma(planner.source.tools, len(planner.source.planes), planner.device)
+def _is_chroma(source: Source) -> Tensor:
+    return _chroma(source.tools, len(source.planes), source.planes.device)
 
 
-def _ranges(planner: Partitioner, size: int, blocks: Tensor) -> Ranges:
-    return Ranges(planner.source.planes, planner.source.extent, size, planner.means[size], blocks)
+def _ranges(source: Source, size: int, blocks: Tensor) -> Ranges:
+    return Ranges(source.planes, source.extent, size, source.means[size], blocks)

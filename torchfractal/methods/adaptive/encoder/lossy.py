@@ -1,154 +1,107 @@
-"""From planes to a tree: draft, search, plan, and close the loop."""
+"""From planes to a tree: draft, search, decide, quantize, check."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchfractal._support.progress import track
 from torchfractal.methods.adaptive.encoder import fractal
-from torchfractal.methods.adaptive.encoder.closed_loop import Care, Coded, drifted, realise
+from torchfractal.methods.adaptive.encoder.closed_loop import Coded, Quantization, quantize
 from torchfractal.methods.adaptive.encoder.domains import Domains
+from torchfractal.methods.adaptive.encoder.drift import drifted
 from torchfractal.methods.adaptive.encoder.efforts import Effort
+from torchfractal.methods.adaptive.encoder.filtering import precompensated
 from torchfractal.methods.adaptive.encoder.fractal import Shortlist
 from torchfractal.methods.adaptive.encoder.partition import LeafModes, Partitioner, Plan
 from torchfractal.methods.adaptive.encoder.source import Source
-from torchfractal.methods.adaptive.encoder.strength import aimed
-from torchfractal.methods.adaptive.format.steps import PER_OCTAVE, step_size
-from torchfractal.methods.adaptive.format.tree import join
-from torchfractal.ops.dispatch import samples_at_once
 
-_PLANE_SAMPLES = 1 << 22  # on a CPU, planes are coded together up to this size
-_AIMED_PIXELS = 1 << 23  # beyond it, the 0.7% that ``aimed`` saves is not worth one more copy of the planes
-_REPLANS = 3  # after drift; the last one goes without fractal terms
-# A search serves other steps within half an octave of its own. Within a sixth the tree serves too, which
-# takes a quarter of the time. But sizes then change less with the step, so that is done only a few times.
-_SEARCH_REACH, _PLAN_REACH, _REPLAYS = PER_OCTAVE // 2, PER_OCTAVE // 6, 3
+# Beyond this many pixels, the 0.7% that allowing for the filter saves is not worth a copy of the planes.
+_PRECOMPENSATED_PIXELS = 1 << 23
+_RETRIES = 3  # after drift; the last one goes without fractal terms
 
 
-@dataclass
-class _Memory:
-    """What coding some planes has found, kept for other trials."""
+class Decisions(NamedTuple):
+    """What a coding found on its way, which another at a nearby step can start from."""
 
-    searched: int  # the step of the search
     shortlists: dict[int, Shortlist]
-    planned: int  # the step of the rest
     plans: list[Plan]
-    aim: Tensor  # [P, H, W]
-    decoded: Tensor  # [P, H, W]
-    replays: int
-
-    def factor(self, step: int) -> float:
-        """What takes these planes to the units of another step."""
-        return step_size(self.planned) / step_size(step)
+    planes: Tensor  # [P, H, W] those that were quantized: the source, less what the filter will add
 
 
-class TreeEncoder:
-    """Codes sources. If told to ``remember``, it takes them for the same images at other steps."""
+def encode(
+    source: Source,
+    effort: Effort,
+    reference: Tensor | None = None,
+    shortlists: dict[int, Shortlist] | None = None,
+) -> tuple[Coded, Decisions]:
+    """Code a source. A ``reference`` spares the draft, and ``shortlists`` spare the search."""
+    partitioner = Partitioner(source, effort.planned_bases)
 
-    def __init__(self, effort: Effort, remember: bool) -> None:
-        self.effort, self.remember = effort, remember
-        self._memories: dict[int, _Memory] = {}
+    # Draft: the decoder will read its domains from the decoded picture, so make one like it.
+    if reference is None:
+        reference = _draft(partitioner, effort)
 
-    def code(self, source: Source, step: int) -> Coded:
-        parts = [
-            self._code(number, part, step)
-            for number, part in enumerate(track(list(_parts(source)), "coding"))
-        ]
-        if len(parts) == 1:
-            return parts[0]
-        roots, tiers, planes = zip(*parts, strict=True)
-        return Coded(torch.cat(roots), join(tiers), torch.cat(planes))
+    # Search that picture for domains, and give each block its best mode as a leaf.
+    modes, shortlists = _search(partitioner, effort, reference, shortlists)
 
-    def _code(self, number: int, source: Source, step: int) -> Coded:
-        remember = self.remember and source.counted is None
-        memory = self._memories.get(number) if remember else None
-        if memory and (coded := self._replayed(memory, source, step)):
-            return coded
-        planner = Partitioner(source, self.effort.planned_bases * source.tools.secondary)
-        coded, found = self._planned(planner, step, memory)
-        if remember:
-            self._memories[number] = found
-        return coded
+    # Decide the tree. A trial coding then shows what its maps and the filter really do, so decide again.
+    plans, wanted = partitioner.plan(modes), source
+    for _ in range(effort.refinements):
+        reference, wanted = _trial(source, wanted, plans, reference, effort)
+        chosen = {plan.size: Shortlist.of(plan) for plan in plans if plan.size in modes}
+        modes, _ = _search(partitioner, effort, reference, chosen)
+        plans = partitioner.plan(modes)
 
-    def _planned(self, planner: Partitioner, step: int, memory: _Memory | None) -> tuple[Coded, _Memory]:
-        """Search, unless the ``memory`` is of a step nearby; review; and plan until nothing drifts."""
-        source, coder = planner.source, planner
-        if memory and abs(memory.searched - step) <= _SEARCH_REACH:
-            searched, shortlists = memory.searched, memory.shortlists
-            reference = memory.decoded * memory.factor(step)
-        else:
-            searched, shortlists, reference = step, {}, self._draft(planner)
-        modes = self._modes(planner, reference, shortlists)
-        review = Care(self.effort.loops - 1, bases=planner.bases)
-        for _ in range(self.effort.reviews):
-            plans = planner.plan(modes)
-            tiers, reference = realise(coder, plans, reference, review)[1:]
-            if source.tools.residual and source.planes[0].numel() <= _AIMED_PIXELS:
-                coder = Partitioner(aimed(source, reference, tiers), 0)
-            del tiers
-            chosen = {plan.size: Shortlist.of(plan) for plan in plans if plan.size in modes}
-            modes = self._modes(planner, reference, chosen)
-        for attempt in range(_REPLANS + 1):
-            plans = planner.plan(modes)
-            coded = realise(coder, plans, reference, self._care(source))
-            if not (wrong := drifted(source, plans, coded.planes, all_maps=attempt == _REPLANS - 1)):
-                break
-            modes = {size: planner.withdraw(modes.get(size), size, blocks) for size, blocks in wrong.items()}
-        replays = memory.replays if memory else 0
-        return coded, _Memory(searched, shortlists, step, plans, coder.source.planes, coded.planes, replays)
+    # Quantize in a closed loop.
+    coded = quantize(wanted, plans, reference, final_quantization(effort))
 
-    def _replayed(self, memory: _Memory, source: Source, step: int) -> Coded | None:
-        """The remembered plan at another step, if that is near enough and nothing drifts."""
-        is_near = abs(memory.planned - step) <= _PLAN_REACH and memory.replays < _REPLAYS
-        if not (is_near and source.tools.residual):
-            return None
-        memory.replays += 1
-        factor = memory.factor(step)
-        plans = [plan.rescaled(factor) for plan in memory.plans]
-        coder = Partitioner(source._replace(planes=memory.aim * factor), 0)
-        coded = realise(coder, plans, memory.decoded * factor, self._care(source))
-        return None if drifted(source, plans, coded.planes, all_maps=False) else coded
-
-    def _care(self, source: Source) -> Care:
-        return Care(self.effort.loops, rdoq=True, bases=self.effort.bases * source.tools.secondary)
-
-    def _draft(self, planner: Partitioner) -> Tensor:
-        """About what the planes will decode to."""
-        reference = planner.source.planes
-        for draft in range(self.effort.drafts * planner.source.tools.fractal):
-            plans = planner.plan(self._modes(planner, reference, {}) if draft else {})
-            care = self._care(planner.source) if draft else Care(0)
-            reference = realise(planner, plans, reference, care).planes
-        return reference
-
-    def _modes(
-        self, planner: Partitioner, reference: Tensor, shortlists: dict[int, Shortlist]
-    ) -> dict[int, LeafModes]:
-        """With domains from ``reference``. Sizes missing from ``shortlists`` are searched and added."""
-        effort, tools = self.effort, planner.source.tools
-        if not tools.fractal:
-            return {}
-        modes = {}
-        found = Domains.of(reference, tools.channels)
-        for size in track([size for size in planner.source.sizes if size in effort.sizes], "matching"):
-            if size not in shortlists:
-                shortlists[size] = fractal.search(planner, found, size, effort.candidates, effort.shortlist)
-            modes[size] = fractal.with_maps(planner, found, size, shortlists[size])
-        return modes
+    # Check what that decodes to. Leaves that drift lose their maps.
+    for retry in range(1, _RETRIES + 1):
+        if not (drifting := drifted(source, plans, coded.planes, all_maps=retry == _RETRIES)):
+            break
+        modes = {size: partitioner.withdraw(modes.get(size), size, drifting[size]) for size in drifting}
+        plans = partitioner.plan(modes)
+        coded = quantize(wanted, plans, reference, final_quantization(effort))
+    return coded, Decisions(shortlists, plans, wanted.planes)
 
 
-def _parts(source: Source) -> Iterator[Source]:
-    """Whole images if they fit in memory; or else luma with its chroma, and other planes one by one."""
-    tools, count = source.tools, len(source.planes)
-    images = samples_at_once(_PLANE_SAMPLES, source.planes.device) // source.planes[: tools.channels].numel()
-    start = 0
-    while start < count:
-        together = 3 if tools.is_chroma(start + 1) else 1
-        stop = start + (images * tools.channels or together)
-        own = tools if images else tools._replace(channels=together)
-        if own.weights and start % tools.channels:  # alone, alpha would pass for luma
-            own = own._replace(weights=own.weights._replace(luma_slope=0))
-        yield source.part(slice(start, stop), own)
-        start = stop
+def final_quantization(effort: Effort) -> Quantization:
+    """That of the symbols which go into the file."""
+    return Quantization(effort.loops, rdoq=True, bases=effort.bases)
+
+
+def _draft(partitioner: Partitioner, effort: Effort) -> Tensor:
+    """About what the planes will decode to. The first draft has no maps, and later ones have."""
+    source = partitioner.source
+    if not (effort.drafts and source.tools.fractal):
+        return source.planes
+    draft = quantize(source, partitioner.plan({}), source.planes, Quantization(loops=0)).planes
+    for _ in range(effort.drafts - 1):
+        modes, _ = _search(partitioner, effort, draft)
+        draft = quantize(source, partitioner.plan(modes), draft, final_quantization(effort)).planes
+    return draft
+
+
+def _search(
+    partitioner: Partitioner, effort: Effort, reference: Tensor, known: dict[int, Shortlist] | None = None
+) -> tuple[dict[int, LeafModes], dict[int, Shortlist]]:
+    """By size: the modes with domains from ``reference``, and the shortlists, unless those are ``known``."""
+    source = partitioner.source
+    if not source.tools.fractal:
+        return {}, {}
+    domains, modes, shortlists = Domains.of(reference, source.tools.channels), {}, dict(known or {})
+    for size in track([size for size in source.sizes if size in effort.sizes], "matching"):
+        if not known:
+            shortlists[size] = fractal.search(partitioner, domains, size, effort.candidates, effort.shortlist)
+        modes[size] = fractal.with_maps(partitioner, domains, size, shortlists[size])
+    return modes, shortlists
+
+
+def _trial(
+    source: Source, wanted: Source, plans: list[Plan], reference: Tensor, effort: Effort
+) -> tuple[Tensor, Source]:
+    """Quantize ``wanted`` quickly. Returns its picture, and the source less what the filter adds to that."""
+    trial = quantize(wanted, plans, reference, Quantization(effort.loops - 1, bases=effort.planned_bases))
+    if source.tools.residual and source.planes[0].numel() <= _PRECOMPENSATED_PIXELS:
+        return trial.planes, precompensated(source, trial.planes, trial.tiers)
+    return trial.planes, source

@@ -8,8 +8,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchfractal.kernels.channels import has_chroma
 from torchfractal.methods.adaptive.encoder.source import mean_pyramid
-from torchfractal.methods.adaptive.format.limits import NEUTRAL_SCALE, SCALES, SCALES_PER_OCTAVE
+from torchfractal.methods.adaptive.format.limits import (
+    NEUTRAL_STEP_SCALE,
+    STEP_SCALE_COUNT,
+    STEP_SCALES_PER_OCTAVE,
+)
 from torchfractal.methods.adaptive.format.tools import GAIN_UNIT, WEIGHT_UNIT, Weights
 from torchfractal.ops.blocks import contract, pad_to
 
@@ -31,7 +36,7 @@ _CALM = 0.4  # an edge beside a calm place hides little, so this share comes fro
 def block_steps(images: Tensor, canvas: tuple[int, int], sizes: list[int]) -> dict[int, Tensor]:
     """For ``[N, C, H, W]``, by size: the step ``[N × C, h, w]`` of each block, against the file's."""
     channels = images.shape[1]
-    luma = (images[:, 0] + 2 * images[:, 1] + images[:, 2]) / 4 if channels >= 3 else images[:, 0]
+    luma = (images[:, 0] + 2 * images[:, 1] + images[:, 2]) / 4 if has_chroma(channels) else images[:, 0]
     luma = pad_to(luma, *canvas)
     mean, square = (contract(contract(plane)) for plane in (luma, luma.square()))
 
@@ -43,11 +48,14 @@ def block_steps(images: Tensor, canvas: tuple[int, int], sizes: list[int]) -> di
     activity = ((variance + _VARIANCE_FLOOR) / (_TYPICAL_VARIANCE + _VARIANCE_FLOOR)).log2_()
     activity = activity.lerp(-F.max_pool2d(-activity, 5, 1, 2), _CALM)
     light = ((mean.clamp(min=0) + _BRIGHTNESS_FLOOR) / (_TYPICAL_BRIGHTNESS + _BRIGHTNESS_FLOOR)).log2_()
-    own = [_LUMA_MASKING * activity + _BRIGHTNESS_MASKING * light]
-    if channels >= 3:
-        own += [_CHROMA_MASKING * activity + _BRIGHTNESS_MASKING * light] * 2
-    octaves = torch.stack(own + [torch.zeros_like(mean)] * (channels - len(own)), 1).flatten(0, 1)
-    octaves.clamp_(-NEUTRAL_SCALE / SCALES_PER_OCTAVE, (SCALES - 1 - NEUTRAL_SCALE) / SCALES_PER_OCTAVE)
+    by_plane = [_LUMA_MASKING * activity + _BRIGHTNESS_MASKING * light]
+    if has_chroma(channels):
+        by_plane += [_CHROMA_MASKING * activity + _BRIGHTNESS_MASKING * light] * 2
+    octaves = torch.stack(by_plane + [torch.zeros_like(mean)] * (channels - len(by_plane)), 1).flatten(0, 1)
+    octaves.clamp_(
+        -NEUTRAL_STEP_SCALE / STEP_SCALES_PER_OCTAVE,
+        (STEP_SCALE_COUNT - 1 - NEUTRAL_STEP_SCALE) / STEP_SCALES_PER_OCTAVE,
+    )
     # Errors are weighed by the inverse square of the step, so that is what a larger block averages.
     means = mean_pyramid((-2 * octaves).exp2_(), sizes[0] // _CELL)
     steps = {size * _CELL: grid.pow(-0.5) for size, grid in means.items()}

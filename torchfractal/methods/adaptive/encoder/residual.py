@@ -73,9 +73,9 @@ def rd_costs(planes: Tensor, prediction: Tensor | None, costs: Costs, weighting:
         spectra = dct(take_blocks(planes, size, blocks[some]), frequencies(size))
         left = energy.flatten()[numbers[some]]
         if weighting is not None:
-            own = weighting.take(numbers[some])
-            beyond = (left - spectra.square().sum((1, 2))).clamp_(min=0) / own.step_at(BEYOND).square()
-            spectra = spectra / own.steps(size)
+            weights = weighting.take(numbers[some])
+            beyond = (left - spectra.square().sum((1, 2))).clamp_(min=0) / weights.step_at(BEYOND).square()
+            spectra = spectra / weights.steps(size)
             left = spectra.square().sum((1, 2)) + beyond
         cost[numbers[some]] = left + _chosen(spectra, costs)[0].amin(0)
     return cost.view_as(energy)

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchfractal.kernels.jit import Array
-from torchfractal.methods.adaptive.encoder.tuning import LATENESS, ROUGH_BIT, SIGNIFICANCE_BITS
+from torchfractal.methods.adaptive.encoder.tuning import LATENESS, SECONDARY_BIT, SIGNIFICANCE_BITS
 from torchfractal.methods.adaptive.format import residuals
 from torchfractal.methods.adaptive.format.limits import SYMMETRIES
 from torchfractal.ops.constants import constant
@@ -25,14 +25,14 @@ def _best(spectra: Tensor, size: int, bits: Tensor) -> Tensor:
     device = spectra.device
     inputs = spectra.flatten(1)[:, residuals.places(size, device)] * residuals.signs(size, device)
     outputs = inputs.flatten(0, 1) @ residuals.bases(size, device)[: len(bits) // SYMMETRIES].mT
-    scores = rough_bits(outputs) @ lateness(inputs.shape[2], device)
+    scores = estimated_bits(outputs) @ lateness(inputs.shape[2], device)
     scores = scores.view(-1, len(spectra), SYMMETRIES).transpose(0, 1).flatten(1) + bits[1:]
     return (scores.argmin(1) + 1).to(torch.uint8)
 
 
-def rough_bits(coefficients: Tensor) -> Tensor:
+def estimated_bits(coefficients: Tensor) -> Tensor:
     energy = coefficients.square()
-    return torch.minimum(energy / ROUGH_BIT, (energy + 1).log2_().add_(SIGNIFICANCE_BITS))
+    return torch.minimum(energy / SECONDARY_BIT, (energy + 1).log2_().add_(SIGNIFICANCE_BITS))
 
 
 @constant

@@ -1,17 +1,24 @@
 """What is to be coded: planes in units of the step, and how much an error counts at each place."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchfractal.methods.adaptive.format.limits import NEUTRAL_SCALE, SCALES, SCALES_PER_OCTAVE
+from torchfractal.methods.adaptive.encoder.rates import RateModel
+from torchfractal.methods.adaptive.format.limits import (
+    NEUTRAL_STEP_SCALE,
+    STEP_SCALE_COUNT,
+    STEP_SCALES_PER_OCTAVE,
+)
 from torchfractal.methods.adaptive.format.tools import Tools
-from torchfractal.methods.adaptive.format.weighting import Weighting, slopes
+from torchfractal.methods.adaptive.format.weighting import Weighting, coarse_steps, slopes
 from torchfractal.ops.blocks import contract
 
 
-class Source(NamedTuple):
+@dataclass(frozen=True)
+class Source:
     """``P`` planes on their canvas, ``tools.channels`` to an image."""
 
     planes: Tensor  # [P, H, W]
@@ -25,15 +32,28 @@ class Source(NamedTuple):
     def sizes(self) -> list[int]:
         return list(self.shown)
 
+    @cached_property
+    def rates(self) -> RateModel:
+        return RateModel(self.tools, self.planes.device)
+
+    @cached_property
+    def means(self) -> dict[int, Tensor]:
+        """By size, from single pixels up: the mean ``[P, h, w]`` of each block."""
+        return mean_pyramid(self.planes, self.sizes[0])
+
+    def coarse_step(self, size: int) -> Tensor | float:
+        """The step of the details and gains of this size."""
+        return coarse_steps(self.tools, len(self.planes), size, self.planes.device)
+
     def part(self, planes: slice, tools: Tools) -> "Source":
         """Some of the planes."""
 
-        def own(grids: dict[int, Tensor]) -> dict[int, Tensor]:
+        def cut(grids: dict[int, Tensor]) -> dict[int, Tensor]:
             return {size: grid[planes] if len(grid) > 1 else grid for size, grid in grids.items()}
 
         counted = None if self.counted is None else self.counted[planes]
         return Source(
-            self.planes[planes], tools, self.extent, own(self.shown), self.steps and own(self.steps), counted
+            self.planes[planes], tools, self.extent, cut(self.shown), self.steps and cut(self.steps), counted
         )
 
     def weighting(self, size: int, blocks: Tensor | None = None) -> Weighting | None:
@@ -46,12 +66,12 @@ class Source(NamedTuple):
             return Weighting(steps.flatten(), slope.repeat_interleave(steps[0].numel()))
         return Weighting(steps[blocks.unbind(1)], slope[blocks[:, 0]])
 
-    def scales(self, size: int) -> Tensor | None:
+    def step_scales(self, size: int) -> Tensor | None:
         """``[P, h, w]``: the symbols nearest to the steps."""
         if self.steps is None:
             return None
-        scale = self.steps[size].log2() * SCALES_PER_OCTAVE + NEUTRAL_SCALE
-        return scale.round_().clamp_(0, SCALES - 1).to(torch.uint8)
+        scale = self.steps[size].log2() * STEP_SCALES_PER_OCTAVE + NEUTRAL_STEP_SCALE
+        return scale.round_().clamp_(0, STEP_SCALE_COUNT - 1).to(torch.uint8)
 
 
 def mean_pyramid(planes: Tensor, largest: int) -> dict[int, Tensor]:

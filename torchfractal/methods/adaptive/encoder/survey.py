@@ -1,9 +1,10 @@
-"""A rough error and size at any step, from one look at an image's spectra and without any search.
+"""The error and the size at any step, estimated from an image's spectra without any search.
 
 Every block of the sides 4 to 32 is transformed and tallied, and the quadtree is pruned on those tallies.
 """
 
 import math
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from torchfractal.images.colour import Colour
 from torchfractal.kernels.jit import Array
+from torchfractal.methods.adaptive.encoder.pruning import prune
 from torchfractal.methods.adaptive.encoder.source import Source
 from torchfractal.methods.adaptive.encoder.tally import BITS, COST, Spectra
 from torchfractal.methods.adaptive.encoder.tuning import SURVEY_BIT
@@ -48,7 +50,9 @@ class _Features(NamedTuple):
     blocky_loss: Tensor
 
 
-class Rough(NamedTuple):
+class RDEstimate(NamedTuple):
+    """What a survey expects of a step, before a ``Forecaster`` corrects it."""
+
     error: float  # mean squared, in levels
     bits: float
     features: Tensor  # [13] on the CPU
@@ -74,7 +78,7 @@ class _Gradients(NamedTuple):
     def shares(self, scale: float) -> Tensor:
         """``[P, 2]``: each plane's part in the mean slant and likeness, with blocks counted by their bits."""
         bits = (self.energy * scale).log1p_()
-        sums = torch.stack([(bits * own).sum((1, 2)) for own in (self.slant, self.likeness)], 1)
+        sums = torch.stack([(bits * feature).sum((1, 2)) for feature in (self.slant, self.likeness)], 1)
         return sums / (bits.sum() + 1e-6)
 
 
@@ -104,14 +108,15 @@ class Survey:
             self._leaves[size] = Spectra(spectra, *weighting, *places)
             if size > _SIZES[0]:  # Splitting it takes three details, which count as its lowest frequency.
                 details, means = haar_details(means).flatten(1).T * (size / 2), contract(means)
-                self._details[size] = Spectra(details, *weighting, *(own[1].expand(3) for own in places))
+                self._details[size] = Spectra(details, *weighting, *(table[1].expand(3) for table in places))
 
-    def at(self, step: int) -> Rough:
+    def at(self, step: int) -> RDEstimate:
         """For a step number."""
         size, planes = step_size(step), len(self._chroma)
         scale, sampled = (self._step / size) ** 2, len(self._chosen) / math.prod(self._grid)
         leaves = {side: self._as_leaves(side, scale) for side in _SIZES}
-        pruned = self._pruned(leaves, _SIZES[-1], scale)
+        details = {side: self._details[side].tally(scale).view_as(leaves[side]) for side in _SIZES[1:]}
+        pruned = prune(leaves, details, key=itemgetter(COST)).best[_SIZES[-1]]
         costs, errors, bits, significant = pruned.view(4, planes, -1).sum(2).cpu() / sampled
         blockiness = _blockiness(leaves)
         slant, likeness = self._gradients.shares(scale).cpu().T
@@ -134,7 +139,7 @@ class Survey:
             blocky_loss=blockiness * loss,
         )
         error = errors.sum().item() * size**2 / (self._pixels * planes)
-        return Rough(error, total.item(), total.new_tensor(features))
+        return RDEstimate(error, total.item(), total.new_tensor(features))
 
     def _as_leaves(self, size: int, scale: float) -> Tensor:
         """The tally ``[4, P × T, h, w]`` of each block of this size."""
@@ -142,14 +147,6 @@ class Survey:
         tally[COST] += SURVEY_BIT * _LEAF_BITS
         tally[BITS] += _LEAF_BITS
         return tally
-
-    def _pruned(self, leaves: dict[int, Tensor], size: int, scale: float) -> Tensor:
-        """That of the best tree of each block of this size."""
-        if size == _SIZES[0]:
-            return leaves[size]
-        details = self._details[size].tally(scale).view_as(leaves[size])
-        split = 4 * contract(self._pruned(leaves, size // 2, scale)) + details
-        return torch.where(split[COST] < leaves[size][COST], split, leaves[size])
 
     def _tiles(self, grids: Tensor, side: int) -> Tensor:
         """The chosen tiles ``[P × T, side, side]`` of ``[P, h, w]``."""

@@ -30,9 +30,10 @@ GAIN_SHRINK = 0.97
 FULLY_COMPARED = 8  # the largest blocks whose every pixel the search reads
 MARGIN = 56  # no domain lies further than this outside its range
 
-# Secondary transforms are compared by rough bits: each coefficient is either dropped, or costs about this
-# much more than the logarithm of its energy. Later ones count for more, as they lengthen the residual.
-SIGNIFICANCE_BITS, LATENESS, ROUGH_BIT = 4.0, 0.5, 0.12
+# Secondary transforms are compared by an estimate of their bits: each coefficient is either dropped, or costs
+# this much more than the logarithm of its energy. Later ones count for more, as they lengthen the
+# residual.
+SIGNIFICANCE_BITS, LATENESS, SECONDARY_BIT = 4.0, 0.5, 0.12
 
 BEYOND = 0.7  # the frequency at which the error beyond a large block's coded ones is weighted
 

@@ -6,19 +6,20 @@ split block, in the order of those blocks.
 
 import numpy as np
 
+from torchfractal.kernels.channels import is_chroma
 from torchfractal.kernels.jit import Array, Record, as_int, helper, inlined, kernel
 from torchfractal.methods.adaptive.format.elements import PARTS
 from torchfractal.methods.adaptive.format.grids import (
-    DETAILS,
-    DOMAINS,
-    GAINS,
-    LASTS,
-    SCALES,
-    SECONDARIES,
-    SPLITS,
+    DETAIL_ROW,
+    DOMAIN_ROW,
+    GAIN_ROW,
+    LAST_ROW,
+    SECONDARY_ROW,
+    SPLIT_ROW,
+    STEP_SCALE_ROW,
     Geometry,
     Grids,
-    cell_at,
+    node_at,
 )
 from torchfractal.methods.adaptive.format.limits import LUMA, POOL
 
@@ -51,7 +52,7 @@ BLOCK = np.dtype(
         ("domain", np.int16),
         ("source", np.int8),
         ("secondary", np.int8),
-        ("scale", np.int8),
+        ("step_scale", np.int8),
         ("root", np.int8),
         ("details", np.int8, 3),
         ("bandwidth", np.int8),  # from 0 to 31: how fine the detail of its residual is
@@ -66,7 +67,7 @@ def plant(blocks: Array, geometry: Geometry, channels: int) -> int:
     _make(blocks[OUTSIDE], 0, 0, 0, 0, 0)
     blocks[OUTSIDE].size, rows, columns, number = 0, geometry.rows, geometry.columns, 1
     for plane in range(channels):
-        chroma = as_int(channels >= 3 and 1 <= plane <= 2)
+        chroma = as_int(is_chroma(plane, channels))
         for row in range(rows):
             for column in range(columns):
                 block = blocks[number]
@@ -108,7 +109,7 @@ def hide(blocks: Array, start: int, stop: int, geometry: Geometry, hidden: Array
     one_plane = Geometry(1, geometry.rows, geometry.columns, geometry.octave, geometry.depth)
     for number in range(start, stop if len(hidden) else start):
         block = blocks[number]
-        if hidden[_cell(block, one_plane, -block.plane)]:
+        if hidden[_node(block, one_plane, -block.plane)]:
             block.turn = NEVER
 
 
@@ -117,7 +118,7 @@ def _make(block: Record, plane: int, chroma: int, octave: int, row: int, column:
     block.plane, block.chroma, block.row, block.column = plane, chroma, row, column
     block.octave, block.size, block.turn = octave, 1 << octave, (row + column + chroma) & 1
     block.parent = block.split = block.last = block.gain = block.domain = block.root = block.bandwidth = 0
-    block.source = block.secondary = block.scale = 0
+    block.source = block.secondary = block.step_scale = 0
     block.details[0] = block.details[1] = block.details[2] = 0
 
 
@@ -128,9 +129,9 @@ def _quarter_of(blocks: Array, number: int, quarter: int) -> int:
 
 
 @inlined
-def _cell(block: Record, geometry: Geometry, first_plane: int) -> int:
+def _node(block: Record, geometry: Geometry, first_plane: int) -> int:
     tier = geometry.octave - block.octave
-    return cell_at(geometry, tier, first_plane + block.plane, block.row, block.column)
+    return node_at(geometry, tier, first_plane + block.plane, block.row, block.column)
 
 
 @inlined
@@ -157,17 +158,20 @@ def from_grids(
     while start < stop:
         splits = 0
         for number in range(start, stop):
-            block, cell = blocks[number], _cell(blocks[number], grids.geometry, first_plane)
-            block.split = grids.marks[SPLITS, cell]
-            block.last = grids.marks[LASTS, cell]
-            gain = grids.values[GAINS, cell]
+            block, node = blocks[number], _node(blocks[number], grids.geometry, first_plane)
+            block.split = grids.marks[SPLIT_ROW, node]
+            block.last = grids.marks[LAST_ROW, node]
+            gain = grids.values[GAIN_ROW, node]
             values[number, GAIN_VALUE] = (abs(gain) + 1) // 2 if gain % 2 else -abs(gain) // 2
-            block.domain = grids.marks[DOMAINS, cell] + POOL * (gain < 0)
-            if grids.marks[DOMAINS, cell] == LUMA:
+            block.domain = grids.marks[DOMAIN_ROW, node] + POOL * (gain < 0)
+            if grids.marks[DOMAIN_ROW, node] == LUMA:
                 block.source, block.domain = FROM_NEGATIVE_LUMA if gain < 0 else FROM_LUMA, 0
-            block.secondary, block.scale = grids.marks[SECONDARIES, cell], grids.marks[SCALES, cell]
+            block.secondary, block.step_scale = (
+                grids.marks[SECONDARY_ROW, node],
+                grids.marks[STEP_SCALE_ROW, node],
+            )
             for part in range(PARTS * block.split):
-                values[number, FIRST_DETAIL + part] = grids.values[DETAILS + part, cell]
+                values[number, FIRST_DETAIL + part] = grids.values[DETAIL_ROW + part, node]
             splits += block.split
         divide(blocks, start, stop)
         start, stop = stop, stop + 4 * splits
@@ -177,17 +181,20 @@ def from_grids(
 def to_grids(blocks: Array, values: Array, roots: Array, grids: Grids, first_plane: int) -> None:
     """Undo ``from_grids``, into zeroed grids. A value whose token is zero was never written."""
     for number in range(1, len(blocks)):
-        block, cell = blocks[number], _cell(blocks[number], grids.geometry, first_plane)
+        block, node = blocks[number], _node(blocks[number], grids.geometry, first_plane)
         if block.parent == OUTSIDE:
             plane, difference = first_plane + block.plane, values[number, ROOT_VALUE] if block.root else 0
             roots[plane, block.row, block.column] = _predicted_root(roots, plane, block) + difference
-        grids.marks[SPLITS, cell], grids.marks[LASTS, cell] = block.split, block.last
+        grids.marks[SPLIT_ROW, node], grids.marks[LAST_ROW, node] = block.split, block.last
         if block.gain:
             magnitude = 2 * abs(values[number, GAIN_VALUE]) - (values[number, GAIN_VALUE] > 0)
             negative = block.domain >= POOL or block.source == FROM_NEGATIVE_LUMA
-            grids.values[GAINS, cell] = -magnitude if negative else magnitude
-            grids.marks[DOMAINS, cell] = block.domain % POOL if block.source == FROM_POOL else LUMA
-        grids.marks[SECONDARIES, cell], grids.marks[SCALES, cell] = block.secondary, block.scale
+            grids.values[GAIN_ROW, node] = -magnitude if negative else magnitude
+            grids.marks[DOMAIN_ROW, node] = block.domain % POOL if block.source == FROM_POOL else LUMA
+        grids.marks[SECONDARY_ROW, node], grids.marks[STEP_SCALE_ROW, node] = (
+            block.secondary,
+            block.step_scale,
+        )
         for part in range(PARTS * block.split):
             if block.details[part]:
-                grids.values[DETAILS + part, cell] = values[number, FIRST_DETAIL + part]
+                grids.values[DETAIL_ROW + part, node] = values[number, FIRST_DETAIL + part]

@@ -15,7 +15,7 @@ from torchfractal.methods.adaptive.format.elements import (
     DIAGONALS,
     GAIN_GRADES,
     GRADES,
-    LASTS,
+    LAST_COUNT,
     RESIDUAL_SIZES,
     SECONDARY_SIDE,
 )
@@ -75,23 +75,23 @@ def list_residuals(
     """
     for block in blocks:
         if block.last:
-            tallies[LASTS - block.last] += 1
+            tallies[LAST_COUNT - block.last] += 1
             tallies[_row_tally(block, geometry) + 1] += 1
     for tally in range(1, len(tallies)):
-        tallies[tally] += tallies[tally - 1] if tally != LASTS else 0
+        tallies[tally] += tallies[tally - 1] if tally != LAST_COUNT else 0
     for number in range(len(blocks)):
         if blocks[number].last:
             leaves[tallies[_row_tally(blocks[number], geometry)]] = number
             tallies[_row_tally(blocks[number], geometry)] += 1
     for number in leaves:
         block, tier = blocks[number], geometry.octave - blocks[number].octave
-        residual = residuals[tallies[LASTS - 1 - block.last]]
-        tallies[LASTS - 1 - block.last] += 1
+        residual = residuals[tallies[LAST_COUNT - 1 - block.last]]
+        tallies[LAST_COUNT - 1 - block.last] += 1
         residual.first = firsts[tier]
         residual.side = min(as_int(block.size), MAX_FREQUENCIES)
         residual.slot = _rows(block)  # until the last loop adds them up
         residual.last_diagonal, residual.size = _LAST_DIAGONAL[block.last], block.octave - 2
-        residual.ending = (block.chroma * RESIDUAL_SIZES + residual.size) * LASTS + block.last
+        residual.ending = (block.chroma * RESIDUAL_SIZES + residual.size) * LAST_COUNT + block.last
         around = bandwidth_around(blocks, block)
         residual.surroundings = min(as_int(block.gain), GAIN_GRADES - 1) * GRADES + around
         residual.secondary = block.secondary > 0
@@ -103,14 +103,14 @@ def list_residuals(
 
 def tally_count(geometry: Geometry) -> int:
     """One for each last diagonal, then one for each row of each plane of each tier, and an end."""
-    return LASTS + (geometry.planes * geometry.rows << geometry.depth)
+    return LAST_COUNT + (geometry.planes * geometry.rows << geometry.depth)
 
 
 @inlined
 def _row_tally(block: Record, geometry: Geometry) -> int:
     tier = geometry.octave - block.octave
     above = geometry.planes * geometry.rows * ((1 << tier) - 1)
-    return LASTS + above + block.plane * (geometry.rows << tier) + block.row
+    return LAST_COUNT + above + block.plane * (geometry.rows << tier) + block.row
 
 
 @kernel

@@ -15,21 +15,21 @@ from torchfractal.methods.adaptive.format.elements import (
     GAIN,
     GRADES,
     LAST,
-    LASTS,
+    LAST_COUNT,
     LEAF,
     LUMA_BANDWIDTHS,
     OF_FOUR,
     PARTS,
     ROOT,
-    SCALE,
     SECONDARY,
     SOURCE,
     SPLIT,
     SPLIT_STATES,
     SPLIT_SURROUNDINGS,
+    STEP_SCALE,
     UNDECIDED,
 )
-from torchfractal.methods.adaptive.format.limits import MAP_SIZES, SCALES
+from torchfractal.methods.adaptive.format.limits import MAP_SIZES, STEP_SCALE_COUNT
 
 _LARGEST_MAP = MAP_SIZES[0].bit_length() - 1
 _SPLIT_BANDWIDTH = 26  # what a split neighbour counts as
@@ -114,7 +114,7 @@ def gain_context(coder: Record, blocks: Array, block: Record) -> int:
     luma = blocks[block.luma]
     hint = _is_earlier_peer(luma, block) * luma.gain if block.chroma else bandwidth_around(blocks, block)
     features = (
-        _kind(block) * LASTS + block.last,
+        _kind(block) * LAST_COUNT + block.last,
         _kind(block) * OF_FOUR + splits,
         known * COARSE_GRADES + min(total, COARSE_GRADES - 1),
         block.chroma * GRADES + hint,
@@ -174,14 +174,14 @@ def secondary_context(coder: Record, block: Record) -> int:
 
 
 @helper
-def scale_context(coder: Record, blocks: Array, block: Record) -> int:
-    """The mean scale of those around it that are known, or SCALES if none is."""
+def step_scale_context(coder: Record, blocks: Array, block: Record) -> int:
+    """The mean scale of those around it that are known, or STEP_SCALE_COUNT if none is."""
     known = total = 0
     for side in range(5):
         number = block.neighbours[side] if side < 4 else block.luma
         other = blocks[number]
         earlier = (other.size > block.size) | (side <= WEST) | (other.plane < block.plane)
         weight = (earlier & (other.last > 0)) * (1 if side < 4 else 4)
-        known, total = known + weight, total + weight * other.scale
-    mean = (2 * total + known) // (2 * known) if known else SCALES
-    return context(coder, SCALE, (block.chroma * (SCALES + 1) + mean,))
+        known, total = known + weight, total + weight * other.step_scale
+    mean = (2 * total + known) // (2 * known) if known else STEP_SCALE_COUNT
+    return context(coder, STEP_SCALE, (block.chroma * (STEP_SCALE_COUNT + 1) + mean,))

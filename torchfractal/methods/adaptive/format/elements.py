@@ -7,14 +7,14 @@ from torchfractal.methods.adaptive.format.limits import (
     MAP_SIZES,
     MAX_FREQUENCIES,
     POOL,
-    SCALES,
     SECONDARY_DIAGONAL,
+    STEP_SCALE_COUNT,
     SYMMETRIES,
 )
 
 KINDS = 7 * 2  # of block: seven sizes, each of luma or chroma
 RESIDUAL_SIZES = 5  # 4 to 64
-LASTS, DIAGONALS = len(LAST_DIAGONAL), LAST_DIAGONAL[-1] + 1
+LAST_COUNT, DIAGONALS = len(LAST_DIAGONAL), LAST_DIAGONAL[-1] + 1
 SECONDARY_SIDE = SECONDARY_DIAGONAL + 2  # rows and diagonals that a secondary transform reaches, and beyond
 
 OF_FOUR = 5  # a count of neighbours, or of quarters
@@ -29,12 +29,14 @@ ABSENT, UNDECIDED, LEAF, DIVIDED = 0, 1, OF_FOUR, OF_FOUR**2
 SPLIT_STATES, SPLIT_SURROUNDINGS = DIVIDED + 1, 4 * DIVIDED + 1
 
 # ``contexts`` and ``coefficients`` say what the features are.
-SPLIT, LAST, GAIN, DOMAIN, ROOT, DETAIL, COEFFICIENT, SOURCE, SECONDARY, SCALE = range(10)
+SPLIT, LAST, GAIN, DOMAIN, ROOT, DETAIL, COEFFICIENT, SOURCE, SECONDARY, STEP_SCALE = range(10)
 ELEMENTS = (
     Element("split", (KINDS * SPLIT_STATES, KINDS * SPLIT_SURROUNDINGS), choices=2),
     # "reach" is the tables' name for LAST.
-    Element("reach", (KINDS * OF_FOUR, OF_FOUR * GRADES, 2 * LUMA_BANDWIDTHS, KINDS * GRADES), choices=LASTS),
-    Element("gain", (KINDS * LASTS, KINDS * OF_FOUR, OF_FOUR * COARSE_GRADES, 2 * GRADES)),
+    Element(
+        "reach", (KINDS * OF_FOUR, OF_FOUR * GRADES, 2 * LUMA_BANDWIDTHS, KINDS * GRADES), choices=LAST_COUNT
+    ),
+    Element("gain", (KINDS * LAST_COUNT, KINDS * OF_FOUR, OF_FOUR * COARSE_GRADES, 2 * GRADES)),
     Element("domain", (len(MAP_SIZES) * 2,), choices=2 * POOL),
     Element("root", (2 * COARSE_GRADES,)),
     Element(
@@ -52,12 +54,12 @@ ELEMENTS = (
         (
             GRADES * GRADES,
             RESIDUAL_SIZES * MAX_FREQUENCIES * DIAGONALS,
-            2 * RESIDUAL_SIZES * LASTS * DIAGONALS,
+            2 * RESIDUAL_SIZES * LAST_COUNT * DIAGONALS,
             GAIN_GRADES * GRADES * DIAGONAL_OCTAVES,
             1 + RESIDUAL_SIZES * SECONDARY_SIDE**2,
         ),
     ),
     Element("source", (2 * 5 * 2,), choices=3),
     Element("secondary", (4 * 3,), choices=1 + BASES * SYMMETRIES),
-    Element("scale", (2 * (SCALES + 1),), choices=SCALES),
+    Element("scale", (2 * (STEP_SCALE_COUNT + 1),), choices=STEP_SCALE_COUNT),
 )

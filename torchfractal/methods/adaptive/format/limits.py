@@ -16,5 +16,5 @@ LUMA = POOL  # the domain of a chroma leaf that takes the decoded luma under it
 SECONDARY_DIAGONAL, BASES, SYMMETRIES = 10, 8, 8
 
 # With perceptual weights, a leaf's step is the file's times
-# 2 ** ((scale − NEUTRAL_SCALE) / SCALES_PER_OCTAVE).
-SCALES, NEUTRAL_SCALE, SCALES_PER_OCTAVE = 12, 4, 3
+# 2 ** ((step_scale − NEUTRAL_STEP_SCALE) / STEP_SCALES_PER_OCTAVE).
+STEP_SCALE_COUNT, NEUTRAL_STEP_SCALE, STEP_SCALES_PER_OCTAVE = 12, 4, 3

@@ -15,11 +15,11 @@ from torchfractal.methods.lossless import covered_pixels
 def levels_of(parts: Sequence[Exact | None], shape: Shape, device: torch.device) -> Tensor:
     """``[N, C, H, W]`` on the 0–255 scale; zero for an image without exact pixels."""
     levels = np.zeros((len(parts), *shape), np.float32)
-    for own, part in zip(levels, parts, strict=True):
+    for image, part in zip(levels, parts, strict=True):
         if part is not None:
-            own[:] = part.pixels
+            image[:] = part.pixels
             if part.spans:
-                own *= (255 / np.array(part.spans)).astype(np.float32)[:, None, None]
+                image *= (255 / np.array(part.spans)).astype(np.float32)[:, None, None]
     return torch.from_numpy(levels).to(device)
 
 
@@ -27,9 +27,9 @@ def overlay_of(parts: Sequence[Exact | None], shape: Shape, device: torch.device
     if not any(parts):
         return None
     mask = np.zeros((len(parts), 1, *shape[1:]), bool)
-    for own, part in zip(mask, parts, strict=True):
+    for image, part in zip(mask, parts, strict=True):
         if part is not None:
-            own[0] = covered_pixels(part.covered, *shape[1:])
+            image[0] = covered_pixels(part.covered, *shape[1:])
     return Overlay(levels_of(parts, shape, device), torch.from_numpy(mask).to(device))
 
 

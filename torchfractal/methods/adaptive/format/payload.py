@@ -67,7 +67,7 @@ def write(symbols: Symbols) -> list[bytes]:
     trees = tree_bytes.write(tree, [part and part.covered for part in symbols.exact])
     if tree.tools.version == 1:
         return trees
-    return [_pack(part, tree.tools, own) for part, own in zip(symbols.exact, trees, strict=True)]
+    return [_pack(part, tree.tools, data) for part, data in zip(symbols.exact, trees, strict=True)]
 
 
 def write_whole(part: Exact) -> bytes:

@@ -46,13 +46,13 @@ def transformed(spectra: Tensor, size: int, secondary: Tensor, inverse: bool = F
     """``spectra`` ``[M, k, k]``, each through its own secondary transform."""
     device, flat = spectra.device, spectra.flatten(1)
     basis, symmetry = _basis_and_symmetry(device)[:, secondary.long()]
-    own, sign = places(size, device)[symmetry], signs(size, device)[symmetry]
-    upright, matrices = places(size, device)[0].expand_as(own), bases(size, device)
-    lowest = flat.gather(1, upright) if inverse else flat.gather(1, own) * sign
+    turned, sign = places(size, device)[symmetry], signs(size, device)[symmetry]
+    upright, matrices = places(size, device)[0].expand_as(turned), bases(size, device)
+    lowest = flat.gather(1, upright) if inverse else flat.gather(1, turned) * sign
     # Every basis for every block takes far less memory than a matrix for each.
     every = torch.cat([lowest[None], lowest @ (matrices if inverse else matrices.mT)])
     chosen = every.gather(0, basis[None, :, None].expand_as(every[:1]))[0]
-    result = flat.scatter(1, own, chosen * sign) if inverse else flat.scatter(1, upright, chosen)
+    result = flat.scatter(1, turned, chosen * sign) if inverse else flat.scatter(1, upright, chosen)
     return result.view_as(spectra)
 
 

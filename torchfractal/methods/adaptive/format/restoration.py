@@ -13,6 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchfractal.kernels.channels import has_chroma, plane_groups
 from torchfractal.kernels.jit import Array
 from torchfractal.methods.adaptive.format.classes import (
     BAND_STRIDE,
@@ -62,7 +63,7 @@ def leaf_classes(tiers: Sequence[Tier]) -> Tensor:
 def to_cells(planes: Tensor) -> Tensor:
     """Luma, or luma and chroma, ``[N, 1 or 3, H, W]`` as the network's ``[N, 6, H / 2, W / 2]``."""
     luma = F.pixel_unshuffle(planes[:, :1], 2)
-    chroma = contract(planes[:, 1:]) if planes.shape[1] == 3 else torch.zeros_like(luma[:, :2])
+    chroma = contract(planes[:, 1:]) if has_chroma(planes.shape[1]) else torch.zeros_like(luma[:, :2])
     return torch.cat([luma, chroma], 1)
 
 
@@ -77,7 +78,7 @@ def restore(planes: Tensor, tiers: Sequence[Tier], tools: Tools, strength: Seque
     for group, rows, correction in _corrections(images, classes, _filter_of(tools)):
         some = restored[:, group, rows]
         some[:, :1] += F.pixel_shuffle(correction[:, :4].contiguous().mul_(luma), 2)
-        if some.shape[1] == 3:
+        if has_chroma(some.shape[1]):
             wide = (correction[:, 4:] * chroma).repeat_interleave(2, 3)
             some[:, 1:].unflatten(2, (-1, 2)).add_(wide[:, :, :, None])
     return restored.flatten(0, 1)
@@ -88,10 +89,7 @@ def _corrections(images: Tensor, classes: Tensor, which: _Filter) -> Iterator[tu
     _, channels, height, width = classes.shape
     weights = {name: _weight(which, name, images.device) for name in shipped(*which)}
     strip = max(8 * HALO, chunk(_STRIP, images.device) // width)
-    # The first three channels are filtered together, and any others one by one as luma.
-    together = 3 if channels >= 3 else 1
-    groups = [slice(0, together), *(slice(channel, channel + 1) for channel in range(together, channels))]
-    for group in groups:
+    for group in plane_groups(channels):  # a plane that is alone is filtered as luma
         for top in range(0, height, strip):
             start, stop = max(0, top - HALO), top + strip + HALO
             cells = to_cells(images[:, group, 2 * start : 2 * stop])

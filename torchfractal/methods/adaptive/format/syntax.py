@@ -28,10 +28,10 @@ from torchfractal.methods.adaptive.format.contexts import (
     gain_context,
     last_context,
     root_context,
-    scale_context,
     secondary_context,
     source_context,
     split_context,
+    step_scale_context,
 )
 from torchfractal.methods.adaptive.format.elements import (
     DETAIL,
@@ -40,12 +40,12 @@ from torchfractal.methods.adaptive.format.elements import (
     LAST,
     PARTS,
     ROOT,
-    SCALE,
     SECONDARY,
     SOURCE,
     SPLIT,
+    STEP_SCALE,
 )
-from torchfractal.methods.adaptive.format.grids import Geometry, first_cell
+from torchfractal.methods.adaptive.format.grids import Geometry, first_node
 from torchfractal.methods.adaptive.format.limits import LAST_DIAGONAL, MAP_SIZES
 
 MOST_SYMBOLS = 8  # that ``code_tree`` codes for one block
@@ -83,7 +83,7 @@ def code_tree(
 
     ``starts`` gets each tier's first block, and the end.
     """
-    starts[0], starts[1] = 1, 1 + first_cell(geometry, 1)
+    starts[0], starts[1] = 1, 1 + first_node(geometry, 1)
     if coder.mode == READING:
         plant(blocks, geometry, geometry.planes)
     for tier in range(geometry.depth):
@@ -101,7 +101,7 @@ def code_tree(
             _code_lasts(coder, tape, blocks, start, stop)
         if switches.fractal and _SMALLEST_MAP <= geometry.octave - tier <= _LARGEST_MAP:
             _code_gains(coder, tape, blocks, start, stop, signed)
-        for element in (SOURCE, DOMAIN, SECONDARY, SCALE):
+        for element in (SOURCE, DOMAIN, SECONDARY, STEP_SCALE):
             _code_choices(coder, tape, blocks, start, stop, switches, element)
     _code_roots(coder, tape, blocks, starts[0], starts[1], signed)
     for tier in range(geometry.depth - 1):
@@ -164,9 +164,9 @@ def _code_choices(
         elif element == SECONDARY and switches.secondary and block.last:
             row = secondary_context(coder, block)
             block.secondary = _code_choice(coder, tape, element, row, as_int(block.secondary))
-        elif element == SCALE and switches.scaled and block.last:
-            row = scale_context(coder, blocks, block)
-            block.scale = _code_choice(coder, tape, element, row, as_int(block.scale))
+        elif element == STEP_SCALE and switches.scaled and block.last:
+            row = step_scale_context(coder, blocks, block)
+            block.step_scale = _code_choice(coder, tape, element, row, as_int(block.step_scale))
 
 
 @helper

@@ -46,8 +46,8 @@ def split_means(predicted: Tensor, details: Tensor, size: int, tools: Tools) -> 
 def fixed_term(roots: Tensor, tiers: Sequence[Tier], tools: Tools) -> Tensor:
     """The planes ``[P, H, W]`` without their fractal terms: means, smoothly enlarged, and residuals."""
     if compilable_tiers(tiers):
-        own = slopes(tools, tiers.geometry.planes, _CPU)
-        return compiled(kernels.fixed_term, roots, tiers.grids, own, bool(tools.weights), _tables())
+        plane_slopes = slopes(tools, tiers.geometry.planes, _CPU)
+        return compiled(kernels.fixed_term, roots, tiers.grids, plane_slopes, bool(tools.weights), _tables())
     means = [roots.float() / tiers[0].size]
     for tier in tiers[:-1]:
         means.append(split_means(expand(means[-1]), tier.details, tier.size, tools))
@@ -62,7 +62,7 @@ def fixed_term(roots: Tensor, tiers: Sequence[Tier], tools: Tools) -> Tensor:
             blocks = marked(tier.last)
             secondary = tier.secondary[blocks.unbind(1)] if tools.secondary else None
             spectra = residuals.dequantize(
-                tier.coefficients, tier.size, secondary, weighting_of(tools, tier.scale, blocks)
+                tier.coefficients, tier.size, secondary, weighting_of(tools, tier.step_scale, blocks)
             )
             add_inverse_dct(planes, blocks, spectra, tier.size)
     return planes
@@ -71,8 +71,8 @@ def fixed_term(roots: Tensor, tiers: Sequence[Tier], tools: Tools) -> Tensor:
 def fractal_terms(tiers: Sequence[Tier], tools: Tools) -> Sequence[BlockMaps]:
     """The maps of every tier that has any: those from the pool, then those from luma."""
     if compilable_tiers(tiers):
-        own = array_of(slopes(tools, tiers.geometry.planes, _CPU))
-        return MapTable(kernels.maps(tiers.grids, own, tools.channels, _tables()))
+        plane_slopes = array_of(slopes(tools, tiers.geometry.planes, _CPU))
+        return MapTable(kernels.maps(tiers.grids, plane_slopes, tools.channels, _tables()))
     maps = []
     for size, _, _, gain, domain, *_ in (tier for tier in tiers if tier.size in MAP_SIZES):
         norm = gain.float() * (GAIN_STEP * coarse_steps(tools, len(gain), size, gain.device))
@@ -118,8 +118,8 @@ def _tables() -> kernels.Tables:
     octaves = LARGEST.bit_length()
     bases, shifts = zeros(octaves, MAX_FREQUENCIES, LARGEST), np.zeros((octaves, POOL + 1, 2), np.int64)
     for octave in range(2, octaves):
-        own = basis(1 << octave, frequencies(1 << octave))
-        bases[octave, : len(own), : own.shape[1]] = own
+        cosines = basis(1 << octave, frequencies(1 << octave))
+        bases[octave, : len(cosines), : cosines.shape[1]] = cosines
         shifts[octave] = array_of(pool(1 << octave, _CPU))
     return kernels.Tables(
         SLOPE_LIMIT, bases, shifts, GAIN_STEP, MAX_GAIN, array_of(scale_steps(_CPU)), residuals.tables()

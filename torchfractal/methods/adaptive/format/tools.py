@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from torchfractal.kernels.channels import has_chroma, is_chroma
+
 WEIGHT_UNIT = 8  # weights are stored in eighths, and the gain of chroma in 64ths
 GAIN_UNIT = 64
 
@@ -35,7 +37,7 @@ class Tools(NamedTuple):
     @property
     def across_planes(self) -> bool:
         """Whether a chroma leaf may take luma as its domain."""
-        return self.fractal and self.version >= 2 and self.channels >= 3
+        return self.fractal and self.version >= 2 and has_chroma(self.channels)
 
     def is_chroma(self, plane: int) -> bool:
-        return self.channels >= 3 and 1 <= plane % self.channels <= 2
+        return is_chroma(plane, self.channels)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfractal.images.picture import Shape
-from torchfractal.methods.adaptive.format.grids import GAINS, MARKS, Geometry, Grids, first_cell
+from torchfractal.methods.adaptive.format.grids import GAIN_ROW, MARK_ROWS, Geometry, Grids, first_node
 from torchfractal.methods.adaptive.format.limits import LARGEST, MAX_FREQUENCIES
 from torchfractal.methods.adaptive.format.tools import Tools
 from torchfractal.ops.dispatch import array_of, compilable
@@ -24,7 +24,7 @@ class Tier(NamedTuple):
     domain: Tensor  # of a leaf with a gain: its place in the pool, or LUMA
     last: Tensor  # of a leaf: the last significant diagonal of its residual, as an index into LAST_DIAGONAL
     secondary: Tensor  # of a leaf with a residual: its secondary transform, from 1
-    scale: Tensor  # of a leaf with a residual, under perceptual weights: how its step is scaled
+    step_scale: Tensor  # of a leaf with a residual, under perceptual weights: how its step is scaled
     coefficients: Tensor  # [M, k, k] the DCT of each leaf that has a residual, row by row of the grid
 
 
@@ -44,8 +44,8 @@ class Tiers(Sequence[Tier]):
 
         planes, rows, columns = tiers[0].split.shape
         geometry = Geometry(planes, rows, columns, tiers[0].size.bit_length() - 1, len(tiers))
-        splits, others = joined("split").view(torch.uint8), joined("domain", "last", "secondary", "scale")
-        marks = torch.cat([splits, others]).view(MARKS, -1)
+        others = joined("domain", "last", "secondary", "step_scale")
+        marks = torch.cat([joined("split").view(torch.uint8), others]).view(MARK_ROWS, -1)
         values = torch.cat([joined("details"), joined("gain")[None]])
         counts = [len(tier.coefficients) for tier in tiers]
         return cls(geometry, marks, values, joined("coefficients"), counts)
@@ -74,11 +74,12 @@ class Tiers(Sequence[Tier]):
         tiers, start = [], 0
         for number, count in enumerate(self.counts):
             size, shape = 1 << octave - number, (-1, planes, rows << number, columns << number)
-            cells = slice(first_cell(self.geometry, number), first_cell(self.geometry, number + 1))
+            nodes = slice(first_node(self.geometry, number), first_node(self.geometry, number + 1))
             side = frequencies(size)
-            (split, *others), own = marks[:, cells].view(shape), values[:, cells].view(shape)
+            (split, *others), signed = marks[:, nodes].view(shape), values[:, nodes].view(shape)
             spectra = coefficients[start : start + count * side**2].view(count, side, side)
-            tiers.append(Tier(size, split.view(torch.bool), own[:GAINS], own[GAINS], *others, spectra))  # type: ignore[call-arg]
+            details, gain = signed[:GAIN_ROW], signed[GAIN_ROW]
+            tiers.append(Tier._make([size, split.view(torch.bool), details, gain, *others, spectra]))
             start += spectra.numel()
         return tiers
 
@@ -140,7 +141,7 @@ def frequencies(size: int) -> int:
 
 
 def quarters(grid: Tensor) -> Tensor:
-    """Give each cell of a bool or uint8 ``[P, h, w]`` to its four quarters."""
+    """Give each block of a bool or uint8 ``[P, h, w]`` to its four quarters."""
     # Doubling each byte inside an int16 is many times as fast as repeating along the last dimension.
     wide = grid.to(torch.int16).mul_(0x0101).view(grid.dtype)
     return torch.stack([wide, wide], 2).flatten(1, 2)

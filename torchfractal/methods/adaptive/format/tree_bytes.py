@@ -10,11 +10,19 @@ import torch
 from torchfractal._support.errors import FormatError
 from torchfractal.bitstream.entropy import Coder, Parser, Writer
 from torchfractal.bitstream.fields import Reader
+from torchfractal.kernels.channels import has_chroma
 from torchfractal.kernels.jit import Array
 from torchfractal.kernels.threads import in_threads
 from torchfractal.methods.adaptive.format import coefficients, syntax, tables
 from torchfractal.methods.adaptive.format.blocks import BLOCK, BLOCK_VALUES, from_grids, to_grids
-from torchfractal.methods.adaptive.format.grids import MARKS, SPLITS, VALUES, Geometry, Grids, first_cell
+from torchfractal.methods.adaptive.format.grids import (
+    MARK_ROWS,
+    SPLIT_ROW,
+    VALUE_ROWS,
+    Geometry,
+    Grids,
+    first_node,
+)
 from torchfractal.methods.adaptive.format.hidden import hidden_blocks
 from torchfractal.methods.adaptive.format.steps import COARSEST
 from torchfractal.methods.adaptive.format.tools import Tools
@@ -24,7 +32,7 @@ from torchfractal.ops.dispatch import array_of
 _MOST_BLOCKS = (1 << 32) - 1  # their links have 32 bits
 _BLOCKS_PER_BYTE = 16  # what a reader first makes room for; few files have half as many
 # Threads pay only where the kernels, which free the GIL, outweigh the Python around them.
-_THREADED_CELLS = 2048
+_THREADED_NODES = 2048
 
 _NOTHING = np.zeros(0, bool)
 
@@ -47,7 +55,7 @@ class Layout(NamedTuple):
 
     @property
     def threads(self) -> int:
-        return torch.get_num_threads() if self.geometry.cells >= _THREADED_CELLS else 1
+        return torch.get_num_threads() if self.geometry.nodes >= _THREADED_NODES else 1
 
 
 class _Image:
@@ -100,11 +108,11 @@ def describe(tree: Tree, covered: Covered, coders: Sequence[Coder]) -> None:
     roots, grids = array_of(tree.roots.cpu()), tree.tiers.to(torch.device("cpu")).grids
     splits = np.zeros(len(coders), np.int64)
     for tier in range(geometry.depth - 1):
-        cells = slice(first_cell(grids.geometry, tier), first_cell(grids.geometry, tier + 1))
-        splits += grids.marks[SPLITS, cells].reshape(len(coders), -1).sum(1, np.int64)
+        nodes = slice(first_node(grids.geometry, tier), first_node(grids.geometry, tier + 1))
+        splits += grids.marks[SPLIT_ROW, nodes].reshape(len(coders), -1).sum(1, np.int64)
 
     def start(number: int) -> _Image:
-        image = _Image(coders[number], layout, 1 + first_cell(geometry, 1) + 4 * int(splits[number]))
+        image = _Image(coders[number], layout, 1 + first_node(geometry, 1) + 4 * int(splits[number]))
         from_grids(image.blocks, image.values, roots, grids, number * geometry.planes, geometry.planes)
         image.code_tree(covered[number])
         return image
@@ -123,7 +131,10 @@ def read(payloads: Sequence[bytes], covered: Covered, layout: Layout) -> Tree:
 
     geometry = Geometry(len(images) * layout.geometry.planes, *layout.geometry[1:])
     firsts, length, counts = _places(images, geometry)
-    marks, values = np.zeros((MARKS, geometry.cells), np.uint8), np.zeros((VALUES, geometry.cells), np.int32)
+    marks, values = (
+        np.zeros((MARK_ROWS, geometry.nodes), np.uint8),
+        np.zeros((VALUE_ROWS, geometry.nodes), np.int32),
+    )
     roots = np.empty(geometry[:3], np.int64)
     grids = Grids(geometry, marks, values, np.zeros(length, np.int32))
 
@@ -139,12 +150,12 @@ def read(payloads: Sequence[bytes], covered: Covered, layout: Layout) -> Tree:
 
 def _read_tree(symbols: bytes, covered: Array | None, layout: Layout) -> _Image:
     """Only a payload that fills the room for its blocks, and is sound so far, gets more."""
-    roots, cells = first_cell(layout.geometry, 1), layout.geometry.cells
+    roots, nodes = first_node(layout.geometry, 1), layout.geometry.nodes
     room = _BLOCKS_PER_BYTE * len(symbols)
     while True:
         parser = Parser(layout.initial_state, symbols, counted=layout.tools.version == 1)
         parser.require(roots)
-        if (capacity := 1 + min(roots + room, cells)) > _MOST_BLOCKS:
+        if (capacity := 1 + min(roots + room, nodes)) > _MOST_BLOCKS:
             raise FormatError("the image has more blocks than a file can hold")
         image = _Image(parser, layout, capacity)
         fits = image.code_tree(covered)
@@ -160,14 +171,14 @@ def _places(images: Sequence[_Image], geometry: Geometry) -> tuple[list[list[int
     firsts, length = [list[int]() for _ in images], 0
     for tier in range(geometry.depth):
         area = frequencies(1 << geometry.octave - tier) ** 2
-        for own, count in zip(firsts, counts, strict=True):
-            own.append(length)
+        for starts, count in zip(firsts, counts, strict=True):
+            starts.append(length)
             length += count[tier] * area
     return firsts, length, list(map(sum, zip(*counts, strict=True)))
 
 
 def _pack(head: Head) -> bytes:
-    angles = struct.pack("3b", *head.angles) if len(head.centre) >= 3 else b""
+    angles = struct.pack("3b", *head.angles) if has_chroma(len(head.centre)) else b""
     luma, chroma = head.strength
     return head.step.to_bytes(2, "big") + bytes([luma << 4 | chroma, *head.centre]) + angles
 
@@ -176,5 +187,5 @@ def _unpack(reader: Reader, channels: int) -> Head:
     step, strength, *centre = struct.unpack(f">H{1 + channels}B", reader.take(3 + channels))
     if step > COARSEST:
         raise FormatError(f"the file states an impossible quantizer step, number {step}")
-    angles = struct.unpack("3b", reader.take(3)) if channels >= 3 else (0, 0, 0)
+    angles = struct.unpack("3b", reader.take(3)) if has_chroma(channels) else (0, 0, 0)
     return Head(step, tuple(centre), angles, divmod(strength, 16))

@@ -7,7 +7,11 @@ import torch
 from torch import Tensor
 
 from torchfractal.kernels.jit import Array
-from torchfractal.methods.adaptive.format.limits import NEUTRAL_SCALE, SCALES, SCALES_PER_OCTAVE
+from torchfractal.methods.adaptive.format.limits import (
+    NEUTRAL_STEP_SCALE,
+    STEP_SCALE_COUNT,
+    STEP_SCALES_PER_OCTAVE,
+)
 from torchfractal.methods.adaptive.format.tools import WEIGHT_UNIT, Tools
 from torchfractal.methods.adaptive.format.tree import frequencies
 from torchfractal.ops.constants import constant
@@ -31,12 +35,12 @@ class Weighting(NamedTuple):
         return Weighting(self.step[index], self.slope[index])
 
 
-def weighting_of(tools: Tools, scale: Tensor, blocks: Tensor) -> Weighting | None:
-    """For ``blocks`` ``[M, 3]`` on a grid of ``scale`` symbols."""
+def weighting_of(tools: Tools, step_scale: Tensor, blocks: Tensor) -> Weighting | None:
+    """For ``blocks`` ``[M, 3]`` on a grid of ``step_scale`` symbols."""
     if not tools.weights:
         return None
-    step = scale_steps(blocks.device)[scale[blocks.unbind(1)].long()]
-    return Weighting(step, slopes(tools, len(scale), blocks.device)[blocks[:, 0]])
+    step = scale_steps(blocks.device)[step_scale[blocks.unbind(1)].long()]
+    return Weighting(step, slopes(tools, len(step_scale), blocks.device)[blocks[:, 0]])
 
 
 def coarse_steps(tools: Tools, planes: int, size: int, device: torch.device) -> Tensor | float:
@@ -48,8 +52,8 @@ def coarse_steps(tools: Tools, planes: int, size: int, device: torch.device) -> 
 def slopes(tools: Tools, planes: int) -> Array:
     """``[P]``. Alpha and other bands are not looked at as they are, so their steps are flat."""
     luma, chroma, _ = tools.weights or (0, 0, 0)
-    own = [chroma if tools.is_chroma(plane) else 0 if plane else luma for plane in range(tools.channels)]
-    return np.resize(np.array(own, np.float32) / WEIGHT_UNIT, planes)
+    by_plane = [chroma if tools.is_chroma(plane) else 0 if plane else luma for plane in range(tools.channels)]
+    return np.resize(np.array(by_plane, np.float32) / WEIGHT_UNIT, planes)
 
 
 @constant
@@ -61,4 +65,6 @@ def radii(size: int) -> Array:
 
 @constant
 def scale_steps() -> Array:
-    return (2 ** ((np.arange(SCALES) - NEUTRAL_SCALE) / SCALES_PER_OCTAVE)).astype(np.float32)
+    return (2 ** ((np.arange(STEP_SCALE_COUNT) - NEUTRAL_STEP_SCALE) / STEP_SCALES_PER_OCTAVE)).astype(
+        np.float32
+    )

@@ -17,7 +17,7 @@ from torchfractal.kernels.simd import (
     store,
     where_less,
 )
-from torchfractal.methods.adaptive.encoder.tuning import LATENESS, ROUGH_BIT, SIGNIFICANCE_BITS
+from torchfractal.methods.adaptive.encoder.tuning import LATENESS, SECONDARY_BIT, SIGNIFICANCE_BITS
 from torchfractal.methods.adaptive.format.kernels.residuals import ROOM, Tables
 from torchfractal.methods.adaptive.format.limits import BASES, SYMMETRIES
 
@@ -47,8 +47,8 @@ def try_secondaries(
             score = splat(bits[number])
             for place in range(count):
                 energy = load(lowest, outputs + place * LANES) * load(lowest, outputs + place * LANES)
-                rough = minimum(energy * (1 / ROUGH_BIT), log2(energy + 1) + SIGNIFICANCE_BITS)
-                score = fma(rough, 1 + LATENESS / count * place, score)
+                estimate = minimum(energy * (1 / SECONDARY_BIT), log2(energy + 1) + SIGNIFICANCE_BITS)
+                score = fma(estimate, 1 + LATENESS / count * place, score)
             if smallest(score - least) < 0:
                 for at in range(0, count * LANES, LANES):
                     better = where_less(score, least, load(lowest, outputs + at), load(lowest, kept + at))

@@ -19,8 +19,8 @@ def _tally(
     for block in range(len(values)):
         weighted = error = bits = significant = splat(0)
         for at in range(0, len(radii), LANES):
-            own = fma(load(radii, at), slope[block], 1) * step[block]
-            value, weight = load(values, block * len(radii) + at), own * own
+            steps = fma(load(radii, at), slope[block], 1) * step[block]
+            value, weight = load(values, block * len(radii) + at), steps * steps
             energy = value * value * scale / weight
             odds = fma(energy * energy, SURVEY_THRESHOLD**-4, 1)
             chance = 1 - 1 / odds

@@ -50,8 +50,10 @@ def _dequantize(
     spectra: Array,
 ) -> None:
     for number in range(len(spectra)):
-        first, own, dct = number * spectra.shape[1], as_int(secondary[number]), spectra[number]
-        dequantize_block(coefficients, first, octave, own, step[number], slope[number], tables, sums, dct)
+        first, transform, dct = number * spectra.shape[1], as_int(secondary[number]), spectra[number]
+        dequantize_block(
+            coefficients, first, octave, transform, step[number], slope[number], tables, sums, dct
+        )
 
 
 @helper

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchfractal.kernels.channels import plane_groups
 from torchfractal.kernels.jit import Array, empty, helper, inlined, kernel, zeros
 from torchfractal.kernels.simd import (
     LANES,
@@ -74,32 +75,33 @@ class Network(NamedTuple):
     def of(cls, layers: list[Layer]) -> "Network":
         weights, biases = zeros(len(layers), LANES, LANES * 9), zeros(len(layers), LANES)
         records, embeddings = np.zeros(len(layers), LAYER), zeros(1, LANES)
-        for number, (own, bias, *rest) in enumerate(layers):
-            weights[number, : len(own), : own[0].size] = own.transpose(0, 2, 1, 3).reshape(len(own), -1)
-            records[number] = own.shape[1], len(own), own.shape[2] // 2, 0, *rest
+        for number, (filters, bias, *rest) in enumerate(layers):
+            weights[number, : len(filters), : filters[0].size] = filters.transpose(0, 2, 1, 3).reshape(
+                len(filters), -1
+            )
+            records[number] = filters.shape[1], len(filters), filters.shape[2] // 2, 0, *rest
             if bias is not None and bias.ndim == 2:
                 records["embedding"][number] = len(embeddings)
-                embeddings = np.vstack([embeddings, np.pad(bias, ((0, 0), (0, LANES - len(own))))])
+                embeddings = np.vstack([embeddings, np.pad(bias, ((0, 0), (0, LANES - len(filters))))])
             elif bias is not None:
-                biases[number, : len(own)] = bias
+                biases[number, : len(filters)] = bias
         grouped = np.ascontiguousarray(weights.reshape(len(layers), -1, _GROUP, LANES * 9).swapaxes(2, 3))
         return cls(records, grouped, biases, embeddings)
 
 
 def restore(planes: Array, classes: Array, strength: Array, network: Network, threads: int) -> Array:
     """``planes`` ``[P, H, W]`` plus ``strength`` ``[N, 2]`` times the correction."""
-    (count, rows, columns), channels = classes.shape, len(planes) // len(strength)
+    (_, rows, columns), channels = classes.shape, len(planes) // len(strength)
     restored, length = empty(*planes.shape), -(-columns // _SPAN) * _SPAN + LANES
 
     def work(strip: slice) -> None:
         lines = zeros((3 * (len(network.layers) + 1) * LANES + 1) * length)
         taps = np.empty(LANES * 9, np.int64)
         shared = strip.start, strip.stop, lines, taps, empty(LANES * LANES)
-        for first in range(count):
-            image, channel = divmod(first, channels)
-            if channels < 3 or not 1 <= channel <= 2:
-                group = slice(first, first + (3 if channel == 0 and channels >= 3 else 1))
-                _restore(planes[group], classes[first], strength[image], network, *shared, restored[group])
+        for image, shares in enumerate(strength):
+            for group in plane_groups(channels):
+                first, end = image * channels + group.start, image * channels + group.stop
+                _restore(planes[first:end], classes[first], shares, network, *shared, restored[first:end])
 
     in_slices(work, rows, max(32, _THREADED_CELLS // (len(strength) * columns)), threads)
     return restored
@@ -127,8 +129,8 @@ def _restore(
         _read_cells(planes, min(max(newest, 0), rows - 1), lines, _line(0, newest, length), length)
         row, spare = newest, halo
         for layer in range(layers):
-            own = network.layers[layer]
-            inputs, radius = own.inputs, own.radius
+            record = network.layers[layer]
+            inputs, radius = record.inputs, record.radius
             row, spare = row - radius, spare - radius
             if row < top - spare:
                 break
@@ -142,9 +144,9 @@ def _restore(
                 for at in range(to, to + LANES * length, LANES):
                     store(lines, at, splat(0))
                 continue
-            for x in range(0, columns if own.embedding else 0, LANES):
+            for x in range(0, columns if record.embedding else 0, LANES):
                 for cell in range(min(LANES, columns - x)):
-                    at = (own.embedding + classes[row, x + cell]) * LANES
+                    at = (record.embedding + classes[row, x + cell]) * LANES
                     store(tile, cell * LANES, load(network.embeddings, at))
                 transpose(tile, 0, LANES, lines, to + x, length)
             _convolve(lines, taps, count, network, layer, row, length, columns)
@@ -163,11 +165,11 @@ def _convolve(
     lines: Array, taps: Array, count: int, network: Network, layer: int, row: int, length: int, columns: int
 ) -> None:
     """One row of a layer's output, where any biases of the classes already are."""
-    own, to = network.layers[layer], _line(layer + 1, row, length)
-    inputs, low, high, gate = _line(layer, row, length), own.low, own.high, own.gate
-    added = _line(layer - 1, row, length) if own.skip else to if own.embedding else 0
+    record, to = network.layers[layer], _line(layer + 1, row, length)
+    inputs, low, high, gate = _line(layer, row, length), record.low, record.high, record.gate
+    added = _line(layer - 1, row, length) if record.skip else to if record.embedding else 0
     for x in range(0, columns, _SPAN):
-        for first in range(0, own.outputs, _GROUP):
+        for first in range(0, record.outputs, _GROUP):
             weights = network.weights[layer, first // _GROUP]
             a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat(0)
             for tap in range(count):

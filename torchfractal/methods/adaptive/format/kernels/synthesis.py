@@ -19,19 +19,19 @@ from torchfractal.methods.adaptive.format.classes import (
     TOP_BORDER,
 )
 from torchfractal.methods.adaptive.format.grids import (
-    DOMAINS,
-    GAINS,
-    LASTS,
-    SCALES,
-    SECONDARIES,
-    SPLITS,
+    DOMAIN_ROW,
+    GAIN_ROW,
+    LAST_ROW,
+    SECONDARY_ROW,
+    SPLIT_ROW,
+    STEP_SCALE_ROW,
     Grids,
-    cell_at,
-    first_cell,
+    first_node,
+    node_at,
 )
 from torchfractal.methods.adaptive.format.kernels import residuals
 from torchfractal.methods.adaptive.format.kernels.residuals import dequantize_block
-from torchfractal.methods.adaptive.format.limits import LUMA, MAX_FREQUENCIES, NEUTRAL_SCALE
+from torchfractal.methods.adaptive.format.limits import LUMA, MAX_FREQUENCIES, NEUTRAL_STEP_SCALE
 
 
 class Tables(NamedTuple):
@@ -48,7 +48,7 @@ class Tables(NamedTuple):
 
 def fixed_term(roots: Array, grids: Grids, slopes: Array, scaled: bool, tables: Tables) -> Array:
     count, rows, columns, octave, _ = grids.geometry
-    planes, means = empty(count, rows << octave, columns << octave), empty(first_cell(grids.geometry, octave))
+    planes, means = empty(count, rows << octave, columns << octave), empty(first_node(grids.geometry, octave))
     lines = lines_for(columns << octave - 1)
     _draw_means(roots.reshape(-1), grids, slopes, tables.slope_limit, means, lines, planes.reshape(-1))
     _draw_leaves(grids, means, slopes, scaled, tables, empty(2, tables.bases[0].size), planes)
@@ -61,11 +61,11 @@ def _draw_means(
 ) -> None:
     """``means`` gets the grids of all sizes above 1, end to end."""
     geometry = grids.geometry
-    for cell in range(len(roots)):
-        means[cell] = roots[cell] / (1 << geometry.octave)
+    for node in range(len(roots)):
+        means[node] = roots[node] / (1 << geometry.octave)
     for tier in range(geometry.octave):
-        first, rows, columns = first_cell(geometry, tier), geometry.rows << tier, geometry.columns << tier
-        quarters = means[first_cell(geometry, tier + 1) :] if tier + 1 < geometry.octave else planes
+        first, rows, columns = first_node(geometry, tier), geometry.rows << tier, geometry.columns << tier
+        quarters = means[first_node(geometry, tier + 1) :] if tier + 1 < geometry.octave else planes
         expand_into(means[first:], geometry.planes, rows, columns, limit, lines, quarters)
         for plane in range(geometry.planes if tier + 1 < geometry.depth else 0):
             size, start = 1 << geometry.octave - tier, plane * rows * columns
@@ -78,28 +78,32 @@ def _draw_leaves(
     grids: Grids, means: Array, slopes: Array, scaled: bool, tables: Tables, work: Array, planes: Array
 ) -> None:
     geometry, first, width, spectrum, lines = grids.geometry, 0, planes.shape[2], work[0], work[1]
-    coded, own = grids.coefficients, tables.residuals
+    coded, transforms = grids.coefficients, tables.residuals
     for tier in range(min(geometry.depth, geometry.octave - 1)):
         octave, rows, columns = geometry.octave - tier, geometry.rows << tier, geometry.columns << tier
         size, keep = 1 << octave, min(1 << octave, MAX_FREQUENCIES)
         for row in range(geometry.planes * rows):
-            start, slope = first_cell(geometry, tier) + row * columns, slopes[row // rows]
+            start, slope = first_node(geometry, tier) + row * columns, slopes[row // rows]
             for column in range(columns):
-                cell, at = as_index(start + column), (row * width + column) * size
-                if grids.values[GAINS, cell]:
+                node, at = as_index(start + column), (row * width + column) * size
+                if grids.values[GAIN_ROW, node]:
                     for y in range(size):
                         for x in range(0, size, LANES):
-                            store_first(planes, at + y * width + x, size - x, splat(means[cell]))
-                if grids.marks[LASTS, cell] and first < len(coded):
-                    secondary = as_int(grids.marks[SECONDARIES, cell])
-                    step = tables.scale_steps[grids.marks[SCALES, cell] if scaled else NEUTRAL_SCALE]
-                    dequantize_block(coded, first, octave, secondary, step, slope, own, lines, spectrum)
+                            store_first(planes, at + y * width + x, size - x, splat(means[node]))
+                if grids.marks[LAST_ROW, node] and first < len(coded):
+                    secondary = as_int(grids.marks[SECONDARY_ROW, node])
+                    step = tables.scale_steps[
+                        grids.marks[STEP_SCALE_ROW, node] if scaled else NEUTRAL_STEP_SCALE
+                    ]
+                    dequantize_block(
+                        coded, first, octave, secondary, step, slope, transforms, lines, spectrum
+                    )
                     add_block(planes, at, size, spectrum, 0, keep, tables.bases[octave], lines)
                     first += keep * keep
 
 
 def maps(grids: Grids, slopes: Array, channels: int, tables: Tables) -> Array:
-    table = np.empty(np.count_nonzero(grids.values[GAINS]), MAP)
+    table = np.empty(np.count_nonzero(grids.values[GAIN_ROW]), MAP)
     _maps(grids, slopes, channels, tables, table)
     return table
 
@@ -112,14 +116,14 @@ def _maps(grids: Grids, slopes: Array, channels: int, tables: Tables, table: Arr
         for plane in range(geometry.planes):
             gain_step = tables.gain_step * (1 + slopes[plane] / (1 << octave))
             for row in range(geometry.rows << tier):
-                first = cell_at(geometry, tier, plane, row, 0)
+                first = node_at(geometry, tier, plane, row, 0)
                 for column in range(geometry.columns << tier):
-                    cell = as_index(first + column)
-                    if not grids.values[GAINS, cell]:
+                    node = as_index(first + column)
+                    if not grids.values[GAIN_ROW, node]:
                         continue
-                    block, domain = table[count], grids.marks[DOMAINS, cell]
+                    block, domain = table[count], grids.marks[DOMAIN_ROW, node]
                     block.size, block.plane, block.across = 1 << octave, plane, domain == LUMA
-                    block.scale, block.offset = grids.values[GAINS, cell] * gain_step, 0
+                    block.scale, block.offset = grids.values[GAIN_ROW, node] * gain_step, 0
                     block.max_gain, count = tables.max_gain, count + 1
                     for axis in range(2):
                         block.ranges[axis] = (column if axis else row) << octave
@@ -142,16 +146,16 @@ def _leaf_classes(grids: Grids, classes: Array) -> None:
         octave = geometry.octave - tier
         side, columns = 1 << octave - 1, geometry.columns << tier
         for row in range(geometry.planes * geometry.rows << tier):
-            first, parents = first_cell(geometry, tier) + row * columns, row // 2 * (columns // 2)
-            parents += first_cell(geometry, max(tier - 1, 0))
+            first, parents = first_node(geometry, tier) + row * columns, row // 2 * (columns // 2)
+            parents += first_node(geometry, max(tier - 1, 0))
             for column in range(columns):
-                if tier and not grids.marks[SPLITS, as_index(parents + column // 2)]:
+                if tier and not grids.marks[SPLIT_ROW, as_index(parents + column // 2)]:
                     continue
-                cell = as_index(first + column)
-                if grids.marks[SPLITS, cell] and side > 1:
+                node = as_index(first + column)
+                if grids.marks[SPLIT_ROW, node] and side > 1:
                     continue
-                band = min((grids.marks[LASTS, cell] + LASTS_PER_BAND - 1) // LASTS_PER_BAND, LAST_BAND)
-                mapped = (grids.values[GAINS, cell] != 0) + grids.marks[SPLITS, cell]
+                band = min((grids.marks[LAST_ROW, node] + LASTS_PER_BAND - 1) // LASTS_PER_BAND, LAST_BAND)
+                mapped = (grids.values[GAIN_ROW, node] != 0) + grids.marks[SPLIT_ROW, node]
                 leaf = octave * OCTAVE_STRIDE + band * BAND_STRIDE + mapped * MAPPED
                 at = (row * width + column) * side
                 for x in range(0, side, LANES):

@@ -1,10 +1,12 @@
 """The encoder's side of the restoration filter: how much of it suits an image, and what it leaves to code."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from torchfractal.kernels.channels import colour_planes
 from torchfractal.methods.adaptive.encoder.source import Source
 from torchfractal.methods.adaptive.format.restoration import FULL_STRENGTH, MAX_STRENGTH, restore
 from torchfractal.methods.adaptive.format.tree import Tier
@@ -17,16 +19,16 @@ _RELIANCE = 0.75
 def best_strength(decoded: Tensor, source: Source, tiers: Sequence[Tier]) -> list[list[int]]:
     """The strength ``[N, 2]`` that takes ``decoded`` planes nearest to their source, by least squares."""
     sums = _products(_correction(decoded, source, tiers), decoded, source).view(2, -1, source.tools.channels)
-    chroma = sums[..., 1:3].sum(2) * (sums.shape[2] >= 3)
-    luma = sums[..., 0] + sums[..., 3 if sums.shape[2] >= 3 else 1 :].sum(2)
+    others = colour_planes(source.tools.channels)
+    luma, chroma = sums[..., 0] + sums[..., others:].sum(2), sums[..., 1:others].sum(2)
     return (FULL_STRENGTH * _share(torch.stack([luma, chroma], 2))).round().long().tolist()
 
 
-def aimed(source: Source, decoded: Tensor, tiers: Sequence[Tier]) -> Source:
+def precompensated(source: Source, decoded: Tensor, tiers: Sequence[Tier]) -> Source:
     """The source less what the filter will add, judged from an earlier coding of it."""
     correction = _correction(decoded, source, tiers)
     correction *= -_RELIANCE * _share(_products(correction, decoded, source))[:, None, None]
-    return source._replace(planes=correction.add_(source.planes))
+    return replace(source, planes=correction.add_(source.planes))
 
 
 def _correction(decoded: Tensor, source: Source, tiers: Sequence[Tier]) -> Tensor:
