@@ -63,7 +63,11 @@ class AdaptiveSettings(Settings):
     residual: bool = setting(True, "code no DCT residual: a pure fractal coder")
     fractal: bool = setting(True, "code no fractal terms")
     tune: str = setting(
-        "psnr", "what to keep: the least squared error, or what the eye sees", "psnr", "perceptual"
+        "psnr",
+        "what to keep: the least squared error, what the eye sees, or what pretrained networks respond to",
+        "psnr",
+        "perceptual",
+        "models",
     )
 
 

@@ -9,7 +9,7 @@ from torchfractal.bitstream.fields import Reader, inflate, varints
 from torchfractal.bitstream.records import NO_RECORDS, Records
 
 MAGIC = b"FRAC"
-VERSION = 2  # the newest, which holds all that the others do
+VERSION = 3  # the newest, which holds all that the others do
 MAX_CHANNELS = 16
 
 # Pillow's hard limit: twice ``Image.MAX_IMAGE_PIXELS``.
@@ -19,7 +19,7 @@ MAX_PIXELS = 178_956_970
 MAX_PROFILE = 1 << 26
 
 _DEEP, _PROFILE, _RECORDS = 0x10, 0x20, 0x40
-_UNKNOWN_FLAGS = {1: 0xC0, 2: 0x80}  # by version
+_UNKNOWN_FLAGS = {1: 0xC0, 2: 0x80, 3: 0x80}  # by version
 
 
 class Header(NamedTuple):

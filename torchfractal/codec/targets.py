@@ -14,12 +14,14 @@ from torchfractal.images.metrics import warn_of_low_white
 from torchfractal.images.picture import Picture
 from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.encoder import rate_control
+from torchfractal.methods.adaptive.encoder.encoder import Encoder
 from torchfractal.methods.target import Outcome, Target
 
 # Mean squared errors, in the image's values. A lossy file with less than the first may be larger than the
 # lossless one. Below the second nearly every sample must come back exactly, which costs a lossy file more.
 _NEARLY_EXACT, _AS_GOOD_AS_EXACT = 1.0, 0.05
-_LOSSLESS_BITS = 1.0  # a sample; below it a photograph has no lossless file, and graphics find theirs anyway
+# Bits per sample. No photograph's lossless file is smaller, and the encoder tries that of graphics anyway.
+_LOSSLESS_BITS = 1.0
 
 
 def meet(picture: Picture, method: Adaptive, target: Target, device: torch.device) -> bytes:
@@ -27,10 +29,11 @@ def meet(picture: Picture, method: Adaptive, target: Target, device: torch.devic
     if target.psnr is not None:
         warn_of_low_white(picture.pixels)
     batch = Batch([picture], method, device)
-    found = _nearest(batch, method, target)
+    search = _above_psnr if target.bpp is None else _within_size
+    found = search(batch, method, target)
     is_narrow = (depth := batch.depths[0]) is not None and not depth.is_plain
     if is_narrow and (target.psnr is not None or not target.is_met(found)):
-        wide = _nearest(Batch([picture], method, device, plain=True), method, target)
+        wide = search(Batch([picture], method, device, plain=True), method, target)
         found = _narrow_or_wide(found, wide, target)
     if not target.is_met(found):
         raise target.refusal(found)
@@ -49,33 +52,36 @@ def _narrow_or_wide(narrow: Outcome, wide: Outcome, target: Target) -> Outcome:
     return min(met, key=lambda found: (target.margin(found) > target.tolerance, found.bpp), default=wide)
 
 
-def _nearest(batch: Batch, method: Adaptive, target: Target) -> Outcome:
-    """The best coding of a batch of one, with the windows that it has."""
-    encoder, exact = method.encoder(batch.images, batch.spans, trials=True), None
-    if _may_be_exact(batch, target) and (symbols := encoder.lossless()):
-        exact = batch.outcome(symbols)
-        if target.is_met(exact) if target.psnr is None else _error(batch, target) <= _AS_GOOD_AS_EXACT:
-            return exact
-
-    found = rate_control.nearest(target, method.steps(encoder, batch.outcome))
-    if target.psnr is not None:
-        return exact if exact and (not target.is_met(found) or exact.bpp <= found.bpp) else found
-
+def _within_size(batch: Batch, method: Adaptive, target: Target) -> Outcome:
+    """The best coding of a batch of one for a ``bpp``, with the windows that it has."""
+    assert target.bpp is not None
+    encoder = method.encoder(batch.images, batch.spans, trials=True)
+    lossless = _lossless(batch, encoder) if target.bpp >= _LOSSLESS_BITS * batch.shape[0] else None
+    if lossless and target.is_met(lossless):
+        return lossless
+    found = rate_control.nearest(target, method.probe(encoder, batch.outcome))
     if encoder.graphic[0] and rate_control.is_loose(target, found) and math.isfinite(found.psnr):
         # Sizes jump where a repeating pattern turns exact. Without exact cells they do not.
         encoder = method.encoder(batch.images, batch.spans, trials=True, exact=False)
-        smooth = rate_control.nearest(target, method.steps(encoder, batch.outcome))
-        return smooth if target.is_met(smooth) and smooth.psnr > found.psnr else found
+        without_cells = rate_control.nearest(target, method.probe(encoder, batch.outcome))
+        if target.is_met(without_cells) and without_cells.psnr > found.psnr:
+            return without_cells
     return found
 
 
-def _may_be_exact(batch: Batch, target: Target) -> bool:
-    """Whether the target is so high that the lossless file is worth making."""
-    if target.bpp is not None:
-        return target.bpp >= _LOSSLESS_BITS * batch.shape[0]
-    return _error(batch, target) <= _NEARLY_EXACT
+def _above_psnr(batch: Batch, method: Adaptive, target: Target) -> Outcome:
+    """The same for a ``psnr``."""
+    assert target.psnr is not None
+    encoder = method.encoder(batch.images, batch.spans, trials=True)
+    allowed_error = ((65535 if batch.spans[0] else 255) * 10 ** (-target.psnr / 20)) ** 2
+    lossless = _lossless(batch, encoder) if allowed_error <= _NEARLY_EXACT else None
+    if lossless and allowed_error <= _AS_GOOD_AS_EXACT:
+        return lossless
+    found = rate_control.nearest(target, method.probe(encoder, batch.outcome))
+    return lossless if lossless and (not target.is_met(found) or lossless.bpp <= found.bpp) else found
 
 
-def _error(batch: Batch, target: Target) -> float:
-    """The mean squared error that a ``psnr`` allows."""
-    return ((65535 if batch.spans[0] else 255) * 10 ** (-(target.psnr or 0) / 20)) ** 2
+def _lossless(batch: Batch, encoder: Encoder) -> Outcome | None:
+    if (symbols := encoder.lossless()) is None:
+        return None
+    return Outcome(lambda: batch.files(symbols)[0], lambda: math.inf, batch.shape[1] * batch.shape[2])

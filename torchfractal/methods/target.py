@@ -52,8 +52,10 @@ class Target(NamedTuple):
 
     @property
     def is_searched(self) -> bool:
-        """Whether it takes trial codings: a ``bpp`` or a ``psnr``. The rest of this class is about those."""
+        """Whether it takes trial codings: a ``bpp`` or a ``psnr``."""
         return self.bpp is not None or self.psnr is not None
+
+    # What follows applies to a target that is searched.
 
     @property
     def tolerance(self) -> float:

@@ -12,7 +12,7 @@ from torchfractal import decode, encode, psnr
 from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.encoder import domains, rates, residual
 from torchfractal.methods.adaptive.encoder.source import mean_pyramid
-from torchfractal.methods.adaptive.encoder.tuning import FOR_PSNR
+from torchfractal.methods.adaptive.encoder.tunes import TUNES
 from torchfractal.methods.adaptive.format import residuals, restoration, synthesis
 from torchfractal.methods.adaptive.format.limits import LUMA
 from torchfractal.methods.adaptive.format.weighting import Weighting
@@ -43,9 +43,9 @@ def planes():
 
 def costs(size, bases):
     lasts, secondaries = (
-        rates.token_bits("hybrid", name, size, torch.device("cpu")) for name in (rates.LAST, "secondary")
+        rates.token_bits("hybrid", name, size, torch.device("cpu")) for name in (rates.LAST_KEY, "secondary")
     )
-    return residual.Costs(size, lasts, secondaries[: 1 + 8 * bases if bases else 0], FOR_PSNR)
+    return residual.Costs(size, lasts, secondaries[: 1 + 8 * bases if bases else 0], TUNES["psnr"].tradeoff)
 
 
 def weighting(count, weighted):

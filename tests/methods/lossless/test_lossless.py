@@ -13,7 +13,7 @@ from torchfractal._support.errors import FormatError
 from torchfractal.methods.lossless import read, write
 from torchfractal.methods.lossless.encoder import modes
 from torchfractal.methods.lossless.format import payload, scan, side
-from torchfractal.methods.lossless.format.planes import CODED, Layout
+from torchfractal.methods.lossless.format.planes import CODED, CONSTANT, COPY, Layout
 
 
 def size(pixels, covered=None):
@@ -50,6 +50,18 @@ def test_the_format_is_frozen():
         assert np.array_equal(read(data, pixels.shape, pixels.dtype)[0], inside(pixels, covered))
         digest.update(data)
     assert digest.hexdigest()[:16] == "84fc2b2d16cf7f9d"
+
+
+def test_layouts_are_frozen():
+    grey, covered = IMAGES["mask"], whole(IMAGES["mask"])
+    pixels = np.concatenate([3 * grey, 3 * grey, np.full_like(grey, 9)])
+    files = [payload.write_nothing()]
+    for top, table in ((81, None), (3, np.array([0, 1, 16, 81]))):
+        layout = Layout([CODED, COPY, CONSTANT], [9], 3, top, table)
+        source = payload.on_canvas(pixels, layout, covered, *grey.shape[1:])
+        files.append(payload.write(source, layout, covered, *grey.shape[1:])[0])
+        assert np.array_equal(read(files[-1], pixels.shape, pixels.dtype)[0], pixels)
+    assert hashlib.sha256(b"".join(files)).hexdigest()[:16] == "8bd69d73c49f2cc1"
 
 
 def test_uncovered_pixels_have_no_effect():

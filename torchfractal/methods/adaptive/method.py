@@ -15,10 +15,11 @@ from torchfractal.images.levels import Spans
 from torchfractal.images.picture import Shape
 from torchfractal.maps.relaxation import with_gradient
 from torchfractal.maps.system import MapSystem
-from torchfractal.methods.adaptive.encoder import exact_cells, forecast, masking, rate_control
+from torchfractal.methods.adaptive.encoder import exact_cells, forecast, rate_control
 from torchfractal.methods.adaptive.encoder.efforts import EFFORTS
 from torchfractal.methods.adaptive.encoder.encoder import Encoder
 from torchfractal.methods.adaptive.encoder.quality import finest_step, quality_step
+from torchfractal.methods.adaptive.encoder.tunes import TUNES
 from torchfractal.methods.adaptive.format import overlay, payload, synthesis, tree
 from torchfractal.methods.adaptive.format.payload import Symbols
 from torchfractal.methods.adaptive.format.tools import Tools
@@ -26,7 +27,11 @@ from torchfractal.methods.adaptive.relaxation import relax_tree
 from torchfractal.methods.base import Method
 from torchfractal.methods.target import DEFAULT_QUALITY, Outcome, Target
 
-_EFFORT, _RESIDUAL, _FRACTAL, _PERCEPTUAL, _UNKNOWN = 0x0F, 0x10, 0x20, 0x40, 0x80
+_EFFORT, _RESIDUAL, _FRACTAL, _TUNE = 0x0F, 0x10, 0x20, 0xC0
+_TUNE_FLAGS = {"psnr": 0x00, "perceptual": 0x40, "models": 0x80}
+_TUNE_VERSIONS = {"psnr": 1, "perceptual": 2, "models": 3}  # of the format, in which each came
+
+_WIDEST_WEIGHT = 64  # more than any coefficient's step is, against the file's
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +45,8 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
         effort: From 1 (fastest) to 9 (smallest files). From 7, files also take longer to decode.
         residual: False makes this a pure fractal coder.
         fractal: False leaves the fractal terms out, to measure what they are worth.
-        tune: ``"psnr"`` for the least squared error, or ``"perceptual"`` for what looks best.
+        tune: ``"psnr"`` for the least squared error, ``"perceptual"`` for what looks best, or ``"models"``
+            for what pretrained networks respond to. Files of that tune are also the quickest to decode.
     """
 
     tag: ClassVar[int] = 0
@@ -57,11 +63,11 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
         self, images: Tensor, spans: Sequence[Spans], *, trials: bool = False, exact: bool = True
     ) -> Encoder:
         """``choose`` for any step; with ``trials``, for several that share one search."""
-        effort, weights = EFFORTS[self.effort], masking.WEIGHTS if self.tune == "perceptual" else None
-        secondary, large_filter = self.residual and effort.bases > 0, effort.large_filter and not weights
-        tools = Tools(images.shape[1], self.residual, self.fractal, 2, secondary, weights, large_filter)
+        effort, tune = EFFORTS[self.effort], TUNES[self.tune]
+        secondary, large_filter = self.residual and effort.bases > 0, effort.large_filter and not tune.weights
+        tools = Tools(images.shape[1], self.residual, self.fractal, 2, secondary, tune.weights, large_filter)
         # The pure and the transform coder are for study, so they stay what their names say.
-        return Encoder(images, spans, tools, effort, trials, exact and self.residual and self.fractal)
+        return Encoder(images, spans, tools, tune, effort, trials, exact and self.residual and self.fractal)
 
     def choose(self, images: Tensor) -> Symbols:
         return self.choose_at(images, Target(), [None] * len(images))
@@ -72,20 +78,20 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
             return Symbols(None, list(map(exact_cells.whole_image, images, spans)))
         return self.encoder(images, spans).at(self.step(target.quality))
 
-    def steps(self, encoder: Encoder, measure: Callable[[Symbols], Outcome]) -> rate_control.Steps:
+    def probe(self, encoder: Encoder, measure: Callable[[Symbols], Outcome]) -> rate_control.Probe:
         """What rate control needs of the only image of an ``encoder`` that makes trials."""
         (spans,), (_, height, width) = encoder.spans, encoder.shape
         survey, model = encoder.survey(), forecast.shipped(self.tune, self.effort)
         stretch = max(spans) / 255 if spans else None
-        return rate_control.Steps(
+        return rate_control.Probe(
             lambda step: measure(encoder.at(step)),
             lambda step: forecast.Forecast.of(survey.at(step), model).of_file(height * width, stretch),
-            finest_step(spans, 1 / masking.WIDEST_WEIGHT if self.tune == "perceptual" else 1),
+            finest_step(spans, 1 / _WIDEST_WEIGHT if encoder.tools.weights else 1),
         )
 
     def step(self, quality: float | None) -> int:
         """The number of the step that a quality selects."""
-        return quality_step(quality or DEFAULT_QUALITY, masking.STEP if self.tune == "perceptual" else 1)
+        return quality_step(quality or DEFAULT_QUALITY, TUNES[self.tune].step)
 
     def write(self, symbols: Symbols, shape: Shape) -> list[bytes]:
         return payload.write(symbols)
@@ -95,7 +101,7 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
 
     def version(self, data: bytes) -> int:
         """The lowest version of the format that can hold these settings and this payload."""
-        return 2 if self.tune == "perceptual" else payload.version(data)
+        return max(_TUNE_VERSIONS[self.tune], payload.version(data))
 
     def system(self, symbols: Symbols, shape: Shape, device: torch.device) -> MapSystem:
         if (coded := symbols.tree) is None:
@@ -114,10 +120,9 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
         return synthesis.system_of(symbols.tree, roots, tiers, exact), bits.view(len(images), -1).sum(1)
 
     def pack(self) -> bytes:
-        flags = (
-            _RESIDUAL * self.residual | _FRACTAL * self.fractal | _PERCEPTUAL * (self.tune == "perceptual")
+        return bytes(
+            [self.effort | _RESIDUAL * self.residual | _FRACTAL * self.fractal | _TUNE_FLAGS[self.tune]]
         )
-        return bytes([self.effort | flags])
 
     @classmethod
     def unpack(cls, reader: Reader) -> "Adaptive":
@@ -126,7 +131,9 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
     @classmethod
     @cache
     def _of_flags(cls, flags: int) -> "Adaptive":
-        if flags & _UNKNOWN:
-            raise FormatError(f"unknown adaptive flags {_UNKNOWN:#04x}: the file needs a newer torchfractal")
-        tune = "perceptual" if flags & _PERCEPTUAL else "psnr"
+        tune = next((name for name, bits in _TUNE_FLAGS.items() if bits == flags & _TUNE), None)
+        if tune is None:
+            raise FormatError(
+                f"unknown adaptive tune {flags & _TUNE:#04x}: the file needs a newer torchfractal"
+            )
         return cls(flags & _EFFORT, bool(flags & _RESIDUAL), bool(flags & _FRACTAL), tune)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchfractal.maps.relaxation import with_gradient
 from torchfractal.methods.adaptive.encoder import residual
-from torchfractal.methods.adaptive.encoder.partition import detail_bits, exact_details
+from torchfractal.methods.adaptive.encoder.partition import detail_bits, unrounded_details
 from torchfractal.methods.adaptive.encoder.source import mean_pyramid
 from torchfractal.methods.adaptive.format import residuals, synthesis
 from torchfractal.methods.adaptive.format.pools import GAIN_STEP
@@ -22,7 +22,7 @@ def relax_tree(tree: Tree, planes: Tensor, decoded: Tensor) -> tuple[Tensor, lis
     """The roots and tiers as floats, each with the gradient of the value that it was rounded from.
 
     ``planes`` is the source and ``decoded`` what the tree makes of it, both ``[P, H, W]``. What the tree does
-    not code gets no gradient, just as it has no effect. Also returns about the bits of each plane, ``[P]``.
+    not code gets no gradient, just as it has no effect. Last come the estimated bits of each plane, ``[P]``.
     """
     top, tools = tree.tiers[0].size, tree.tools
     means, bits = mean_pyramid(planes, top), planes.new_zeros(len(planes))
@@ -30,9 +30,9 @@ def relax_tree(tree: Tree, planes: Tensor, decoded: Tensor) -> tuple[Tensor, lis
     for tier in tree.tiers.to(planes.device):
         if (size := tier.size) != tree.tiers[-1].size:
             step = coarse_steps(tools, len(planes), size, planes.device)
-            exact = exact_details(means[size // 2], expand(means[size]), size, step) * tier.split
-            tier = tier._replace(details=with_gradient(tier.details, exact))
-            bits = bits + detail_bits(exact).sum((0, 2, 3))
+            unrounded = unrounded_details(means[size // 2], expand(means[size]), size, step) * tier.split
+            tier = tier._replace(details=with_gradient(tier.details, unrounded))
+            bits = bits + detail_bits(unrounded).sum((0, 2, 3))
         tiers.append(_relax_gains(tier, planes, decoded, tools))
 
     bare = [tier._replace(coefficients=tier.coefficients[:0]) for tier in tiers]
@@ -42,21 +42,22 @@ def relax_tree(tree: Tree, planes: Tensor, decoded: Tensor) -> tuple[Tensor, lis
     lacking = planes - maps(with_gradient(decoded, planes))
     for number, tier in enumerate(tiers):
         if len(blocks := tier.last.nonzero()):
-            exact = _exact_coefficients(tier, blocks, lacking, tools)
-            tiers[number] = tier._replace(coefficients=with_gradient(tier.coefficients, exact))
-            leaf_bits = residual.coefficient_bits(exact.abs().permute(1, 2, 0)).sum((0, 1))
+            unrounded = _unrounded_coefficients(tier, blocks, lacking, tools)
+            tiers[number] = tier._replace(coefficients=with_gradient(tier.coefficients, unrounded))
+            leaf_bits = residual.coefficient_bits(unrounded.abs().permute(1, 2, 0)).sum((0, 1))
             bits = bits.index_add(0, blocks[:, 0], leaf_bits)
     return roots, tiers, bits
 
 
-def _exact_coefficients(tier: Tier, blocks: Tensor, lacking: Tensor, tools: Tools) -> Tensor:
+def _unrounded_coefficients(tier: Tier, blocks: Tensor, lacking: Tensor, tools: Tools) -> Tensor:
     size, where = tier.size, blocks.unbind(1)
-    exact = dct(take_blocks(lacking, size, blocks), frequencies(size))
+    unrounded = dct(take_blocks(lacking, size, blocks), frequencies(size))
     if weighting := weighting_of(tools, tier.step_scale, blocks):
-        exact = exact / weighting.steps(size)
+        unrounded = unrounded / weighting.steps(size)
     if tools.secondary:
-        exact = residuals.transformed(exact, size, tier.secondary[where])
-    return exact * residual.last_masks(exact.shape[-1], exact.device)[tier.last[where].long()].view_as(exact)
+        unrounded = residuals.transformed(unrounded, size, tier.secondary[where])
+    coded = residual.last_masks(frequencies(size), blocks.device)[tier.last[where].long()]
+    return unrounded * coded.view_as(unrounded)
 
 
 def _relax_gains(tier: Tier, planes: Tensor, decoded: Tensor, tools: Tools) -> Tier:

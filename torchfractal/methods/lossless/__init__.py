@@ -1,6 +1,6 @@
 """The lossless coder: some or all 8×8 cells of an image, exactly. ``docs/format-exact.md`` specifies it.
 
-It is no ``Method``. The default coder uses it for exact cells, and the container for outliers.
+It is no ``Method``. The default coder uses it for exact cells, and ``codec`` for outliers.
 """
 
 from torchfractal.methods.lossless.encoder import write

@@ -62,6 +62,11 @@ def test_an_impossible_psnr_names_one_that_works():
     assert fidelity(image, torchfractal.encode(image, FAST, psnr=most)) >= most
 
 
+def test_the_lossless_file_meets_any_psnr_of_floats_that_round_to_levels():
+    levels = torch.randint(256, (3, 16, 16), dtype=torch.uint8)
+    assert torch.equal(torchfractal.decode(torchfractal.encode(levels * (1 / 255), psnr=200)), levels)
+
+
 def test_nearby_trials_share_a_search(grey, monkeypatch):
     searches, search = [], fractal.search
     monkeypatch.setattr(fractal, "search", lambda *args: searches.append(1) or search(*args))
@@ -92,12 +97,12 @@ def test_a_smooth_curve_takes_few_trials(ceiling, forecast_error, most_trials):
     def bpp(step):
         return math.exp(-0.6 * (step / PER_OCTAVE - 15))
 
-    steps = rate_control.Steps(
+    probe = rate_control.Probe(
         lambda step: tried.append(step) or SimpleNamespace(bpp=bpp(step)),
         lambda step: SimpleNamespace(bpp=forecast_error * bpp(step)),
         0,
     )
-    assert 0.97 * ceiling <= rate_control.nearest(Target(bpp=ceiling), steps).bpp <= ceiling
+    assert 0.97 * ceiling <= rate_control.nearest(Target(bpp=ceiling), probe).bpp <= ceiling
     assert len(tried) <= most_trials
 
 

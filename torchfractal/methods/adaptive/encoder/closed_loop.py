@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfractal.methods.adaptive.encoder import residual
-from torchfractal.methods.adaptive.encoder.partition import Plan, exact_details, rounded_details
+from torchfractal.methods.adaptive.encoder.partition import Plan, rounded_details, unrounded_details
 from torchfractal.methods.adaptive.encoder.source import Source
 from torchfractal.methods.adaptive.format import synthesis
 from torchfractal.methods.adaptive.format.residuals import dequantize
@@ -42,18 +42,18 @@ def quantize(source: Source, plans: Sequence[Plan], reference: Tensor, settings:
     base, maps = synthesis.fixed_term(roots, tiers, tools), synthesis.fractal_terms(tiers, tools)
     if tools.residual:
         # Without a fractal term, a leaf's prediction is its mean, which is final by now.
-        plain = _leaves(source, plans, settings, fractal=False)
-        for leaves in plain:
-            leaves.quantize(base)
-            leaves.release()
+        plain = _residuals_of(source, plans, settings, fractal=False)
+        for residuals in plain:
+            residuals.quantize_and_add(base)
+            residuals.release()
 
         # A fractal term depends on the decoded planes, and those on the residuals that correct it.
         # So the two are worked out in turn.
-        mapped = _leaves(source, plans, settings, fractal=True)
+        mapped = _residuals_of(source, plans, settings, fractal=True)
         _close_loop(CollageOperator(base, maps, soft=True), mapped, reference, settings.loops if maps else 0)
-        for leaves in mapped:
-            leaves.draw(base)
-            leaves.release()
+        for residuals in mapped:
+            residuals.add_to(base)
+            residuals.release()
         tiers = Tiers.of([_with_residuals(tier, plain + mapped) for tier in tiers])
     return Coded(roots, tiers, synthesis.system(base, maps).attractor() if maps else base)
 
@@ -62,8 +62,8 @@ def _close_loop(collage: CollageOperator, mapped: Sequence["_Residuals"], planes
     """Each loop applies the maps to the last one's picture, and quantizes what their leaves then lack."""
     for loop in range(loops):
         planes = collage.again(planes) if loop else collage(planes)
-        for leaves in mapped:
-            leaves.quantize(planes)
+        for residuals in mapped:
+            residuals.quantize_and_add(planes)
 
 
 def _quantize_means(source: Source, plans: Sequence[Plan]) -> tuple[Tensor, Tiers]:
@@ -77,8 +77,8 @@ def _quantize_means(source: Source, plans: Sequence[Plan]) -> tuple[Tensor, Tier
         details = gain.new_zeros(3, *split.shape)
         if size != plans[-1].size:
             predicted = expand(means)
-            exact = exact_details(source.means[size // 2], predicted, size, source.coarse_step(size))
-            details = (rounded_details(exact) * split).int()
+            unrounded = unrounded_details(source.means[size // 2], predicted, size, source.coarse_step(size))
+            details = (rounded_details(unrounded) * split).int()
             means = synthesis.split_means(predicted, details, size, source.tools)
         nothing, zero = gain.new_zeros(0, frequencies(size), frequencies(size)), torch.zeros_like(domain)
         tiers.append(Tier(size, split, details, gain, domain, zero, zero, zero, nothing))
@@ -101,7 +101,8 @@ def _predicted_where_hidden(roots: Tensor, shown: Tensor) -> Tensor:
 class _Residuals:
     """The residuals of some leaves ``[M, 3]`` of one size."""
 
-    _spectra: Tensor  # what the symbols stand for
+    symbols: residual.Quantized
+    _spectra: Tensor  # what the symbols stand for; empty while there are none
 
     def __init__(self, source: Source, size: int, blocks: Tensor, settings: Quantization) -> None:
         self.source, self.size, self.blocks, self.rdoq = source, size, blocks, settings.rdoq
@@ -114,16 +115,16 @@ class _Residuals:
         )
         self.release()
 
-    def quantize(self, planes: Tensor) -> None:
+    def quantize_and_add(self, planes: Tensor) -> None:
         """Quantize what these leaves of ``planes`` still lack, and add it to them."""
         self.symbols = residual.quantize(
             self.source.planes, planes, self.blocks, self._spectra, self.costs, self.weighting, self.rdoq
         )
         secondary = self.symbols.secondary if len(self.costs.secondaries) else None
         self._spectra = dequantize(self.symbols.coefficients, self.size, secondary, self.weighting)
-        self.draw(planes)
+        self.add_to(planes)
 
-    def draw(self, planes: Tensor) -> None:
+    def add_to(self, planes: Tensor) -> None:
         """Add the residuals as they stand to ``planes``."""
         add_inverse_dct(planes, self.blocks, self._spectra, self.size)
 
@@ -132,10 +133,10 @@ class _Residuals:
         self._spectra = self.source.planes.new_empty(0, frequencies(self.size), frequencies(self.size))
 
 
-def _leaves(
+def _residuals_of(
     source: Source, plans: Sequence[Plan], settings: Quantization, *, fractal: bool
 ) -> list[_Residuals]:
-    """By size, the leaves that have a fractal term, or those that have none."""
+    """By size: for the leaves that have a fractal term, or those that have none."""
     return [
         _Residuals(source, size, blocks, settings)
         for size, leaf, _, gain, _ in plans
@@ -151,6 +152,7 @@ def _with_residuals(tier: Tier, groups: Sequence[_Residuals]) -> Tier:
     tier.last[where], tier.secondary[where] = last, secondary
     if groups[0].step_scales is not None:
         tier.step_scale.copy_(groups[0].step_scales * (tier.last > 0))
+    # A tier holds its coefficients in the raster order of its grid.
     number = torch.empty_like(tier.gain)
     number[where] = torch.arange(len(last), dtype=number.dtype, device=number.device)
     return tier._replace(coefficients=coefficients.index_select(0, number[marked(tier.last).unbind(1)]))

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchfractal.kernels.channels import has_chroma
+from torchfractal.methods.adaptive.encoder.constants import FULLY_COMPARED, GAIN_SHRINK, MARGIN
 from torchfractal.methods.adaptive.encoder.kernels import domains as kernels
-from torchfractal.methods.adaptive.encoder.tuning import FULLY_COMPARED, GAIN_SHRINK, MARGIN
 from torchfractal.methods.adaptive.format.limits import LUMA, POOL
 from torchfractal.methods.adaptive.format.pools import pool
 from torchfractal.ops.blocks import take_blocks

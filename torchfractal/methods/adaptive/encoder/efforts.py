@@ -10,7 +10,7 @@ class Effort(NamedTuple):
     sizes: tuple[int, ...]  # of the blocks that may get a fractal term
     candidates: int  # domains compared with each block
     shortlist: int  # of those, how many get a full RD cost
-    refinements: int  # trial codings, after which maps are costed again and the filter is allowed for
+    refinements: int  # quick codings, after which maps are costed again and the filter is allowed for
     loops: int  # of the closed loop
     fit_filter: bool  # whether the filter's strength is fitted to the image
     bases: int  # of the secondary transforms, how many are tried on the chosen leaves,

@@ -10,15 +10,17 @@ from torch import Tensor
 
 from torchfractal.images.colour import Colour, chroma_angles
 from torchfractal.images.levels import Spans
-from torchfractal.methods.adaptive.encoder import masking
+from torchfractal.methods.adaptive.encoder.closed_loop import Coded
 from torchfractal.methods.adaptive.encoder.efforts import Effort
 from torchfractal.methods.adaptive.encoder.exact_cells import ExactCells
 from torchfractal.methods.adaptive.encoder.filtering import best_strength
 from torchfractal.methods.adaptive.encoder.graphics import are_graphics
+from torchfractal.methods.adaptive.encoder.masking import block_steps
 from torchfractal.methods.adaptive.encoder.quality import step_number
 from torchfractal.methods.adaptive.encoder.source import Source
 from torchfractal.methods.adaptive.encoder.survey import Survey
 from torchfractal.methods.adaptive.encoder.trees import TreeEncoder
+from torchfractal.methods.adaptive.encoder.tunes import Tune
 from torchfractal.methods.adaptive.format import payload
 from torchfractal.methods.adaptive.format.hidden import hidden_blocks
 from torchfractal.methods.adaptive.format.payload import Exact, Symbols, is_whole
@@ -42,15 +44,22 @@ class Encoder:
     """
 
     def __init__(
-        self, images: Tensor, spans: Sequence[Spans], tools: Tools, effort: Effort, trials: bool, exact: bool
+        self,
+        images: Tensor,
+        spans: Sequence[Spans],
+        tools: Tools,
+        tune: Tune,
+        effort: Effort,
+        trials: bool,
+        exact: bool,
     ) -> None:
-        self.images, self.spans, self.tools, self.effort = images, spans, tools, effort
+        self.images, self.spans, self.tools, self.tune, self.effort = images, spans, tools, tune, effort
         self.shape = (images.shape[1], images.shape[2], images.shape[3])
         self.geometry, self.trees = geometry_of(self.shape, tools.residual), TreeEncoder(effort, trials)
         self.centres = images.mean(3).mean(2).round().long().tolist()
         self.angles = chroma_angles(images)
-        self.steps = (
-            masking.block_steps(images, canvas(self.shape), self.geometry.sizes) if tools.weights else None
+        self.steps = tune.masking and block_steps(
+            images, tune.masking, canvas(self.shape), self.geometry.sizes
         )
         self.graphic = are_graphics(images) if exact else [False] * len(images)
 
@@ -84,14 +93,19 @@ class Encoder:
             return Symbols(None, exact)
         if any(exact):
             source = self._without(source, exact)
-        roots, tiers, decoded = self.trees.code(source, step)
+        coded = self.trees.code(source, step)
+        strengths = self._strengths(coded, source, step)
+        heads = [head._replace(strength=tuple(pair)) for head, pair in zip(heads, strengths, strict=True)]
+        return self._or_lossless(Symbols(Tree(self.tools, heads, coded.roots, coded.tiers), exact))
+
+    def _strengths(self, coded: Coded, source: Source, step: int) -> list[list[int]]:
+        """Of the filter, for each image's luma and chroma."""
+        if not self.tune.filtered:
+            return [[0, 0]] * len(self.images)
         if self.effort.fit_filter:
-            strength = best_strength(decoded, source, tiers)
-        else:
-            detailed = tiers[0].split.view(len(heads), -1).any(1) & (step > _UNFILTERED_STEP)
-            strength = [[FULL_STRENGTH * filtered] * 2 for filtered in detailed.tolist()]
-        heads = [head._replace(strength=tuple(pair)) for head, pair in zip(heads, strength, strict=True)]
-        return self._or_lossless(Symbols(Tree(self.tools, heads, roots, tiers), exact))
+            return best_strength(coded.planes, source, coded.tiers)
+        detailed = coded.tiers[0].split.view(len(self.images), -1).any(1) & (step > _UNFILTERED_STEP)
+        return [[FULL_STRENGTH * filtered] * 2 for filtered in detailed.tolist()]
 
     def _heads(self, step: int) -> list[Head]:
         fields = zip(self.centres, self.angles, strict=True)
@@ -102,7 +116,7 @@ class Encoder:
         if (channels := self.shape[0]) in (2, 4):
             # Clear and opaque pixels are pushed past the ends of alpha's range, where the decoder's clamp
             # undoes the coding error, so they stay clear and opaque.
-            alpha, push = self.images[:, -1], _OVERSHOOT / (masking.STEP if self.tools.weights else 1)
+            alpha, push = self.images[:, -1], _OVERSHOOT / self.tune.step
             planes[channels - 1 :: channels] += push * ((alpha >= 255).float() - (alpha <= 0).float())
         planes, shown = pad_to(planes, *canvas(self.shape)), {}
         for size in self.geometry.sizes:
@@ -111,7 +125,7 @@ class Encoder:
                 for side, length in zip(planes.shape[1:], self.shape[1:], strict=True)
             )
             shown[size] = (rows[:, None] & columns)[None]
-        return Source(planes, self.tools, self.shape[1:], shown, self.steps, None)
+        return Source(planes, self.tools, self.tune, self.shape[1:], shown, self.steps, None)
 
     def _without(self, source: Source, exact: Sequence[Exact | None]) -> Source:
         """The source with nothing to code under exact cells."""

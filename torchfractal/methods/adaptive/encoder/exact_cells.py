@@ -35,11 +35,11 @@ class ExactCells:
         """The cells whose bits are worth less than the RD cost of coding them with loss."""
         partitioner = Partitioner(source, bases=0)
         lossy = _of_all_planes(partitioner.prune(partitioner.plain).best)
-        splits = _of_all_planes(partitioner.split_costs)
+        split_costs = _of_all_planes(partitioner.split_costs)
         bits, part = self.bits * _HEAD_START, None
         # A cell costs more once others are no longer there to predict it, so the choice is made twice.
         for _ in range(2):
-            covered = _cheapest(source.rates.bit * (bits + _CELL_BITS), lossy, splits)
+            covered = _cheapest(source.rates.lagrangian * (bits + _CELL_BITS), lossy, split_costs)
             if covered.all() or not covered.any():
                 return self.whole if covered.all() else None
             if part and np.array_equal(covered, part.covered):
@@ -55,14 +55,14 @@ def _of_all_planes(costs: dict[int, Tensor]) -> dict[int, Tensor]:
     return {size: grid.sum(0, keepdim=True).cpu() for size, grid in costs.items() if size >= lossless.CELL}
 
 
-def _cheapest(cells: Array, lossy: dict[int, Tensor], splits: dict[int, Tensor]) -> Array:
+def _cheapest(cells: Array, lossy: dict[int, Tensor], split_costs: dict[int, Tensor]) -> Array:
     """The exact cells of the cheapest quadtree whose leaves are each exact or lossy, given their costs."""
     (rows, columns), sizes = cells.shape, sorted(lossy)
     exact = {sizes[0]: torch.zeros_like(lossy[sizes[0]])}
     exact[sizes[0]][0, :rows, :columns] = torch.from_numpy(cells)
     for size in sizes[1:]:
         exact[size] = 4 * contract(exact[size // 2])
-    tree = prune({size: torch.minimum(exact[size], lossy[size]) for size in sizes}, splits)
+    tree = prune({size: torch.minimum(exact[size], lossy[size]) for size in sizes}, split_costs)
     covered = None
     for size, leaves, _ in tree.descend():
         chosen = leaves & (exact[size] <= lossy[size])

@@ -18,7 +18,7 @@ _CONTAINER_BYTES = 14  # about what a file holds beside its payload
 _ROUNDING_ERROR = 1 / 12  # squared, in the image's own values
 
 
-class Expected(NamedTuple):
+class FileForecast(NamedTuple):
     """A ``Forecast`` as the figures of a whole file."""
 
     bpp: float
@@ -47,8 +47,8 @@ class Forecast(NamedTuple):
         """In dB. For a 16-bit image, ``stretch`` is the number of its values that a level spans."""
         return 10 * math.log10(_peak(stretch) ** 2 / (self.error * (stretch or 1) ** 2 + _ROUNDING_ERROR))
 
-    def of_file(self, pixels: int, stretch: float | None) -> Expected:
-        return Expected(8 * (self.size + _CONTAINER_BYTES) / pixels, self.psnr(stretch))
+    def of_file(self, pixels: int, stretch: float | None) -> FileForecast:
+        return FileForecast(8 * (self.size + _CONTAINER_BYTES) / pixels, self.psnr(stretch))
 
     def corrections(self, estimate: RDEstimate) -> tuple[float, float] | None:
         """The outputs of a ``Forecaster`` that would give this, unless the file is all but exact or empty."""

@@ -49,7 +49,7 @@ def search(partitioner: Partitioner, found: Domains, size: int, candidates: int,
     """For each block the ``keep`` likeliest of the first ``candidates`` of its pool; for chroma, luma."""
     source, cost = partitioner.source, partitioner.plain[size].cost
     ranges = _ranges(source, size, marked(cost > _WORTH_SEARCHING))
-    rates = source.rates.bit * source.rates.bits("domain", size).view(2, POOL)[:, :candidates]
+    rates = source.rates.lagrangian * source.rates.bits("domain", size).view(2, POOL)[:, :candidates]
     ranked = domains.rank(ranges, found, rates, source.tools.residual, keep)
     number, places = ranges.hold(pool(size, cost.device)[ranked]).nonzero(as_tuple=True)
     parts: list[tuple[Tensor, ...]] = [(ranges.blocks[number], ranked[number, places], places)]
@@ -64,7 +64,7 @@ def with_maps(partitioner: Partitioner, found: Domains, size: int, shortlist: Sh
     """The modes of one size, where blocks may also use a domain from the shortlist."""
     source, plain = partitioner.source, partitioner.plain[size]
     without_map = source.rates.bits("gain", size)[_is_chroma(source), 0]
-    cost = plain.cost + source.rates.bit * without_map[:, None, None] * source.shown[size]
+    cost = plain.cost + source.rates.lagrangian * without_map[:, None, None] * source.shown[size]
     if not len(shortlist.blocks):
         return plain._replace(cost=cost)
     length = chunk(_CHUNK, cost.device) // size**2
@@ -101,7 +101,7 @@ def _costs(
     surcharge = _DRIFT_BITS + size**2 * _BITS_PER_PIXEL
     pooled = rates.bits("domain", size)[domain % POOL + POOL * (gain < 0)] + surcharge
     bits = gain_bits[chroma, gain.abs().clamp_(max=gain_bits.shape[1] - 1)] + pooled * (domain != LUMA)
-    rate = rates.bit * bits.add_(chroma, alpha=_SOURCE_BITS * source.tools.across_planes)
+    rate = rates.lagrangian * bits.add_(chroma, alpha=_SOURCE_BITS * source.tools.across_planes)
     # Only a term that removes more energy than its bits are worth is a candidate. Zeros take no time to cost.
     removed = (correlation if weighting is None else correlation / weighting.step).square()
     useful = (gain != 0) & (removed > rate)

@@ -42,27 +42,29 @@ def encode(
         reference = _draft(partitioner, effort)
 
     # Search that picture for domains, and give each block its best mode as a leaf.
-    modes, shortlists = _search(partitioner, effort, reference, shortlists)
+    modes, shortlists = _leaf_modes(partitioner, effort, reference, shortlists)
 
-    # Decide the tree. A trial coding then shows what its maps and the filter really do, so decide again.
-    plans, wanted = partitioner.plan(modes), source
+    # Decide the tree: a plan for each block size. Coding it once shows what its maps and the filter really
+    # do, so decide again. From then on, residuals aim at the source less what the filter will add.
+    plans, compensated = partitioner.plan(modes), source
     for _ in range(effort.refinements):
-        reference, wanted = _trial(source, wanted, plans, reference, effort)
+        reference, compensated = _refine(source, compensated, plans, reference, effort)
         chosen = {plan.size: Shortlist.of(plan) for plan in plans if plan.size in modes}
-        modes, _ = _search(partitioner, effort, reference, chosen)
+        modes, _ = _leaf_modes(partitioner, effort, reference, chosen)
         plans = partitioner.plan(modes)
 
     # Quantize in a closed loop.
-    coded = quantize(wanted, plans, reference, final_quantization(effort))
+    coded = quantize(compensated, plans, reference, final_quantization(effort))
 
     # Check what that decodes to. Leaves that drift lose their maps.
     for retry in range(1, _RETRIES + 1):
-        if not (drifting := drifted(source, plans, coded.planes, all_maps=retry == _RETRIES)):
+        is_last = retry == _RETRIES
+        if not (drifting := drifted(source, plans, coded.planes, all_maps=is_last)):
             break
         modes = {size: partitioner.withdraw(modes.get(size), size, drifting[size]) for size in drifting}
         plans = partitioner.plan(modes)
-        coded = quantize(wanted, plans, reference, final_quantization(effort))
-    return coded, Decisions(shortlists, plans, wanted.planes)
+        coded = quantize(compensated, plans, reference, final_quantization(effort))
+    return coded, Decisions(shortlists, plans, compensated.planes)
 
 
 def final_quantization(effort: Effort) -> Quantization:
@@ -77,15 +79,15 @@ def _draft(partitioner: Partitioner, effort: Effort) -> Tensor:
         return source.planes
     draft = quantize(source, partitioner.plan({}), source.planes, Quantization(loops=0)).planes
     for _ in range(effort.drafts - 1):
-        modes, _ = _search(partitioner, effort, draft)
+        modes, _ = _leaf_modes(partitioner, effort, draft)
         draft = quantize(source, partitioner.plan(modes), draft, final_quantization(effort)).planes
     return draft
 
 
-def _search(
+def _leaf_modes(
     partitioner: Partitioner, effort: Effort, reference: Tensor, known: dict[int, Shortlist] | None = None
 ) -> tuple[dict[int, LeafModes], dict[int, Shortlist]]:
-    """By size: the modes with domains from ``reference``, and the shortlists, unless those are ``known``."""
+    """By size: the modes with domains from ``reference``, and their shortlists, searched unless ``known``."""
     source = partitioner.source
     if not source.tools.fractal:
         return {}, {}
@@ -97,11 +99,13 @@ def _search(
     return modes, shortlists
 
 
-def _trial(
-    source: Source, wanted: Source, plans: list[Plan], reference: Tensor, effort: Effort
+def _refine(
+    source: Source, compensated: Source, plans: list[Plan], reference: Tensor, effort: Effort
 ) -> tuple[Tensor, Source]:
-    """Quantize ``wanted`` quickly. Returns its picture, and the source less what the filter adds to that."""
-    trial = quantize(wanted, plans, reference, Quantization(effort.loops - 1, bases=effort.planned_bases))
-    if source.tools.residual and source.planes[0].numel() <= _PRECOMPENSATED_PIXELS:
-        return trial.planes, precompensated(source, trial.planes, trial.tiers)
-    return trial.planes, source
+    """Quantize quickly. Returns the picture, and the source less what the filter adds to that."""
+    coded = quantize(
+        compensated, plans, reference, Quantization(effort.loops - 1, bases=effort.planned_bases)
+    )
+    if source.tune.filtered and source.tools.residual and source.planes[0].numel() <= _PRECOMPENSATED_PIXELS:
+        return coded.planes, precompensated(source, coded.planes, coded.tiers)
+    return coded.planes, source

@@ -44,7 +44,7 @@ def rounded_details(details: Tensor) -> Tensor:
     return (details.abs() + _DETAIL_ROUNDING).floor_().copysign_(details)
 
 
-def exact_details(means: Tensor, predicted: Tensor, size: int, step: Tensor | float) -> Tensor:
+def unrounded_details(means: Tensor, predicted: Tensor, size: int, step: Tensor | float) -> Tensor:
     """The details, in their ``step``, between the ``predicted`` and true ``means`` of quarters of blocks."""
     return haar_details(means - predicted) * (size / 2 / step)
 
@@ -74,7 +74,7 @@ class Partitioner:
         """The tree of least RD cost, given the ``modes`` of every size."""
         leaves, split_flags = {size: mode.cost for size, mode in modes.items()}, {}
         for size in self.split_costs:
-            leaf_flag, split_flags[size] = self.rates.bit * self.rates.bits("split", size)
+            leaf_flag, split_flags[size] = self.rates.lagrangian * self.rates.bits("split", size)
             leaves[size] = (leaves[size] + leaf_flag) * self.source.shown[size]
         return prune(leaves, self.split_costs, split_flags)
 
@@ -120,10 +120,12 @@ class Partitioner:
 
     def _split_cost(self, size: int) -> Tensor:
         means = self.source.means
-        details = exact_details(means[size // 2], expand(means[size]), size, self.source.coarse_step(size))
+        details = unrounded_details(
+            means[size // 2], expand(means[size]), size, self.source.coarse_step(size)
+        )
         rounded = rounded_details(details)
         errors = (details - rounded).square_()
         if self.source.steps:
             errors /= self.source.steps[size].square()
-        across, down, diagonal = errors.add_(detail_bits(rounded), alpha=self.rates.bit)
+        across, down, diagonal = errors.add_(detail_bits(rounded), alpha=self.rates.lagrangian)
         return across + down + diagonal

@@ -11,7 +11,7 @@ from torchfractal.ops.blocks import contract
 
 
 class Pruned(NamedTuple):
-    best: dict[int, Tensor]  # of the cheapest subtree of each block
+    best: dict[int, Tensor]  # the cost of the cheapest subtree of each block
     splits: dict[int, Tensor]  # whether that splits the block, for all sizes but the smallest
 
     def descend(self) -> Iterator[tuple[int, Tensor, Tensor]]:

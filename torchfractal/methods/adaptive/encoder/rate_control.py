@@ -22,7 +22,7 @@ _SECANT_TRIALS = 6  # after which the search bisects, or leaps ever further
 _GUESSES = 3  # of the forecast, before anything is coded
 
 
-class Steps(NamedTuple):
+class Probe(NamedTuple):
     """What can be learned of one image at a step number."""
 
     attempt: Callable[[int], Outcome]  # codes it
@@ -30,21 +30,21 @@ class Steps(NamedTuple):
     finest: int
 
 
-def nearest(target: Target, steps: Steps) -> Outcome:
+def nearest(target: Target, probe: Probe) -> Outcome:
     """The coding closest inside a ``bpp`` or a ``psnr``, or if none is inside, the closest outside."""
     slope = (-_PSNR_SLOPE if target.bpp is None else _SIZE_SLOPE) / PER_OCTAVE
-    guesses = _Search(target, steps.forecast, slope, steps.finest)
+    guesses = _Search(target, probe.forecast, slope, probe.finest)
     start = guesses.close_in(quality_step(DEFAULT_QUALITY), _GUESSES)
     best: Outcome | None = None
 
     def attempt(step: int) -> Outcome:
         """Only the best outcome is kept, since each holds an image's symbols."""
         nonlocal best
-        outcome = steps.attempt(step)
+        outcome = probe.attempt(step)
         best = outcome if best is None else _better(target, best, outcome)
         return outcome
 
-    search = _Search(target, attempt, guesses.slope(), steps.finest)
+    search = _Search(target, attempt, guesses.slope(), probe.finest)
     search.close_in(start)
     search.try_neighbours()
     assert best is not None
@@ -64,7 +64,7 @@ def _better(target: Target, first: Outcome, second: Outcome) -> Outcome:
     return first if (one < 0, abs(one)) < (other < 0, abs(other)) else second
 
 
-class _Trial(NamedTuple):
+class _Point(NamedTuple):
     step: int
     margin: float
 
@@ -79,7 +79,7 @@ class _Search:
         self.target, self.figures, self.usual_slope, self.finest = target, figures, slope, finest
         self.close = _CLOSE * target.tolerance
         self.low, self.high = finest - 1, COARSEST + 1  # the step sought lies between them
-        self.trials: list[_Trial] = []
+        self.trials: list[_Point] = []
 
     def close_in(self, step: int, most: float = math.inf) -> int:
         """Make at ``most`` so many trials from ``step`` on, and return the most promising step."""
@@ -107,7 +107,7 @@ class _Search:
         return self.usual_slope * (min(max(ratio, 0.1), 4) if math.isfinite(ratio) else 1)
 
     def _try(self, step: int) -> float:
-        self.trials.append(_Trial(step, self.target.margin(self.figures(step))))
+        self.trials.append(_Point(step, self.target.margin(self.figures(step))))
         return self.trials[-1].margin
 
     def _within(self, tolerance: float) -> bool:

@@ -10,14 +10,14 @@ from torch import Tensor
 
 from torchfractal.kernels.jit import Array
 from torchfractal.methods.adaptive.encoder import residual
-from torchfractal.methods.adaptive.encoder.tuning import FOR_PSNR, FOR_THE_EYE, Tradeoff
+from torchfractal.methods.adaptive.encoder.tunes import Tradeoff
 from torchfractal.methods.adaptive.format.limits import SYMMETRIES
 from torchfractal.methods.adaptive.format.tools import Tools
 from torchfractal.ops.constants import constant
 
 PATH = Path(__file__).with_name("rates.npz")
 
-LAST = "reach"  # the tables' key for the last significant diagonal
+LAST_KEY = "reach"  # the tables' key for the last significant diagonal
 
 # Tuned on the training images.
 _PURE_LAMBDA = 0.17  # the worth of a bit when there is no residual, in squared steps
@@ -28,23 +28,20 @@ class RateModel(NamedTuple):
     """For files with these ``tools``."""
 
     tools: Tools
+    tradeoff: Tradeoff
     device: torch.device
 
     @property
-    def tradeoff(self) -> Tradeoff:
-        return FOR_THE_EYE if self.tools.weights else FOR_PSNR
-
-    @property
-    def bit(self) -> float:
+    def lagrangian(self) -> float:
         """λ: the squared steps that one bit is worth."""
-        return self.tradeoff.bit if self.tools.residual else _PURE_LAMBDA
+        return self.tradeoff.lagrangian if self.tools.residual else _PURE_LAMBDA
 
     def bits(self, element: str, size: int) -> Tensor:
         return token_bits(self.tools.name, element, size, self.device)
 
     def residual_costs(self, size: int, bases: int) -> residual.Costs:
         """Of a residual that may take the first ``bases`` of the secondary transforms."""
-        lasts = self.bits(LAST, size)
+        lasts = self.bits(LAST_KEY, size)
         if self.tools.weights:
             lasts = torch.cat([lasts[:1], lasts[1:] + _STEP_SCALE_BITS])
         tried = 1 + bases * SYMMETRIES if bases and self.tools.secondary else 0

@@ -13,16 +13,16 @@ import torch
 from torch import Tensor
 
 from torchfractal.kernels.jit import Array
-from torchfractal.methods.adaptive.encoder.kernels import residual as kernels
-from torchfractal.methods.adaptive.encoder.secondary import best_secondary
-from torchfractal.methods.adaptive.encoder.tuning import (
+from torchfractal.methods.adaptive.encoder.constants import (
     BEYOND,
     NEGLIGIBLE,
     PER_NEIGHBOUR,
     QUIET,
     STICKINESS,
-    Tradeoff,
 )
+from torchfractal.methods.adaptive.encoder.kernels import residual as kernels
+from torchfractal.methods.adaptive.encoder.secondary import best_secondary
+from torchfractal.methods.adaptive.encoder.tunes import Tradeoff
 from torchfractal.methods.adaptive.format import residuals
 from torchfractal.methods.adaptive.format.limits import LAST_DIAGONAL
 from torchfractal.methods.adaptive.format.tree import frequencies
@@ -68,7 +68,7 @@ def rd_costs(planes: Tensor, prediction: Tensor | None, costs: Costs, weighting:
     energy = energies(planes, None, size)
     blocks = marked(energy > (NEGLIGIBLE if weighting is None else 0))
     numbers = (blocks[:, 0] * energy.shape[1] + blocks[:, 1]) * energy.shape[2] + blocks[:, 2]
-    cost = energy.flatten() + costs.tradeoff.bit * costs.lasts[0]
+    cost = energy.flatten() + costs.tradeoff.lagrangian * costs.lasts[0]
     for some in _chunks(len(blocks), costs, planes.device):
         spectra = dct(take_blocks(planes, size, blocks[some]), frequencies(size))
         left = energy.flatten()[numbers[some]]
@@ -107,7 +107,7 @@ def quantize(
         inside = last_masks(len(spectrum), spectrum.device).T
         if rdoq:
             coded = inside[:, last].view_as(rounded)
-            rounded = _optimised(magnitude, rounded * coded, coded, costs.tradeoff.bit)
+            rounded = _optimised(magnitude, rounded * coded, coded, costs.tradeoff.lagrangian)
             last = _last_costs(magnitude, rounded, costs, secondary).argmin(0)
         rounded = rounded.mul_(inside[:, last].view_as(rounded)).copysign_(spectrum)
         found.append((last.to(torch.uint8), secondary * (last > 0), rounded.permute(2, 0, 1).int()))
@@ -180,7 +180,7 @@ def coefficient_bits(rounded: Tensor) -> Tensor:
 
 def _last_costs(magnitude: Tensor, rounded: Tensor, costs: Costs, secondary: Tensor) -> Tensor:
     """``[lasts, M]``: what stopping at each last diagonal adds to the block's energy."""
-    inside, bit = last_masks(len(rounded), rounded.device), costs.tradeoff.bit
+    inside, bit = last_masks(len(rounded), rounded.device), costs.tradeoff.lagrangian
     change = coefficient_bits(rounded).mul_(bit).addcmul_(rounded, rounded.sub(magnitude, alpha=2))
     # On a grid of 1/256 the sums are exact, and so the same in any batch.
     total = inside @ change.flatten(0, 1).mul_(256).round_()

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchfractal.kernels.jit import Array
-from torchfractal.methods.adaptive.encoder.tuning import LATENESS, SECONDARY_BIT, SIGNIFICANCE_BITS
+from torchfractal.methods.adaptive.encoder.constants import LATENESS, SECONDARY_BIT, SIGNIFICANCE_BITS
 from torchfractal.methods.adaptive.format import residuals
 from torchfractal.methods.adaptive.format.limits import SYMMETRIES
 from torchfractal.ops.constants import constant

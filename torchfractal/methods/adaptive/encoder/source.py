@@ -1,12 +1,13 @@
 """What is to be coded: planes in units of the step, and how much an error counts at each place."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchfractal.methods.adaptive.encoder.rates import RateModel
+from torchfractal.methods.adaptive.encoder.tunes import Tune
 from torchfractal.methods.adaptive.format.limits import (
     NEUTRAL_STEP_SCALE,
     STEP_SCALE_COUNT,
@@ -23,6 +24,7 @@ class Source:
 
     planes: Tensor  # [P, H, W]
     tools: Tools
+    tune: Tune
     extent: tuple[int, int]  # the rows and columns that belong to the image
     shown: dict[int, Tensor]  # by size, largest first: [P or 1, h, w] the blocks that hold a pixel to code
     steps: dict[int, Tensor] | None  # by size: [P, h, w] the step that suits each block, if it varies
@@ -34,7 +36,7 @@ class Source:
 
     @cached_property
     def rates(self) -> RateModel:
-        return RateModel(self.tools, self.planes.device)
+        return RateModel(self.tools, self.tune.tradeoff, self.planes.device)
 
     @cached_property
     def means(self) -> dict[int, Tensor]:
@@ -52,8 +54,9 @@ class Source:
             return {size: grid[planes] if len(grid) > 1 else grid for size, grid in grids.items()}
 
         counted = None if self.counted is None else self.counted[planes]
-        return Source(
-            self.planes[planes], tools, self.extent, cut(self.shown), self.steps and cut(self.steps), counted
+        shown, steps = cut(self.shown), self.steps and cut(self.steps)
+        return replace(
+            self, planes=self.planes[planes], tools=tools, shown=shown, steps=steps, counted=counted
         )
 
     def weighting(self, size: int, blocks: Tensor | None = None) -> Weighting | None:

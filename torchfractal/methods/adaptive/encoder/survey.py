@@ -13,10 +13,10 @@ from torch import Tensor
 
 from torchfractal.images.colour import Colour
 from torchfractal.kernels.jit import Array
+from torchfractal.methods.adaptive.encoder.constants import SURVEY_BIT
 from torchfractal.methods.adaptive.encoder.pruning import prune
 from torchfractal.methods.adaptive.encoder.source import Source
 from torchfractal.methods.adaptive.encoder.tally import BITS, COST, Spectra
-from torchfractal.methods.adaptive.encoder.tuning import SURVEY_BIT
 from torchfractal.methods.adaptive.format.steps import step_size
 from torchfractal.methods.adaptive.format.weighting import Weighting, radii, slopes
 from torchfractal.ops.blocks import contract, pad_to, range_blocks
@@ -90,7 +90,7 @@ class Survey:
         self._chroma = [source.tools.is_chroma(plane) for plane in range(len(source.planes))]
         self._plane_weights = torch.ones(len(self._chroma), dtype=torch.float32, device="cpu")
         if any(self._chroma):
-            self._plane_weights[:3] = colour.basis[0].square().sum(0).cpu()
+            self._plane_weights[: len(colour.basis[0])] = colour.basis[0].square().sum(0).cpu()
         self._grid, device = [-(-side // top) for side in source.extent], source.planes.device
         self._chosen = _spread_out(
             math.prod(self._grid), _MOST_SAMPLES // top**2 // len(self._chroma), device

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from torchfractal.kernels.simd import LANES
+from torchfractal.methods.adaptive.encoder.constants import SURVEY_BIT, SURVEY_ERROR, SURVEY_THRESHOLD
 from torchfractal.methods.adaptive.encoder.kernels import tally as kernels
-from torchfractal.methods.adaptive.encoder.tuning import SURVEY_BIT, SURVEY_ERROR, SURVEY_THRESHOLD
 from torchfractal.ops.dispatch import compilable, compiled
 
 COST, BITS = 0, 2  # rows of a tally, which has RD cost, squared error, bits and significant coefficients

@@ -24,7 +24,7 @@ _SEARCH_REACH, _PLAN_REACH, _MOST_REUSES = PER_OCTAVE // 2, PER_OCTAVE // 6, 3
 
 
 @dataclass
-class _Trial:
+class _Earlier:
     """An earlier coding of some planes."""
 
     step: int
@@ -43,7 +43,7 @@ class TreeEncoder:
 
     def __init__(self, effort: Effort, trials: bool) -> None:
         self.effort, self.trials = effort, trials
-        self._latest: dict[int, _Trial] = {}  # by part
+        self._latest: dict[int, _Earlier] = {}  # by part
 
     def code(self, source: Source, step: int) -> Coded:
         parts = track(_parts(source), "coding")
@@ -66,12 +66,12 @@ class TreeEncoder:
             )
         else:
             search_step, (coded, decisions) = step, lossy.encode(source, self.effort)
-        self._latest[number] = _Trial(
+        self._latest[number] = _Earlier(
             step, search_step, decisions, coded.planes, earlier.reuses if earlier else 0
         )
         return coded
 
-    def _requantized(self, earlier: _Trial, source: Source, step: int) -> Coded | None:
+    def _requantized(self, earlier: _Earlier, source: Source, step: int) -> Coded | None:
         """The earlier tree at another step, if that is near enough and nothing drifts."""
         is_near = abs(earlier.step - step) <= _PLAN_REACH and earlier.reuses < _MOST_REUSES
         if not (is_near and source.tools.residual):
@@ -79,8 +79,10 @@ class TreeEncoder:
         earlier.reuses += 1
         factor = earlier.factor(step)
         plans = [plan.rescaled(factor) for plan in earlier.decisions.plans]
-        wanted = replace(source, planes=earlier.decisions.planes * factor)
-        coded = quantize(wanted, plans, earlier.decoded * factor, lossy.final_quantization(self.effort))
+        precompensated = replace(source, planes=earlier.decisions.planes * factor)
+        coded = quantize(
+            precompensated, plans, earlier.decoded * factor, lossy.final_quantization(self.effort)
+        )
         return None if drifted(source, plans, coded.planes, all_maps=False) else coded
 
 

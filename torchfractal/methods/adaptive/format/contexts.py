@@ -175,7 +175,7 @@ def secondary_context(coder: Record, block: Record) -> int:
 
 @helper
 def step_scale_context(coder: Record, blocks: Array, block: Record) -> int:
-    """The mean scale of those around it that are known, or STEP_SCALE_COUNT if none is."""
+    """The mean step scale of those around it that are known, or STEP_SCALE_COUNT if none is."""
     known = total = 0
     for side in range(5):
         number = block.neighbours[side] if side < 4 else block.luma

@@ -26,7 +26,7 @@ from torchfractal.methods.adaptive.format.restoration import restore
 from torchfractal.methods.adaptive.format.steps import step_size
 from torchfractal.methods.adaptive.format.tools import GAIN_UNIT, Tools
 from torchfractal.methods.adaptive.format.tree import Head, Tier, Tree, compilable_tiers, frequencies
-from torchfractal.methods.adaptive.format.weighting import coarse_steps, scale_steps, slopes, weighting_of
+from torchfractal.methods.adaptive.format.weighting import coarse_steps, slopes, step_factors, weighting_of
 from torchfractal.ops.blocks import fill_blocks, marked
 from torchfractal.ops.collage import MAX_GAIN, BlockMaps, MapTable
 from torchfractal.ops.dct import add_inverse_dct, basis
@@ -122,5 +122,5 @@ def _tables() -> kernels.Tables:
         bases[octave, : len(cosines), : cosines.shape[1]] = cosines
         shifts[octave] = array_of(pool(1 << octave, _CPU))
     return kernels.Tables(
-        SLOPE_LIMIT, bases, shifts, GAIN_STEP, MAX_GAIN, array_of(scale_steps(_CPU)), residuals.tables()
+        SLOPE_LIMIT, bases, shifts, GAIN_STEP, MAX_GAIN, array_of(step_factors(_CPU)), residuals.tables()
     )

@@ -39,7 +39,7 @@ def weighting_of(tools: Tools, step_scale: Tensor, blocks: Tensor) -> Weighting 
     """For ``blocks`` ``[M, 3]`` on a grid of ``step_scale`` symbols."""
     if not tools.weights:
         return None
-    step = scale_steps(blocks.device)[step_scale[blocks.unbind(1)].long()]
+    step = step_factors(blocks.device)[step_scale[blocks.unbind(1)].long()]
     return Weighting(step, slopes(tools, len(step_scale), blocks.device)[blocks[:, 0]])
 
 
@@ -64,7 +64,7 @@ def radii(size: int) -> Array:
 
 
 @constant
-def scale_steps() -> Array:
+def step_factors() -> Array:
     return (2 ** ((np.arange(STEP_SCALE_COUNT) - NEUTRAL_STEP_SCALE) / STEP_SCALES_PER_OCTAVE)).astype(
         np.float32
     )

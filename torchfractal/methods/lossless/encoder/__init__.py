@@ -33,4 +33,5 @@ def write(pixels: Array, covered: Array | None = None) -> tuple[bytes, Array]:
     channels = payload.covered_samples(pixels, covered)
     layout = choose_layout(channels)
     source = payload.on_canvas(channels, layout, covered, height, width)
+    del channels  # It may be a copy of most of the image.
     return payload.write(source, layout, choose_modes(source, height, width, covered), height, width)

@@ -25,25 +25,25 @@ _SHADE_BITS = 3  # tuned for the least size of screenshots, charts and text, lik
 
 # A guess at a sample, and its reach: how many distances from the threshold are told apart on each side.
 _Guess: TypeAlias = tuple[int, int]
-_NO_GUESS = 0, 0
+_NO_GUESS = 0, 0  # with no reach, it compares as −1 whatever the threshold
 _Table: TypeAlias = tuple[tuple[int, _Guess, _Guess, _Guess], ...]
 
 
 class Neighbourhood(NamedTuple):
-    """What the pixels around a sample suggest for it. ``docs/format-exact.md`` uses the same names."""
+    """What the pixels around a sample suggest for it. The remarks say "in the first plane; in later ones"."""
 
     west: int
     north: int
     north_west: int
     north_east: int
-    trend: int
-    other_trend: int
-    edge: int
-    edge_class: int  # the context in which ``edge`` is weighed
+    trend: int  # the column above, continued; the blend
+    other_trend: int  # the row, continued; the pixel's sample in the previous plane
+    edge: int  # a straight edge, continued; the best match's sample
+    edge_class: int  # whether that edge is steep; how badly the match fits, in octaves
     spread: int  # how far the guesses disagree, in octaves
-    shades: int  # a context
-    follower: int
-    centre: int  # where the search starts; negative if it bisects the whole range
+    shades: int  # a hash of the neighbours' brightness; of the pixel's last two samples
+    follower: int  # the neighbour that an edge leads to; the blend
+    centre: int  # where the search starts: nowhere, which is −1; the blend
 
 
 class Lanes(NamedTuple):
@@ -62,15 +62,30 @@ def context_table(near: Neighbourhood, plane: int, last: int, linear: int, likel
     """
     role, gradient = min(plane, 2), near.west + near.north - near.north_west
     return (
+        # The linear prediction, given how smooth the surroundings are.
         (context(LINEAR, role, near.spread, 0, 0), (linear, 6), _NO_GUESS, _NO_GUESS),
+        # The plane through the three nearest neighbours, and two of those.
         (context(CORNER, role, 0, 0, 0), (gradient, 3), (near.west, 3), (near.north, 3)),
+        # Ramps in either direction.
         (context(TRENDS, role, 0, 0, 0), (near.trend, 4), (near.other_trend, 3), (near.north_east, 2)),
+        # An anti-aliased edge.
         (context(EDGE, role, near.edge_class, 0, 0), (near.edge, 4), _NO_GUESS, _NO_GUESS),
+        # A colour that was proposed and refused, which may still be near.
         (context(REFUSED, role, 0, 0, 0), (linear, 3), (near.trend, 3), (likely, 3)),
-        # These three have no guess, and know the threshold by its value instead.
+        # The rest have no guess. They learn which values follow the pixel's last sample,
         (context(VALUE, plane, last, 0, 0), _NO_GUESS, _NO_GUESS, _NO_GUESS),
+        # which follow the shades around it,
         (near.shades, _NO_GUESS, _NO_GUESS, _NO_GUESS),
+        # and which follow the likeliest neighbour.
         (context(FOLLOWER, plane, near.follower, 0, 0), _NO_GUESS, _NO_GUESS, _NO_GUESS),
+    )
+
+
+@inlined
+def by_row(with_guesses: int, without: int) -> Vector:
+    """One value for the rows of ``context_table`` that have guesses, and another for the last three."""
+    return vector(
+        with_guesses, with_guesses, with_guesses, with_guesses, with_guesses, without, without, without
     )
 
 

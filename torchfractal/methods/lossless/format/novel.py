@@ -11,7 +11,6 @@ from torchfractal.kernels.integer_simd import (
     load,
     put,
     splat,
-    vector,
 )
 from torchfractal.kernels.jit import Array, Record, helper, inlined
 from torchfractal.methods.lossless.format.candidates import LATEST, claim
@@ -32,6 +31,7 @@ from torchfractal.methods.lossless.format.guesses import (
     Lanes,
     against,
     as_lanes,
+    by_row,
     context_table,
     in_first_plane,
     in_later_plane,
@@ -54,6 +54,7 @@ _NODE_BITS = 4  # the beliefs of this many successive halvings share a cache lin
 _FIRST_VARIANCE = 6656
 _LEARNING_RATE = 1 << 19
 _COMPLETED_PLANES = 2
+_HUE_OCTAVES = 6
 
 
 @inlined
@@ -77,8 +78,10 @@ def _complete(
                 north = at(samples, start + above) - at(samples, above)
                 stray += abs(hue - west) + abs(hue - north) - abs(west - north)
                 start += model.area
-            oddness = min(bit_length(stray), 6)
-            hashed = fold(context(COMPLETION, age, oddness, model.completions, integer(slot.count)), plane)
+            hue_distance = min(bit_length(stray), _HUE_OCTAVES)
+            hashed = fold(
+                context(COMPLETION, age, hue_distance, model.completions, integer(slot.count)), plane
+            )
             if code_counted(model, data, tables.counters, hashed, is_right(model, canvas, origin, place)):
                 copy(model, canvas, origin, place)
                 outcome = 1 + age
@@ -94,7 +97,25 @@ def _complete(
 
 
 @inlined
-def _search(
+def _threshold(low: int, high: int, centre: int) -> tuple[int, int]:
+    """Where to cut the range, and the signed octave of that cut's distance from the ``centre``.
+
+    Cuts gallop outwards from the centre. Without one, they are in the middle.
+    """
+    middle = (low + high + 1) >> 1
+    if centre < 0:
+        return middle, 0
+    if low >= centre:
+        threshold = min(middle, low + max(low - centre, 1))
+    elif high < centre:
+        threshold = max(middle, high + 1 - max(centre - 1 - high, 1))
+    else:
+        threshold = centre
+    return threshold, (1 + bit_length(abs(threshold - centre))) * (1 if threshold > centre else -1)
+
+
+@inlined
+def _code_by_bisection(
     model: Record,
     data: Array,
     beliefs: Array,
@@ -103,33 +124,27 @@ def _search(
     centre: int,
     wanted: int,
 ) -> int:
-    """Bisect the range of a sample, first galloping outwards from ``centre`` unless that is negative."""
+    """Halve the range of a sample until one value is left. ``wanted`` is the sample to write."""
     low, high = 0, model.top
     while low < high:
-        threshold, stage = low + high + 1 >> 1, 0
-        if centre >= 0:
-            if low >= centre:
-                threshold = min(threshold, low + max(low - centre, 1))
-            elif high < centre:
-                threshold = max(threshold, high + 1 - max(centre - 1 - high, 1))
-            else:
-                threshold = centre
-            stage = (1 + bit_length(abs(threshold - centre))) * (1 if threshold > centre else -1)
-        shift = bit_length(min(high - threshold, threshold - 1 - low))
-        is_even = integer(high - low < 2 << shift)
-        group = shift & -_NODE_BITS
+        threshold, stage = _threshold(low, high, centre)
+        shift = bit_length(min(high - threshold, threshold - 1 - low))  # the octave of the smaller part
+        is_even = integer(high - low < 2 << shift)  # whether the two parts are of that one octave
+        group = shift & -_NODE_BITS  # of the halvings whose beliefs share a cache line
 
-        # Five contexts know the threshold by the guesses around it, and three by its value.
-        step = context(0, stage, is_even, shift, 0)
-        line = context(0, threshold >> group + _NODE_BITS, group, is_even if stage else 0, integer(stage > 0))
-        node = threshold >> group & (1 << _NODE_BITS) - 1
+        # Contexts with guesses know the threshold by how the search stands, and the others by its value.
+        by_search = context(0, stage, is_even, shift, 0)
+        by_value = context(
+            0, threshold >> group + _NODE_BITS, group, is_even if stage else 0, integer(stage > 0)
+        )
+        place_in_line = (threshold >> group) & (1 << _NODE_BITS) - 1
         facts = (
             against(guesses[0], threshold, shift) * BY_THIRD
             + against(guesses[1], threshold, shift) * BY_FOURTH
             + against(guesses[2], threshold, shift) * BY_FIFTH
-            + vector(step, step, step, step, step, line, line, line) * BY_SIXTH
+            + by_row(by_search, by_value) * BY_SIXTH
         )
-        indices = indices_of(contexts + facts, len(beliefs)) ^ vector(0, 0, 0, 0, 0, node, node, node)
+        indices = indices_of(contexts + facts, len(beliefs)) ^ by_row(integer(0), place_in_line)
         if code_mixed(model, data, beliefs, indices, integer(_FIRST_VARIANCE), wanted >= threshold):
             low = threshold
         else:
@@ -159,7 +174,7 @@ def code_novel(model: Record, data: Array, tables: Tables, canvas: Canvas, place
 
         contexts, guesses = as_lanes(context_table(near, plane, last, linear, likely), model.top)
         wanted = at(canvas.source, here) if model.writing else 0
-        sample = _search(model, data, tables.beliefs, contexts, guesses, near.centre, wanted)
+        sample = _code_by_bisection(model, data, tables.beliefs, contexts, guesses, near.centre, wanted)
 
         put(samples, here, sample)
         error = sample * ONE - prediction

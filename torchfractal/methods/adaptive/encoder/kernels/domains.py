@@ -32,7 +32,7 @@ from torchfractal.kernels.simd import (
     where_less,
 )
 from torchfractal.kernels.threads import in_slices
-from torchfractal.methods.adaptive.encoder.tuning import FULLY_COMPARED, GAIN_SHRINK, MARGIN
+from torchfractal.methods.adaptive.encoder.constants import FULLY_COMPARED, GAIN_SHRINK, MARGIN
 from torchfractal.methods.adaptive.format.limits import LUMA
 
 _THREADED_PIXELS = 1 << 16

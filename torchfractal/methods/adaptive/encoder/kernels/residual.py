@@ -34,14 +34,14 @@ from torchfractal.kernels.simd import (
     where_less,
 )
 from torchfractal.kernels.threads import in_slices
-from torchfractal.methods.adaptive.encoder.kernels.secondary import try_secondaries
-from torchfractal.methods.adaptive.encoder.tuning import (
+from torchfractal.methods.adaptive.encoder.constants import (
     BEYOND,
     NEGLIGIBLE,
     PER_NEIGHBOUR,
     QUIET,
     STICKINESS,
 )
+from torchfractal.methods.adaptive.encoder.kernels.secondary import try_secondaries
 from torchfractal.methods.adaptive.format.kernels import residuals
 from torchfractal.methods.adaptive.format.kernels.residuals import ROOM
 

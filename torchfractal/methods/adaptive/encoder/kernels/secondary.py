@@ -17,7 +17,7 @@ from torchfractal.kernels.simd import (
     store,
     where_less,
 )
-from torchfractal.methods.adaptive.encoder.tuning import LATENESS, SECONDARY_BIT, SIGNIFICANCE_BITS
+from torchfractal.methods.adaptive.encoder.constants import LATENESS, SECONDARY_BIT, SIGNIFICANCE_BITS
 from torchfractal.methods.adaptive.format.kernels.residuals import ROOM, Tables
 from torchfractal.methods.adaptive.format.limits import BASES, SYMMETRIES
 

@@ -3,7 +3,7 @@
 from torchfractal.kernels.jit import Array, empty, kernel
 from torchfractal.kernels.logarithm import log2
 from torchfractal.kernels.simd import LANES, fma, load, splat, total
-from torchfractal.methods.adaptive.encoder.tuning import SURVEY_BIT, SURVEY_ERROR, SURVEY_THRESHOLD
+from torchfractal.methods.adaptive.encoder.constants import SURVEY_BIT, SURVEY_ERROR, SURVEY_THRESHOLD
 
 
 def tally(values: Array, step: Array, slope: Array, radii: Array, place_bits: Array, scale: float) -> Array:

@@ -42,7 +42,7 @@ class Tables(NamedTuple):
     shifts: Array  # [octave, POOL + 1, 2] of the domains, with zeros for LUMA
     gain_step: float
     max_gain: float
-    scale_steps: Array
+    step_factors: Array
     residuals: residuals.Tables
 
 
@@ -92,7 +92,7 @@ def _draw_leaves(
                             store_first(planes, at + y * width + x, size - x, splat(means[node]))
                 if grids.marks[LAST_ROW, node] and first < len(coded):
                     secondary = as_int(grids.marks[SECONDARY_ROW, node])
-                    step = tables.scale_steps[
+                    step = tables.step_factors[
                         grids.marks[STEP_SCALE_ROW, node] if scaled else NEUTRAL_STEP_SCALE
                     ]
                     dequantize_block(

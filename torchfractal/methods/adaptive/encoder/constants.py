@@ -3,19 +3,7 @@
 Everything is in units of the quantizer step, so an RD cost is in squared steps.
 """
 
-from typing import NamedTuple
-
-
-class Tradeoff(NamedTuple):
-    """How squared error is traded for bits."""
-
-    bit: float  # λ: the squared steps that one bit is worth
-    rounding: float  # added to a magnitude before it is rounded down, which gives a dead zone
-
-
-# These were tuned together on the training images; a fifth either way costs under 0.4% in size.
-FOR_PSNR = Tradeoff(0.105, 0.38)
-FOR_THE_EYE = Tradeoff(0.09, 0.42)  # drops fewer faint coefficients, which are what texture is made of
+# These were tuned on the training images.
 QUIET, PER_NEIGHBOUR = 0.08, 0.125  # the expected magnitude among zeros, and what each neighbour adds
 
 NEGLIGIBLE = 0.6  # a block with less energy than this cannot pay for even one coefficient
@@ -30,9 +18,8 @@ GAIN_SHRINK = 0.97
 FULLY_COMPARED = 8  # the largest blocks whose every pixel the search reads
 MARGIN = 56  # no domain lies further than this outside its range
 
-# Secondary transforms are compared by an estimate of their bits: each coefficient is either dropped, or costs
-# this much more than the logarithm of its energy. Later ones count for more, as they lengthen the
-# residual.
+# Secondary transforms are compared by an estimate of their bits. Each coefficient is either dropped, or costs
+# about this much more than the logarithm of its energy. Later ones lengthen the residual, so count for more.
 SIGNIFICANCE_BITS, LATENESS, SECONDARY_BIT = 4.0, 0.5, 0.12
 
 BEYOND = 0.7  # the frequency at which the error beyond a large block's coded ones is weighted

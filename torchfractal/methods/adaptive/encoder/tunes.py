@@ -1,0 +1,50 @@
+"""What each ``tune`` keeps: how errors are weighed, and how they are traded for bits."""
+
+from typing import NamedTuple
+
+from torchfractal.methods.adaptive.format.tools import GAIN_UNIT, WEIGHT_UNIT, Weights
+
+
+class Tradeoff(NamedTuple):
+    """How squared error is traded for bits."""
+
+    lagrangian: float  # λ: the squared steps that one bit is worth
+    rounding: float  # added to a magnitude before it is rounded down, which gives a dead zone
+
+
+class Masking(NamedTuple):
+    """Busy and bright places hide more error, so a step grows as a power of variance and of brightness."""
+
+    luma: float  # the power of the variance, for luma's step
+    chroma: float  # and for chroma's
+    brightness: float
+    variance_floor: float  # added to the variance, which keeps the step from vanishing
+    calm: float  # an edge beside a calm place hides little, so this share comes from the calmest place nearby
+    typical_variance: float = 100
+
+
+class Tune(NamedTuple):
+    tradeoff: Tradeoff
+    step: float = 1  # against the step that the PSNR tune takes at the same quality
+    weights: Weights | None = None
+    masking: Masking | None = None
+    filtered: bool = True  # whether files use the restoration filter
+
+
+def _weights(luma_slope: float, chroma_slope: float, chroma_gain: float) -> Weights:
+    slopes = round(luma_slope * WEIGHT_UNIT), round(chroma_slope * WEIGHT_UNIT)
+    return Weights(*slopes, round(chroma_gain * GAIN_UNIT))
+
+
+TUNES = {
+    # Tuned on the training images; a fifth either way costs under 0.4% in size.
+    "psnr": Tune(Tradeoff(0.105, 0.38)),
+    # Chosen on the training images. It drops fewer faint coefficients, which are what texture is made of, and
+    # its step makes a quality give about the size that it has under "psnr". SSIMULACRA 2 and MS-SSIM would
+    # take a steeper luma slope and no regard for calm places, for 2% of the size, but eyes and hair then look
+    # soft.
+    "perceptual": Tune(Tradeoff(0.09, 0.42), 0.75, _weights(2.75, 9, 1), Masking(0.19, 0.09, 0.1, 20, 0.4)),
+    "models": Tune(
+        Tradeoff(0.09, 0.42), 0.75, _weights(2.75, 9, 0.6), Masking(0.38, 0.18, 0.2, 20, 0.4), False
+    ),
+}
