@@ -1,6 +1,7 @@
 import multiprocessing
 import tarfile
 from functools import partial
+from operator import attrgetter
 
 import pytest
 import torch
@@ -10,7 +11,7 @@ from torch.utils.data import ChainDataset, DataLoader
 from tests.pictures import photo
 from torchfractal import FormatError, decode, encode
 from torchfractal.datasets import FractalFolder, webdataset_handler
-from torchfractal.transforms import FractalCompression
+from torchfractal.transforms import FractalCompression, RandomResizedDecode
 
 NAMES = ["cats/a.png.frac", "cats/more/é b.FRAC", "dogs/c.frac"]
 
@@ -57,6 +58,28 @@ def test_errors_name_their_cause(root):
     with pytest.raises(FileNotFoundError, match=r"no \.frac files for owls"):
         FractalFolder(root)
     assert len(FractalFolder(root, allow_empty=True).classes) == 3
+
+
+def test_a_decoder_takes_the_place_of_decode(root, shard):
+    shape = attrgetter("shape")
+    assert FractalFolder(root, list, decoder=shape)[0] == ([3, 16, 24], 0)
+    assert next(iter(shard.decode(webdataset_handler(decoder=shape))))["png.frac"] == (3, 16, 24)
+    with pytest.raises(ValueError, match="either scale or decoder"):
+        FractalFolder(root, scale=0.5, decoder=shape)
+    with pytest.raises(TypeError, match="decoder must"):
+        webdataset_handler(decoder=RandomResizedDecode)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("context", ["fork", "spawn"])
+def test_workers_draw_their_crops_from_the_loaders_seed(root, context):
+    if context not in multiprocessing.get_all_start_methods():
+        pytest.skip(f"this platform cannot {context}")
+    folder, generator = FractalFolder(root, decoder=RandomResizedDecode(8)), torch.Generator().manual_seed(1)
+    loader = DataLoader(folder, 3, num_workers=1, multiprocessing_context=context, generator=generator)
+    ((images, _),) = loader
+    torch.manual_seed(torch.empty((), dtype=torch.int64).random_(generator=generator.manual_seed(1)).item())
+    assert torch.equal(images, torch.stack([folder[number][0] for number in range(3)]))
 
 
 def test_the_handler_takes_only_its_own_fields(root, shard):

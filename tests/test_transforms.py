@@ -5,11 +5,12 @@ import pytest
 import torch
 from PIL import Image
 from torchvision import tv_tensors
+from torchvision.transforms import v2
 
 from tests.pictures import photo
 from torchfractal import decode, encode, methods, psnr
 from torchfractal.images.pillow import to_pil
-from torchfractal.transforms import FractalCompression
+from torchfractal.transforms import FractalCompression, RandomResizedDecode
 
 
 def through_a_file(image, quality):
@@ -98,3 +99,33 @@ def test_methods_without_a_quality(grey, method):
 def test_bad_quality(quality):
     with pytest.raises((TypeError, ValueError), match="quality must"):
         FractalCompression(quality)
+
+
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [((90, 120), {}), ((9, 200), {}), ((64, 64), {"scale": (0.5, 0.6), "ratio": (2, 3)})],
+)
+def test_a_random_decoding_is_torchvisions_crop_of_the_image(shape, options):
+    code = encode(photo(*shape), tune="models")
+    ours, theirs = RandomResizedDecode((20, 30), **options), v2.RandomResizedCrop((20, 30), **options)
+    for seed in range(8):
+        torch.manual_seed(seed)
+        found, state = ours(code.to_bytes() if seed % 2 else code), torch.get_rng_state()
+        torch.manual_seed(seed)
+        expected = theirs(decode(code))
+        assert found.dtype == torch.uint8 and (found.int() - expected).abs().max() <= 2
+        assert torch.equal(state, torch.get_rng_state())
+
+
+def test_a_random_decoding_checks_its_arguments(rgb):
+    assert RandomResizedDecode(8)(encode(rgb[:, :1, :1])).shape == (3, 8, 8)
+    for options in (
+        {"size": 0},
+        {"size": (1, 2, 3)},
+        {"size": 8, "scale": (1, 0.5)},
+        {"size": 8, "ratio": (0, 1)},
+    ):
+        with pytest.raises(ValueError, match=list(options)[-1]):
+            RandomResizedDecode(**options)
+    with pytest.raises(TypeError, match="decoder="):
+        RandomResizedDecode(8)(rgb)

@@ -9,7 +9,10 @@ from typing import Any
 from torch import Tensor
 from torchvision.datasets import DatasetFolder
 
-from torchfractal.codec.decoding import check_scale, decode
+from torchfractal._support.files import read_file
+from torchfractal.codec.code import FractalCode, naming
+from torchfractal.codec.decoding import decode
+from torchfractal.images.view import check_scale
 
 __all__ = ["FractalFolder", "webdataset_handler"]
 
@@ -25,6 +28,8 @@ class FractalFolder(DatasetFolder):  # type: ignore[misc]
         transform: Applied to each tensor, which has the channels and depth of its file.
         target_transform: Applied to each class index.
         scale: Decode this many times as large, as ``decode`` does.
+        decoder: Takes each file's ``FractalCode`` in place of ``decode``, as ``RandomResizedDecode`` does. It
+            excludes ``scale``.
         allow_empty: Accept classes that have no files.
     """
 
@@ -35,12 +40,13 @@ class FractalFolder(DatasetFolder):  # type: ignore[misc]
         target_transform: Callable[[int], Any] | None = None,
         *,
         scale: float = 1,
+        decoder: Callable[[FractalCode], Any] | None = None,
         allow_empty: bool = False,
     ) -> None:
         root = Path(root).expanduser()
         super().__init__(
             root,
-            partial(decode, scale=check_scale(scale)),  # checked here, not later in a worker
+            partial(_load, _decoder_of(scale, decoder)),
             transform=transform,
             target_transform=target_transform,
             is_valid_file=partial(_is_sample, root),
@@ -63,20 +69,49 @@ class FractalFolder(DatasetFolder):  # type: ignore[misc]
         return classes, {name: index for index, name in enumerate(classes)}
 
 
-def webdataset_handler(scale: float = 1) -> Callable[[str, bytes], Tensor | None]:
+def webdataset_handler(
+    scale: float = 1, *, decoder: Callable[[FractalCode], Any] | None = None
+) -> Callable[[str, bytes], Any]:
     """Decode the fields of a WebDataset sample that are named like ``frac`` or ``png.frac``.
 
     Args:
         scale: Decode this many times as large, as ``decode`` does.
+        decoder: Takes each field's ``FractalCode`` in place of ``decode``. It excludes ``scale``.
 
     Returns:
         A handler for ``WebDataset.decode``, which gives ``[C, H, W]`` tensors and passes other fields on.
     """
-    return partial(_decode_field, check_scale(scale))
+    return partial(_handle, _decoder_of(scale, decoder))
+
+
+def _decoder_of(scale: float, decoder: Callable[[FractalCode], Any] | None) -> Callable[[FractalCode], Any]:
+    """The arguments are checked here, and not later in a worker."""
+    scale = check_scale(scale)
+    if decoder is None:
+        return partial(decode, scale=scale)
+    if not callable(decoder) or isinstance(decoder, type):
+        raise TypeError(
+            f"decoder must be called with a FractalCode, as RandomResizedDecode(224) is, got {decoder!r}"
+        )
+    if scale != 1:
+        raise ValueError(
+            f"give either scale or decoder, got scale={scale:g} too; let the decoder choose the size"
+        )
+    return decoder
+
+
+def _load(decoder: Callable[[FractalCode], Any], path: str) -> Any:
+    with naming(path):
+        return decoder(FractalCode(read_file(path)))
+
+
+def _handle(decoder: Callable[[FractalCode], Any], key: str, data: bytes) -> Any:
+    return decoder(FractalCode(bytes(data))) if key.rpartition(".")[2].lower() == "frac" else None
 
 
 def _decode_field(scale: float, key: str, data: bytes) -> Tensor | None:
-    return decode(data, scale) if key.rpartition(".")[2].lower() == "frac" else None
+    """The handlers that releases 1.0 and 2.0 pickled name this."""
+    return _handle(partial(decode, scale=scale), key, data)
 
 
 def _is_sample(root: Path, path: str) -> bool:

@@ -1,4 +1,4 @@
-"""Fractal compression as an augmentation for torchvision's v2 pipelines."""
+"""Augmentations for torchvision's v2 pipelines: fractal compression, and decoding a random crop."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -13,20 +13,78 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from torchfractal import methods
-from torchfractal._support.errors import check_integer
+from torchfractal._support.errors import check_integer, check_number
 from torchfractal._support.heap import expect_large_blocks
 from torchfractal.codec.batch import Batch
 from torchfractal.codec.batching import in_batches
+from torchfractal.codec.code import FractalCode
+from torchfractal.codec.decoding import decode
 from torchfractal.images.inputs import as_pictures
 from torchfractal.images.picture import Picture
 from torchfractal.images.pillow import from_pil, to_pil
+from torchfractal.images.view import check_output_size
 from torchfractal.methods.target import Target
 from torchfractal.ops.eager import refuse_export, refuse_tracing, uncompiled, untransformed
 from torchfractal.ops.precision import full_precision
 
-__all__ = ["FractalCompression"]
+__all__ = ["FractalCompression", "RandomResizedDecode"]
 
 _DEFAULT_QUALITY = (20, 80)
+
+
+class RandomResizedDecode(torch.nn.Module):
+    """``decode`` and then ``v2.RandomResizedCrop``, but only the crop is decoded.
+
+    From the same state of torch's generator, it draws the rectangle that torchvision would.
+
+    Args:
+        size: The side of the result, or its ``(height, width)``.
+        scale: The least and the greatest share of the image's area that a crop covers.
+        ratio: The least and the greatest ratio of a crop's width to its height.
+    """
+
+    def __init__(
+        self,
+        size: int | Sequence[int],
+        scale: Sequence[float] = (0.08, 1.0),
+        ratio: Sequence[float] = (3 / 4, 4 / 3),
+    ) -> None:
+        super().__init__()
+        sides = tuple(size) if isinstance(size, Sequence) else (size,)
+        self.size = check_output_size(sides * 2 if len(sides) == 1 else size)
+        self.scale, self.ratio = _bounds("scale", scale), _bounds("ratio", ratio)
+
+    def forward(self, code: FractalCode | bytes) -> Tensor:
+        """Decode a random crop of one image.
+
+        Args:
+            code: A ``FractalCode``, or the bytes of a file.
+
+        Returns:
+            ``[C, height, width]``, with the channels and the dtype that ``decode`` gives.
+        """
+        if isinstance(code, bytes | bytearray | memoryview):
+            code = FractalCode(bytes(code))
+        elif not isinstance(code, FractalCode):
+            raise TypeError(
+                f"expected a FractalCode or the bytes of a .frac file, got {type(code).__name__}; "
+                "give it to a dataset as decoder=, not as its transform"
+            )
+        like = torch.empty(0, *code.shape[1:], device="cpu")
+        crop = v2.RandomResizedCrop.get_params(like, self.scale, self.ratio)
+        return decode(code, crop=[*crop[:2], *(max(side, 1) for side in crop[2:])], size=self.size)
+
+    def extra_repr(self) -> str:
+        return f"size={self.size}, scale={self.scale}, ratio={self.ratio}"
+
+
+def _bounds(name: str, pair: Sequence[float]) -> tuple[float, float]:
+    if not isinstance(pair, Sequence) or len(pair) != 2:
+        raise TypeError(f"{name} must be (least, greatest), got {pair!r}")
+    least, greatest = (check_number(name, end, 0 if name == "scale" else 1e-9) for end in pair)
+    if least > greatest:
+        raise ValueError(f"{name} must be (least, greatest), got {pair!r}")
+    return least, greatest
 
 
 class FractalCompression(v2.Transform):  # type: ignore[misc]

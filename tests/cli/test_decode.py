@@ -43,3 +43,12 @@ def test_bad_input_writes_nothing(refused):
     assert "scale" in refused("decode a.frac --scale 0")
     assert ".nonsense" in refused("decode a.frac -o b.nonsense")
     assert "--force" in refused("decode a.frac -o photo.png")
+
+
+def test_a_crop_and_a_size(run, refused):
+    run("encode photo.png")
+    assert run("decode photo.frac -o part.png --crop 3 4 20 30 --size 10 12").status == 0
+    expected = torchfractal.decode("photo.frac", crop=(3, 4, 20, 30), size=(10, 12))
+    assert torchfractal.read_image("part.png").equal(expected)
+    assert "outside the image" in refused("decode photo.frac -o b.png --crop 30 4 20 30")
+    assert "not allowed with" in refused("decode photo.frac -o b.png --scale 2 --size 8 8", 2)

@@ -86,3 +86,14 @@ def test_signed_scans_are_coded_and_augmented_by_their_values(grey, dtype):
     augmented = FractalCompression(method="jacquin")(scan)
     assert augmented.dtype == dtype
     assert torch.equal(augmented, decode(code).to(dtype))
+
+
+def test_effort_and_tune_are_shorthand_for_the_default_coder(rgb):
+    expected = encode(rgb, methods.Adaptive(effort=2, tune="models"))
+    assert (
+        encode(rgb, effort=2, tune="models") == encode(rgb, "adaptive", effort=2, tune="models") == expected
+    )
+    with pytest.raises(ValueError, match="tune applies to the adaptive method only"):
+        encode(rgb, "jacquin", tune="models")
+    with pytest.raises(ValueError, match=r"write Adaptive\(effort=7\)"):
+        encode(rgb, methods.Adaptive(), effort=7)

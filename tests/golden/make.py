@@ -17,7 +17,7 @@ from tests.pictures import photo, screenshot, text
 from torchfractal import methods, nn
 from torchfractal.images.picture import Picture
 from torchfractal.images.pillow import to_pil
-from torchfractal.methods.adaptive.encoder import masking
+from torchfractal.methods.adaptive.encoder.tunes import TUNES
 from torchfractal.methods.adaptive.format.tools import Weights
 
 FOLDERS = {version: Path(__file__).parent / f"v{version}" for version in (1, 2)}
@@ -80,7 +80,7 @@ def second_version(rgb, deep):
     tagged.info |= {"exif": exif.tobytes(), "xmp": b"<x:xmpmeta/>", "gamma": 0.45455}
     chunked, exif[0x010E] = to_pil(rgb[:, :12, :16]), LONG_DESCRIPTION
     chunked.info |= {"exif": exif.tobytes(), "xmp": LONG_XMP} | COLOUR_CHUNKS
-    with mock.patch.object(masking, "WEIGHTS", Weights(9, 30, 90)):
+    with mock.patch.dict(TUNES, perceptual=TUNES["perceptual"]._replace(weights=Weights(9, 30, 90))):
         reweighted = encode(rgb, Adaptive(tune="perceptual"))
     return {
         "adaptive-chunks": encode(chunked, metadata=True),

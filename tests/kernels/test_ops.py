@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+import torch.nn.functional as F
 from torch.testing import assert_close
 
 from tests.twins import twins
@@ -12,6 +13,7 @@ from torchfractal.ops.blocks import marked
 from torchfractal.ops.collage import CollageOperator
 from torchfractal.ops.dct import add_inverse_dct
 from torchfractal.ops.pyramid import expand
+from torchfractal.ops.resample import resample
 from torchfractal.ops.soft import soft_means
 
 every_shape = pytest.mark.parametrize(
@@ -83,3 +85,13 @@ def test_passes_with_domains_that_hang_over_the_edge(size, kind):
         return step.again(step(planes))
 
     assert_close(*twins(two_passes), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["area", "bilinear", "bicubic"])
+@pytest.mark.parametrize("size", [(1, 1), (3, 40), (17, 16), (33, 9), (70, 101)], ids=str)
+def test_resampling_is_torchs(kind, size):
+    planes = torch.randn(3, 40, 90)[1:, 2:37, 5:75]
+    limited = planes.clamp(-1, 2)[None]
+    expected = F.interpolate(limited, size, mode=kind, antialias=kind != "area")[0]
+    for found in twins(lambda: resample(planes, size, kind, (-1, 2))):
+        assert_close(found, expected, atol=2e-5, rtol=0)

@@ -18,6 +18,7 @@ METHODS = {
     **{name: method() for name, method in methods.BY_NAME.items()},
     "adaptive-fast": methods.Adaptive(effort=1),
     "adaptive-perceptual": methods.Adaptive(tune="perceptual"),
+    "adaptive-models": methods.Adaptive(tune="models"),
     "adaptive-pure": methods.Adaptive(residual=False),
     "jacquin-fast": methods.Jacquin(block=4, step=1, search="one-norm"),
     "jacquin-odd": methods.Jacquin(block=3, step=5, isometries=3),

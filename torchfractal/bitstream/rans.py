@@ -48,9 +48,9 @@ def consume(coder: Record, tape: Array, start: int, frequency: int) -> None:
     """Take the next symbol, which has this interval. Beyond its words, a reader gets zeros."""
     state = coder.states[coder.lane]
     state = frequency * (state >> PRECISION) + (state & TOTAL - 1) - start
-    # Arithmetic, since no processor predicts this branch.
+    # No processor predicts this branch. Shifting avoids it, where LLVM would turn a mask back into a branch.
     starved, word = as_int(state < _FLOOR), tape[min(coder.at, as_index(len(tape) - 1))]
-    coder.states[coder.lane] = state << starved * _WORD_BITS | word & -starved
+    coder.states[coder.lane] = (state << _WORD_BITS | word) >> (1 - starved) * _WORD_BITS
     coder.at += starved
     coder.lane = coder.lane + 1 if coder.lane + 1 < coder.lanes else 0
 

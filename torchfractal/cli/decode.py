@@ -5,7 +5,7 @@ import argparse
 import torchfractal
 from torchfractal.cli.jobs.coders import Decoder, image_suffix
 from torchfractal.cli.messages import dimensions, say
-from torchfractal.cli.options import add_jobs, add_max_pixels, add_work_options, max_pixels
+from torchfractal.cli.options import add_jobs, add_max_pixels, add_work_options, max_pixels, positive_integer
 from torchfractal.cli.paths import check_input, check_output, choose_output, is_folder
 from torchfractal.cli.streams import is_standard_output, parse_input
 
@@ -23,7 +23,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a file, whose extension sets the format, a folder, or - for standard output "
         "(default: IN with .png)",
     )
-    parser.add_argument("--scale", type=float, default=1.0, help="resolution, such as 2 or 0.5 (default: 1)")
+    parser.add_argument(
+        "--crop",
+        type=int,
+        nargs=4,
+        metavar=("TOP", "LEFT", "HEIGHT", "WIDTH"),
+        help="decode only this rectangle",
+    )
+    resizing = parser.add_mutually_exclusive_group()
+    resizing.add_argument(
+        "--scale", type=float, default=1.0, help="resolution, such as 2 or 0.5 (default: 1)"
+    )
+    resizing.add_argument(
+        "--size", type=positive_integer, nargs=2, metavar=("HEIGHT", "WIDTH"), help="resize to this"
+    )
     parser.add_argument("--passes", type=int, metavar="N", help="apply the maps exactly N times")
     add_max_pixels(parser)
     add_work_options(parser)
@@ -43,9 +56,15 @@ def run(args: argparse.Namespace) -> int:
 
     from torchfractal.codec.decoding import decode_picture
     from torchfractal.images.files import write_picture
+    from torchfractal.images.view import check_view
 
     picture = decode_picture(
-        code, args.scale, args.device, passes=args.passes, max_pixels=limit, progress=not args.quiet
+        code,
+        check_view(args.crop, args.scale, args.size),
+        args.device,
+        passes=args.passes,
+        max_pixels=limit,
+        progress=not args.quiet,
     )
     write_picture(picture, target)
     if not args.quiet:
@@ -54,6 +73,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _decoder(args: argparse.Namespace, device: str | None) -> Decoder:
+    from torchfractal.images.view import check_view
+
     # Decoding nothing checks the flags, so that a wrong one is not reported for every file.
-    torchfractal.decode([], args.scale, device, passes=args.passes)
-    return Decoder(args.scale, args.passes, max_pixels(args), device)
+    torchfractal.decode([], device=device, passes=args.passes)
+    return Decoder(check_view(args.crop, args.scale, args.size), args.passes, max_pixels(args), device)

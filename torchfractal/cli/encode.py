@@ -2,18 +2,19 @@
 
 import argparse
 from importlib import import_module
+from pathlib import Path
 
 from PIL import Image
 
-import torchfractal
 from torchfractal._support.errors import warn
 from torchfractal._support.files import suffix_of
 from torchfractal.cli.jobs.coders import Encoder
 from torchfractal.cli.messages import dimensions, say
 from torchfractal.cli.method_flags import add_method_flags, chosen_method
-from torchfractal.cli.options import add_jobs, add_work_options
+from torchfractal.cli.options import add_jobs, add_work_options, positive_integer
 from torchfractal.cli.paths import check_input, check_output, choose_output, is_folder
-from torchfractal.cli.streams import is_standard_output, parse_input
+from torchfractal.cli.sizes import growth_warning
+from torchfractal.cli.streams import Input, is_standard_output, parse_input
 from torchfractal.cli.target_flags import add_target_flags, chosen_target
 
 SUMMARY = "Compress an image, or a folder of images, into .frac files."
@@ -33,6 +34,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a file, a folder, or - for standard output (default: IN with .frac)",
     )
     parser.add_argument("--metadata", action="store_true", default=None, help="keep EXIF and XMP")
+    parser.add_argument(
+        "--short-side",
+        type=positive_integer,
+        metavar="N",
+        help="first reduce an image whose shorter side is above N pixels",
+    )
     add_work_options(parser)
     add_jobs(parser)
     add_target_flags(parser)
@@ -47,25 +54,27 @@ def run(args: argparse.Namespace) -> int:
     check_input(args.input)
     target = choose_output(args.input, args.output, ".frac")
     check_output(target, args.input, replace=args.force)
-    method = chosen_method(args)
-    code = torchfractal.encode(
-        args.input,
-        method,
-        **chosen_target(args, method),
-        metadata=bool(args.metadata),
-        device=args.device,
-        progress=not args.quiet,
-    )
+    code = _encoder(args, args.device).encode(args.input, progress=not args.quiet)
     code.save(target)
     if Image.registered_extensions().get(suffix_of(target), "FRAC") != "FRAC":
         warn(f"{target} is a .frac file despite its name; for an image, decode it")
+    before, after = _size_of(args.input), len(code.to_bytes())
+    if before and (growth := growth_warning(before, after, args)):
+        warn(growth)
     if not args.quiet:
-        size = f"{len(code.to_bytes()):,} bytes, {code.bpp:.3f} bpp"
+        size = f"{after:,} bytes, {code.bpp:.3f} bpp" + (
+            f", {after / before:.0%} of the input's {before:,} bytes" if before else ""
+        )
         say(f"{target}: {dimensions(code.shape)}, {size}", aside=is_standard_output(target))
     return 0
+
+
+def _size_of(source: Input) -> int:
+    """In bytes; 0 for a named pipe, which cannot tell."""
+    return source.stat().st_size if isinstance(source, Path) else len(source.read_bytes())
 
 
 def _encoder(args: argparse.Namespace, device: str | None) -> Encoder:
     import_module("torchfractal.codec.encoding")  # once, for all workers
     method = chosen_method(args)
-    return Encoder(method, chosen_target(args, method), bool(args.metadata), device)
+    return Encoder(method, chosen_target(args, method), bool(args.metadata), args.short_side, device)

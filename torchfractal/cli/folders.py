@@ -3,7 +3,6 @@
 import argparse
 import hashlib
 import json
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 
@@ -14,10 +13,12 @@ from torchfractal._support.ranks import Rank
 from torchfractal.cli.jobs.coders import Coder
 from torchfractal.cli.jobs.job import Job
 from torchfractal.cli.jobs.rendezvous import with_all_ranks
+from torchfractal.cli.jobs.report import Record, size_in
 from torchfractal.cli.jobs.tasks import decoding_tasks, encoding_tasks
 from torchfractal.cli.jobs.workers import available_cores
 from torchfractal.cli.messages import complain, explain, say
 from torchfractal.cli.paths import check_folder
+from torchfractal.cli.sizes import before_and_after, growth_warning
 from torchfractal.cli.streams import Input, parse_folder
 
 _TASKS = {"encode": encoding_tasks, "decode": decoding_tasks}
@@ -46,25 +47,30 @@ def convert_folder(args: argparse.Namespace, make_coder: Callable[[str | None], 
         cores = args.jobs or max(1, available_cores() // rank.local_count)
         workers = min(cores, len(job.pending)) if _is_cpu(device) else 1
         with _threads(cores if workers == 1 else 1):
-            counts = _follow(job, make_coder(device), workers, args, rank)
+            records = _follow(job, make_coder(device), workers, args, rank)
     else:  # A finished job answers without loading torch.
-        counts = _follow(job, None, 1, args, rank)
+        records = _follow(job, None, 1, args, rank)
+    done = [record for record in records if record.status == "done"]
+    before = sum(size_in(record.source_stamp) for record in done + job.skipped)
+    after = sum(record.bytes or 0 for record in done + job.skipped)
+    if done and args.command == "encode" and (growth := growth_warning(before, after, args)):
+        complain("warning", growth)
     if not args.quiet:
-        tally = f"{counts['done']:,} done, {len(job.skipped):,} skipped, {counts['failed']:,} failed"
-        say(f"{tally}; see {job.report.path}")
-    return int(counts["failed"] > 0)
+        tally = f"{len(done):,} done, {len(job.skipped):,} skipped, {len(records) - len(done):,} failed"
+        say(f"{tally}; {before_and_after(before, after)}; see {job.report.path}")
+    return int(len(done) < len(records))
 
 
 def _follow(
     job: Job, coder: Coder | None, workers: int, args: argparse.Namespace, rank: Rank
-) -> Counter[str]:
-    """Run the job under a progress bar, say what goes wrong, and count the files by status."""
-    counts: Counter[str] = Counter()
+) -> list[Record]:
+    """Run the job under a progress bar, say what goes wrong, and return the record of each file."""
+    ended = []
     hidden = args.quiet or rank.local > 0 or not job.pending
     bar = _Bar(total=len(job.pending), unit="file", leave=False, delay=_BAR_DELAY, miniters=1, disable=hidden)
     with bar, closing(job.run(coder, workers, explain, force=args.force)) as records:
         for record in records:
-            counts[record.status] += 1
+            ended.append(record)
             source = str(args.input / record.source)
             notes = [("warning", text) for text in record.warnings]
             for kind, text in [*notes, ("error", record.error)] if record.error else notes:
@@ -72,7 +78,7 @@ def _follow(
                     bar.clear()
                 complain(kind, text if source in text else f"{source}: {text}")
             bar.update()
-    return counts
+    return ended
 
 
 def _settings(args: argparse.Namespace) -> str:

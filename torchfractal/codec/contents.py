@@ -64,6 +64,10 @@ class Contents:
         variant = payload.variant(self.payload) if self._is_adaptive else None
         return self.shape, not self.palette, self.method, variant, self.device
 
+    def is_lossless(self) -> bool:
+        """Whether all pixels are coded exactly, which the payload's first byte tells."""
+        return self._is_adaptive and not payload.has_tree(self.payload)
+
     def exact_share(self) -> float:
         """The share of the pixels that the method codes without loss."""
         return inspection.exact_share(self.symbols(), self.shape) if self._is_adaptive else 0.0

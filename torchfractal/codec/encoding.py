@@ -35,6 +35,8 @@ def encode(
     bpp: float | None = None,
     psnr: float | None = None,
     lossless: bool = False,
+    effort: int | None = None,
+    tune: str | None = None,
     metadata: bool = False,
     device: Device = None,
     progress: bool = False,
@@ -48,6 +50,8 @@ def encode(
     bpp: float | None = None,
     psnr: float | None = None,
     lossless: bool = False,
+    effort: int | None = None,
+    tune: str | None = None,
     metadata: bool = False,
     device: Device = None,
     progress: bool = False,
@@ -63,6 +67,8 @@ def encode(
     bpp: float | None = None,
     psnr: float | None = None,
     lossless: bool = False,
+    effort: int | None = None,
+    tune: str | None = None,
     metadata: bool = False,
     device: Device = None,
     progress: bool = False,
@@ -76,6 +82,8 @@ def encode(
     bpp: float | None = None,
     psnr: float | None = None,
     lossless: bool = False,
+    effort: int | None = None,
+    tune: str | None = None,
     metadata: bool = False,
     device: Device = None,
     progress: bool = False,
@@ -92,6 +100,7 @@ def encode(
         bpp: A ceiling on the whole file's bits per pixel, met within 3%.
         psnr: A floor on the decoded image's PSNR, met within 0.2 dB.
         lossless: Keep every sample exactly, and a palette image's palette and indices.
+        effort, tune: The settings of ``Adaptive``, as a shorthand for ``Adaptive(effort=…, tune=…)``.
         metadata: Keep the EXIF and XMP of a file or a PIL image. What defines colour is always kept.
         device: Where to compute; by default where the image is.
         progress: Show a bar on standard error while long work runs.
@@ -99,7 +108,7 @@ def encode(
     Returns:
         A ``FractalCode``, or for a batch or a list a list of them.
     """
-    coder = methods.resolve(method)
+    coder = _coder(method, effort=effort, tune=tune)
     target = coder.target(quality, bpp, psnr, lossless)
     pictures, batched = as_pictures(image, lossless=lossless, metadata=check_flag("metadata", metadata))
     expect_large_blocks()
@@ -121,6 +130,18 @@ def encode(
             encode_alike,
         )
     return codes if batched else codes[0]
+
+
+def _coder(method: methods.Method[Any] | str | None, **settings: Any) -> methods.Method[Any]:
+    coder = methods.resolve(method)
+    given = {name: value for name, value in settings.items() if value is not None}
+    if given and isinstance(method, methods.Adaptive):
+        arguments = ", ".join(f"{name}={value!r}" for name, value in given.items())
+        raise ValueError(
+            f"{' and '.join(given)} cannot be given beside an Adaptive object, which has its own; "
+            f"write Adaptive({arguments}), or leave the method out"
+        )
+    return methods.with_settings(coder, given)
 
 
 def _encode_alike(

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfractal.kernels import colour as kernels
 from torchfractal.kernels.channels import has_chroma
-from torchfractal.ops.dispatch import compilable, compiled
+from torchfractal.ops.dispatch import compilable, compiled, strided
 
 # Columns: brightness, red against blue, and green against both. Near most photographs' principal axes.
 OPPONENT = np.array([[1, 1, -1], [1, 0, 2], [1, -1, -1]]) / np.sqrt([3, 2, 6])
@@ -36,18 +36,18 @@ class Colour(NamedTuple):
         """``[N, C, H, W]`` to ``[N * C, H, W]``."""
         cofactors = torch.linalg.cross(self.basis.roll(-1, 2), self.basis.roll(1, 2), dim=1)
         inverse = (cofactors / (cofactors * self.basis).sum(1, keepdim=True)).mT
-        return _mix(inverse, 1 / self.gain, self.centre, images, subtract=True).flatten(0, 1)
+        return _mix(inverse, 1 / self.gain, self.centre, images.flatten(0, 1), subtract=True).flatten(0, 1)
 
     def to_channels(self, planes: Tensor) -> Tensor:
         """``[N * C, H, W]`` to ``[N, C, H, W]``."""
-        by_image = planes.reshape(*self.centre.shape, *planes.shape[1:])
-        return _mix(self.basis, self.gain, self.centre, by_image, subtract=False)
+        return _mix(self.basis, self.gain, self.centre, planes, subtract=False)
 
 
 def _mix(matrix: Tensor, gain: Tensor, centre: Tensor, planes: Tensor, subtract: bool) -> Tensor:
-    """``gain × matrix @ planes``, with the ``centre`` subtracted before or added after."""
+    """``gain × matrix @ planes`` as ``[N, C, H, W]``. The ``centre`` is subtracted before or added after."""
     if compilable(planes, matrix):
-        return compiled(kernels.mix, matrix, gain, centre, planes, subtract)
+        return compiled(kernels.mix, matrix, gain, centre, strided(planes), subtract)
+    planes = planes.unflatten(0, centre.shape)
     gain, shift = gain[:, None, None, None], centre[:, :, None, None]
     if subtract:
         planes, shift = planes - shift, torch.zeros_like(shift)

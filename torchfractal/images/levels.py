@@ -1,17 +1,18 @@
 """Pixels of any depth on the 0–255 scale that methods work on, and back."""
 
 from collections.abc import Sequence
-from fractions import Fraction
 from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
 from torchfractal.images.outliers import Outliers, hidden, restored
+from torchfractal.images.view import WHOLE, View
 from torchfractal.images.windows import Window, bulk_windows, full_window
 from torchfractal.kernels.channels import has_chroma
 from torchfractal.kernels.colour import rounded_to_bytes
 from torchfractal.ops.dispatch import array_of, chunk, compilable
+from torchfractal.ops.resample import resample
 
 # For each channel of a 16-bit image, how many of its values make up 255 levels; None for 8 bits.
 Spans: TypeAlias = tuple[int, ...] | None
@@ -62,13 +63,21 @@ def to_levels(pixels: Tensor, depth: Depth | None) -> Tensor:
 
 
 def from_levels(
-    images: Tensor, depths: Sequence[Depth | None], dtype: torch.dtype | None, scale: Fraction = Fraction(1)
+    images: Tensor, depths: Sequence[Depth | None], dtype: torch.dtype | None, view: View = WHOLE
 ) -> list[Tensor]:
-    """``[N, C, h, w]`` on the 0–255 scale as ``N`` images of ``dtype``, by default that of their source."""
+    """``[N, C, h, w]`` on the 0–255 scale as ``N`` images of ``dtype``, by default that of their source.
+
+    They have the view's crop and scale already, and get its size here.
+    """
+    if view.size and not any(depth and depth.outliers for depth in depths):
+        images = resample(images.flatten(0, 1), view.size, "bilinear", (0, 255)).unflatten(
+            0, images.shape[:2]
+        )
+        view = WHOLE
     if dtype in (None, torch.uint8) and not any(depths) and compilable(images):
         # Splitting the array is several times as quick as splitting a tensor.
         return list(map(torch.from_numpy, rounded_to_bytes(array_of(images))))
-    return [_from_levels(image, depth, dtype, scale) for image, depth in zip(images, depths, strict=True)]
+    return [_from_levels(image, depth, dtype, view) for image, depth in zip(images, depths, strict=True)]
 
 
 def per_channel(values: Sequence[float], device: torch.device) -> Tensor | float:
@@ -84,17 +93,19 @@ def clamped(levels: Tensor) -> Tensor:
     return torch.where(limited == levels, levels, limited) if levels.requires_grad else limited
 
 
-def _from_levels(image: Tensor, depth: Depth | None, dtype: torch.dtype | None, scale: Fraction) -> Tensor:
+def _from_levels(image: Tensor, depth: Depth | None, dtype: torch.dtype | None, view: View) -> Tensor:
     outliers = depth.outliers if depth else None
-    if image.numel() > chunk(_STRIP, image.device) and image.shape[1] > 1 and outliers is None:
+    if image.numel() > chunk(_STRIP, image.device) and image.shape[1] > 1 and not (outliers or view.size):
         strips = image.chunk(max(2, image.numel() // _STRIP * 2), 1)
-        return torch.cat([_from_levels(strip, depth, dtype, scale) for strip in strips], 1)
+        return torch.cat([_from_levels(strip, depth, dtype, view) for strip in strips], 1)
     image, peak = clamped(image), 255
     if depth is not None:
         image = image * per_channel([(high - low) / 255 for low, high in depth.windows], image.device)
         image, peak = image + per_channel([low for low, _ in depth.windows], image.device), 65535
     if outliers is not None:
-        image = restored(image, outliers, scale)
+        image = restored(image, outliers.cropped(view.crop), view.scale)
+    if view.size:
+        image = resample(image, view.size, "bilinear")
     dtype = dtype or (torch.uint8 if depth is None else torch.uint16)
     if dtype.is_floating_point:
         return (image / peak).to(dtype)

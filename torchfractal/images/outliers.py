@@ -7,7 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchfractal.images.view import Rectangle
 from torchfractal.ops.blocks import pad_to
+from torchfractal.ops.resample import resample
 
 
 class Outliers(NamedTuple):
@@ -15,6 +17,9 @@ class Outliers(NamedTuple):
 
     mask: Tensor  # [C, H, W] bool
     values: Tensor  # [C, H, W] uint16; they count only under the mask
+
+    def cropped(self, crop: Rectangle | None) -> "Outliers":
+        return Outliers(*map(crop.cut, self)) if crop else self
 
 
 def hidden(samples: Tensor, mask: Tensor, on_one_scale: bool) -> Tensor:
@@ -49,7 +54,7 @@ def restored(image: Tensor, outliers: Outliers, scale: Fraction) -> Tensor:
     # By area, since a sharper filter would ring into the bulk with the outliers' whole height.
     covered = [max(round(side / scale), 1) for side in image.shape[1:]]
     share, sums = (
-        F.adaptive_avg_pool2d(pad_to(planes, *covered), (image.shape[1], image.shape[2]))
+        resample(pad_to(planes, *covered), (image.shape[1], image.shape[2]), "area")
         for planes in (mask.float(), values * mask)
     )
     return (image * (1 - share) + sums).clamp(0, 65535)

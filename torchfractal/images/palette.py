@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchfractal.bitstream.records import BILEVEL, Palette
 from torchfractal.images.picture import Indexed, array_pixels
+from torchfractal.images.view import View
 
 
 def indexed_of(image: Image.Image) -> Indexed | None:
@@ -60,10 +61,11 @@ def colours(indexed: Indexed, channels: int) -> Tensor:
     return torch.cat([pixels[:3], indices[1:]]) if palette.mode == "PA" else pixels
 
 
-def nearest(indices: Tensor, size: tuple[int, int], scale: Fraction) -> Tensor:
-    """``[C, H, W]`` at another scale. Each pixel takes the one under its centre: labels must not blend."""
-    if scale != 1:
-        for axis, length in enumerate(size, 1):
+def nearest(indices: Tensor, view: View) -> Tensor:
+    """Cropped ``[C, H, W]`` at a view's scale or size. Each pixel takes the one under its centre."""
+    lengths = view._replace(crop=None).output_size(*indices.shape[1:])
+    for axis, length in enumerate(lengths, 1):
+        if (scale := Fraction(length, indices.shape[axis]) if view.size else view.scale) != 1:
             centres = 2 * torch.arange(length, device=indices.device) + 1
             under = centres * scale.denominator // (2 * scale.numerator)
             indices = indices.index_select(axis, under.clamp_(max=indices.shape[axis] - 1))

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from torchfractal.kernels.dependencies import schedule
 from torchfractal.kernels.jit import Array, Record, empty, inlined, kernel
 from torchfractal.kernels.simd import (
     LANES,
@@ -41,17 +42,28 @@ class Passes:
         self.domains, self.window = empty(pixels), empty((2 * largest_size + 2) ** 2)
 
     def collage(self, planes: Array) -> Array:
-        collage = empty(*planes.shape)
-        collage[:] = self.base
-        self._draw(planes, collage)
+        self._draw(planes, collage := self._copy_of_base(), self.maps)
         return collage
 
     def again(self, collage: Array) -> None:
-        self._draw(collage, collage)
+        self._draw(collage, collage, self.maps)
 
-    def _draw(self, planes: Array, collage: Array) -> None:
-        _read(planes.reshape(-1), planes.shape[1], planes.shape[2], self.maps, self.window, self.domains)
-        _write(self.base, self.maps, self.domains, collage)
+    def attractor(self, passes: int) -> Array:
+        """So many passes from the base. Most maps read luma and give chroma, and need only one of them."""
+        first, between, last = schedule(self.maps, self.base.shape) if passes > 1 else [self.maps] * 3
+        planes = self._copy_of_base()
+        for number in range(passes):
+            self._draw(planes, planes, last if 0 < number == passes - 1 else between if number else first)
+        return planes
+
+    def _copy_of_base(self) -> Array:
+        planes = empty(*self.base.shape)
+        planes[:] = self.base
+        return planes
+
+    def _draw(self, planes: Array, collage: Array, maps: Array) -> None:
+        _read(planes.reshape(-1), planes.shape[1], planes.shape[2], maps, self.window, self.domains)
+        _write(self.base, maps, self.domains, collage)
 
 
 @kernel

@@ -3,36 +3,43 @@
 import numpy as np
 
 from torchfractal.kernels.channels import has_chroma
-from torchfractal.kernels.jit import Array, empty, kernel
+from torchfractal.kernels.jit import Array, Strided, empty, kernel
 from torchfractal.kernels.simd import LANES, fma, load_first, maximum, minimum, rint, store_first
 
 
-def mix(matrix: Array, gain: Array, centre: Array, planes: Array, subtract: bool) -> Array:
-    mixed, nothing = empty(*planes.shape), np.zeros(centre.shape, np.float32)
+def mix(matrix: Array, gain: Array, centre: Array, planes: Strided, subtract: bool) -> Array:
+    mixed, nothing = empty(*centre.shape, planes.height, planes.width), np.zeros(centre.shape, np.float32)
     _mix(planes, -centre if subtract else nothing, matrix, gain, nothing if subtract else centre, mixed)
     return mixed
 
 
 @kernel
-def _mix(planes: Array, before: Array, matrix: Array, gain: Array, after: Array, mixed: Array) -> None:
-    count, channels, height, width = planes.shape
-    area, together = height * width, 3 if has_chroma(channels) else 0
+def _mix(planes: Strided, before: Array, matrix: Array, gain: Array, after: Array, mixed: Array) -> None:
+    count, channels, height, width = mixed.shape
+    source, apart, together = planes.values, planes.plane_stride, 3 if has_chroma(channels) else 0
     for image in range(count):
-        start = image * channels * area
-        for at in range(0, area if together else 0, LANES):
-            a = load_first(planes, start + at, area - at) + before[image, 0]
-            b = load_first(planes, start + area + at, area - at) + before[image, 1]
-            c = load_first(planes, start + 2 * area + at, area - at) + before[image, 2]
-            for channel in range(3):
-                row, scale = matrix[image, channel], gain[image]
-                value = fma(b, row[1] * scale, a * (row[0] * scale) + after[image, channel])
-                value = fma(c, row[2] * scale, value)
-                store_first(mixed, start + channel * area + at, area - at, value)
-        for channel in range(together, channels):
-            for at in range(0, area, LANES):
-                value = load_first(planes, start + channel * area + at, area - at) + before[image, channel]
-                value = fma(value, gain[image], after[image, channel])
-                store_first(mixed, start + channel * area + at, area - at, value)
+        for y in range(height):
+            start, to = (
+                image * channels * apart + y * planes.row_stride,
+                (image * channels * height + y) * width,
+            )
+            for channel in range(together):
+                weights, shift, scale = matrix[image, channel], after[image, channel], gain[image]
+                first, second, third = weights[0] * scale, weights[1] * scale, weights[2] * scale
+                shifts = before[image, 0], before[image, 1], before[image, 2]
+                for x in range(0, width, LANES):
+                    a = load_first(source, start + x, width - x) + shifts[0]
+                    b = load_first(source, start + apart + x, width - x) + shifts[1]
+                    c = load_first(source, start + 2 * apart + x, width - x) + shifts[2]
+                    value = fma(c, third, fma(b, second, a * first + shift))
+                    store_first(mixed, to + channel * height * width + x, width - x, value)
+            for channel in range(together, channels):
+                for x in range(0, width, LANES):
+                    value = (
+                        load_first(source, start + channel * apart + x, width - x) + before[image, channel]
+                    )
+                    value = fma(value, gain[image], after[image, channel])
+                    store_first(mixed, to + channel * height * width + x, width - x, value)
 
 
 def rounded_to_bytes(images: Array) -> tuple[Array, ...]:

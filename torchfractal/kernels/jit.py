@@ -7,7 +7,7 @@ each argument always has the same dtype and rank, since any other would be compi
 import math
 import os
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
@@ -31,6 +31,17 @@ _WORTH_ALIGNING = 1 << 12  # elements; with fewer, aligning takes longer than it
 # integer becomes a float. An unsigned index spares an innermost loop the handling of negative ones.
 as_int: Callable[[Any], int] = np.int64  # type: ignore[assignment]
 as_index: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
+
+
+class Strided(NamedTuple):
+    """Planes that may be a part of larger ones, so that a kernel can read a crop without a copy."""
+
+    values: Array  # flat, from the first pixel on
+    planes: int
+    height: int
+    width: int
+    plane_stride: int
+    row_stride: int
 
 
 def kernel(function: Function) -> Function:

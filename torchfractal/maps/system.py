@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfractal.images.colour import Colour
+from torchfractal.images.view import Rectangle
 from torchfractal.ops.blocks import pad_to
 from torchfractal.ops.collage import BlockMaps, CollageOperator
 from torchfractal.ops.resample import resize
@@ -32,7 +33,8 @@ class MapSystem:
     start: Tensor | None = None  # [P, H, W]; mid-grey if None
     soft: bool = False  # contract domains with ``ops.soft`` instead of the 2×2 mean
     clamped: bool = True  # to 0–255 after each pass, which tames maps that expand
-    restore: Callable[[Tensor], Tensor] | None = None  # a filter for the last pass, at the coded size
+    # A filter for the last pass, at the coded size. Given a rectangle, it returns only that.
+    restore: Callable[[Tensor, Rectangle | None], Tensor] | None = None
     colour: Colour | None = None  # how planes relate to channels; they are the same if None
     overlay: Overlay | None = None
 
@@ -63,6 +65,8 @@ class MapSystem:
 
     def attractor(self, start: Tensor | None = None, passes: int | None = None) -> Tensor:
         """The planes after the last pass."""
+        if start is None and self.start is self.base and not self.clamped:
+            return CollageOperator(self.base, self.maps, self.soft).attractor(passes or self.passes)
         planes = self.base
         for planes in self.iterate(start, passes):  # noqa: B007
             pass

@@ -1,7 +1,9 @@
 """The coders. Each is a frozen dataclass of settings, passed to ``encode`` as it is or by name."""
 
+from dataclasses import replace
 from typing import Any
 
+from torchfractal._settings import owners_of
 from torchfractal.methods.adaptive import Adaptive
 from torchfractal.methods.base import Method
 from torchfractal.methods.correlation import SpatialCorrelation, TextureCorrelation
@@ -39,3 +41,13 @@ def resolve(method: Method[Any] | str | None) -> Method[Any]:
     if isinstance(method, type) and issubclass(method, Method):
         raise TypeError(f"method must be an instance: write {method.__name__}(), with the brackets")
     raise TypeError(f"method must come from torchfractal.methods or be one's name, got {method!r}")
+
+
+def with_settings(method: Method[Any], settings: dict[str, Any]) -> Method[Any]:
+    """The method with these settings changed. One that it lacks is an error that says who has it."""
+    for name in settings:
+        if method.name not in (owners := owners_of(name)):
+            raise ValueError(
+                f"{name} applies to the {' or '.join(owners)} method only; leave it out for {method.name}"
+            )
+    return replace(method, **settings) if settings else method

@@ -175,6 +175,15 @@ class CollageOperator:
             return collage
         return self._draw(collage, collage)
 
+    def attractor(self, passes: int) -> Tensor:
+        """The last of so many passes that start from the base."""
+        if self._compiled:
+            return compiled(self._compiled.attractor, passes)
+        planes = self(self.base)
+        for _ in range(passes - 1):
+            planes = self(planes) if planes.requires_grad else self.again(planes)
+        return planes
+
     def _draw(self, planes: Tensor, collage: Tensor) -> Tensor:
         contrasts = list(self.contrasts(planes))  # all read before any is written
         for (targets, fixed), (domains, factor) in zip(self._ranges, contrasts, strict=True):

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfractal.kernels.jit import Strided
 from torchfractal.ops.eager import is_transformed
 
 _kernels_allowed = ContextVar("torchfractal_kernels", default=True)
@@ -57,6 +58,14 @@ def compiled(function: Callable[..., Any], *arguments: object) -> Any:
 def array_of(tensor: Tensor) -> np.ndarray[Any, Any]:
     """A CPU tensor as a contiguous array."""
     return (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
+
+
+def strided(planes: Tensor) -> Strided:
+    """CPU planes ``[P, H, W]`` in their memory, which is copied only if a row's pixels lie apart."""
+    planes = planes.detach() if planes.stride(2) == 1 else planes.detach().contiguous()
+    (count, height, width), (plane_stride, row_stride, _) = planes.shape, planes.stride()
+    span = (count - 1) * plane_stride + (height - 1) * row_stride + width
+    return Strided(planes.as_strided((span,), (1,)).numpy(), count, height, width, plane_stride, row_stride)
 
 
 def chunk(on_cpu: int, device: torch.device) -> int:

@@ -1,9 +1,22 @@
 """Planes on a finer or coarser grid."""
 
+import functools
+import math
+from typing import Literal, TypeAlias
+
+import numpy as np
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchfractal.ops.blocks import contract
+from torchfractal.kernels import resample as kernels
+from torchfractal.kernels.jit import Array
+from torchfractal.kernels.resample import Taps
+from torchfractal.ops.dispatch import compilable, compiled, strided
+
+Filter: TypeAlias = Literal["area", "bilinear", "bicubic"]
+
+_RADII = {"bilinear": 1, "bicubic": 2}  # in pixels of the coarser grid
 
 
 def resize(planes: Tensor, height: int, width: int) -> Tensor:
@@ -11,12 +24,55 @@ def resize(planes: Tensor, height: int, width: int) -> Tensor:
     old_height, old_width = planes.shape[-2:]
     if (height, width) == (old_height, old_width):
         return planes
-    if (old_height, old_width) == (2 * height, 2 * width):
-        return contract(planes)
-    if old_height % height == 0 and old_width % width == 0:
-        return F.avg_pool2d(planes, (old_height // height, old_width // width))
-    shrinking = height < old_height or width < old_width
-    device = planes.device
-    if shrinking and planes.requires_grad and not planes.is_cuda:
-        planes = planes.cpu()  # MPS has no backward pass for antialiasing.
-    return F.interpolate(planes[None], (height, width), mode="bicubic", antialias=shrinking)[0].to(device)
+    if height >= old_height and width >= old_width:
+        return F.interpolate(planes[None], (height, width), mode="bicubic")[0]
+    is_whole = old_height % height == 0 and old_width % width == 0
+    return resample(planes, (height, width), "area" if is_whole else "bicubic")
+
+
+def resample(
+    planes: Tensor, size: tuple[int, int], kind: Filter, limits: tuple[float, float] | None = None
+) -> Tensor:
+    """Float ``[P, H, W]`` at another ``size``, with antialiasing, after clamping them to any ``limits``.
+
+    It gives what ``F.interpolate`` does with ``antialias=True``, or what ``adaptive_avg_pool2d`` does, but
+    for any ratio and with deterministic gradients on every device.
+    """
+    rows, columns = _taps(planes.shape[1], size[0], kind), _taps(planes.shape[2], size[1], kind)
+    if compilable(planes):
+        return compiled(kernels.resample, strided(planes), rows, columns, *limits or (-math.inf, math.inf))
+    return _along_rows(_along_rows(planes.clamp(*limits) if limits else planes, rows).mT, columns).mT
+
+
+def _along_rows(planes: Tensor, taps: Taps) -> Tensor:
+    places = torch.from_numpy(taps.first[:, None] + np.arange(taps.weights.shape[1])).to(planes.device)
+    weights = torch.from_numpy(taps.weights).to(planes)
+    return (planes.index_select(1, places.flatten()).unflatten(1, places.shape) * weights[..., None]).sum(2)
+
+
+@functools.lru_cache(512)
+def _taps(old: int, new: int, kind: Filter) -> Taps:
+    ratio = old / new
+    stretch, centres = max(ratio, 1), ratio * (np.arange(new)[:, None] + 0.5)
+    if kind == "area":
+        starts, ends = np.arange(new)[:, None] * old // new, -(-np.arange(1, new + 1)[:, None] * old // new)
+    else:
+        starts, ends = (np.floor(centres + sign * _RADII[kind] * stretch + 0.5) for sign in (-1, 1))
+    count = min(int((ends - starts).max()), old)
+    first = starts.clip(0, old - count).astype(np.int64)
+    places = first + np.arange(count)
+    if kind == "area":
+        weights = 1.0 * ((starts <= places) & (places < ends))
+    else:
+        distances = np.abs(places + 0.5 - centres) / stretch
+        weights = np.maximum(1 - distances, 0) if kind == "bilinear" else _cubic(distances)
+    return Taps(first[:, 0], (weights / weights.sum(1, keepdims=True)).astype(np.float32))
+
+
+def _cubic(distances: Array) -> Array:
+    """The kernel of Keys (1981)."""
+    near, far = (
+        (1.5 * distances - 2.5) * distances**2 + 1,
+        ((2.5 - 0.5 * distances) * distances - 4) * distances + 2,
+    )
+    return np.where(distances < 1, near, far * (distances < 2))

@@ -1,11 +1,9 @@
 """``Image.save`` for ``.frac`` files. Like the plugin, it imports the codec only when a file needs it."""
 
-from dataclasses import replace
 from typing import IO, TYPE_CHECKING, Any
 
 from PIL import Image
 
-from torchfractal._settings import owners_of
 from torchfractal._support.errors import check_flag
 
 if TYPE_CHECKING:
@@ -91,16 +89,8 @@ def _encoded(image: Image.Image, options: dict[str, Any]) -> bytes:
 def _method(options: dict[str, Any]) -> "Method[Any]":
     from torchfractal import methods
 
-    method = methods.resolve(options.get("method"))
-    for name in _SETTINGS:
-        if options.get(name) is not None:
-            if name not in method.settings():
-                owners = " or ".join(owners_of(name))
-                raise ValueError(
-                    f"{name} applies to the {owners} method only; leave it out for {method.name}"
-                )
-            method = replace(method, **{name: options[name]})
-    return method
+    settings = {name: options[name] for name in _SETTINGS if options.get(name) is not None}
+    return methods.with_settings(methods.resolve(options.get("method")), settings)
 
 
 def _given_tags(options: dict[str, Any]) -> tuple[bytes | Image.Exif, bytes | str]:

@@ -117,7 +117,11 @@ def test_synthesis_and_restoration(method, shape):
     assert_close(*twins(lambda: [maps[:-1] for maps in synthesis.fractal_terms(tree.tiers, tree.tools)]))
     base = synthesis.fixed_term(tree.roots, tree.tiers, tree.tools)
     assert_close(
-        *twins(lambda: restoration.restore(base, tree.tiers, tree.tools, [(10, 3), (7, 15)])),
+        *twins(
+            lambda: restoration.restore(
+                base, restoration.leaf_classes(tree.tiers), tree.tools, [(10, 3), (7, 15)]
+            )
+        ),
         atol=1e-4,
         rtol=0,
     )

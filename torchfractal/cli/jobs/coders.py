@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torchfractal
 
 if TYPE_CHECKING:
+    from torchfractal._support.files import InputFile
     from torchfractal.codec.code import FractalCode
+    from torchfractal.images.view import View
     from torchfractal.methods import Method
 
 
@@ -29,19 +31,28 @@ class Encoder:
     method: Method[Any]
     target: dict[str, Any]
     metadata: bool
+    short_side: int | None
     device: str | None
 
     def __call__(self, source: Path, paths: list[Path]) -> Coded:
-        code = torchfractal.encode(
-            source, self.method, **self.target, metadata=self.metadata, device=self.device
-        )
+        code = self.encode(source)
         code.save(paths[0])
         return Coded(0, code.bpp, "lossless" in self.target)
+
+    def encode(self, source: InputFile, progress: bool = False) -> FractalCode:
+        from torchfractal.images.files import read_picture
+        from torchfractal.images.reduction import reduced
+
+        lossless = "lossless" in self.target
+        picture = read_picture(source, lossless=lossless, metadata=self.metadata)
+        if self.short_side:
+            picture = reduced(picture, self.short_side, lossless=lossless)
+        return torchfractal.encode(picture, self.method, **self.target, device=self.device, progress=progress)
 
 
 @dataclass(frozen=True)
 class Decoder:
-    scale: float
+    view: View
     passes: int | None
     max_pixels: int | None
     device: str | None
@@ -51,9 +62,7 @@ class Decoder:
         from torchfractal.images.files import write_picture
 
         code = torchfractal.load(source, max_pixels=self.max_pixels)
-        picture = decode_picture(
-            code, self.scale, self.device, passes=self.passes, max_pixels=self.max_pixels
-        )
+        picture = decode_picture(code, self.view, self.device, passes=self.passes, max_pixels=self.max_pixels)
         wanted, suffixes = image_suffix(code), [path.suffix.lower() for path in paths]
         choice = suffixes.index(wanted) if wanted in suffixes else 0
         # A warning must not name the path, which is that of a temporary file.

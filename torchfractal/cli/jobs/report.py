@@ -45,6 +45,11 @@ def stamp(path: Path) -> str | None:
     return f"{status.st_size}:{status.st_mtime_ns}"
 
 
+def size_in(stamp: str | None) -> int:
+    """The bytes of the file that had this stamp."""
+    return int(stamp.partition(":")[0]) if stamp else 0
+
+
 class Report:
     """The latest record of every source in any rank's file, and this rank's own file to add to."""
 

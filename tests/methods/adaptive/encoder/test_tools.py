@@ -116,17 +116,25 @@ def test_busy_places_get_larger_steps():
     assert busy > calm + 1
 
 
-def test_everything_takes_the_tune(rgb):
-    code = encode(rgb, PERCEPTUAL, quality=60)
-    assert code.method == PERCEPTUAL != Adaptive() and code != encode(rgb, quality=60)
-    assert torch.equal(FractalCompression(60, PERCEPTUAL)(rgb), decode(code))
-    assert nn.FractalCodec(PERCEPTUAL, quality=60)(rgb[None] / 255).bpp.item() == pytest.approx(code.bpp)
-    to_pil(rgb).save(file := io.BytesIO(), "FRAC", quality=60, tune="perceptual")
+@pytest.mark.parametrize("tune", ["perceptual", "models"])
+def test_everything_takes_the_tune(rgb, tune):
+    method = Adaptive(tune=tune)
+    code = encode(rgb, method, quality=60)
+    assert code.method == method != Adaptive() and code != encode(rgb, quality=60)
+    assert torch.equal(FractalCompression(60, method)(rgb), decode(code))
+    assert nn.FractalCodec(method, quality=60)(rgb[None] / 255).bpp.item() == pytest.approx(code.bpp)
+    to_pil(rgb).save(file := io.BytesIO(), "FRAC", quality=60, tune=tune)
     assert file.getvalue() == code.to_bytes() and Image.open(file).size == (48, 40)
-    assert 0.97 * 1.5 <= encode(rgb, PERCEPTUAL, bpp=1.5).bpp <= 1.5
-    assert math.isclose(psnr(rgb, decode(encode(rgb, PERCEPTUAL, psnr=36))), 36.1, abs_tol=0.1)
-    with pytest.raises(ValueError, match="choose from 'psnr', 'perceptual'"):
+    assert 0.97 * 1.5 <= encode(rgb, method, bpp=1.5).bpp <= 1.5
+    assert math.isclose(psnr(rgb, decode(encode(rgb, method, psnr=36))), 36.1, abs_tol=0.1)
+    with pytest.raises(ValueError, match="choose from 'psnr', 'perceptual', 'models'"):
         Adaptive(tune="ssim")
+
+
+def test_the_tune_for_models_has_no_filter_at_any_effort(rgb):
+    for effort in (1, 5, 9):
+        code = encode(rgb, effort=effort, tune="models")
+        assert code.version == 3 and contents(code).symbols().tree.heads[0].strength == (0, 0)
 
 
 @pytest.mark.parametrize("channels", [2, 4])

@@ -8,7 +8,12 @@ from torch import Tensor
 
 from torchfractal.kernels.channels import colour_planes
 from torchfractal.methods.adaptive.encoder.source import Source
-from torchfractal.methods.adaptive.format.restoration import FULL_STRENGTH, MAX_STRENGTH, restore
+from torchfractal.methods.adaptive.format.restoration import (
+    FULL_STRENGTH,
+    MAX_STRENGTH,
+    leaf_classes,
+    restore,
+)
 from torchfractal.methods.adaptive.format.tree import Tier
 
 # Of the filter's correction, the share that the symbols leave to it. It is below 1 because the correction
@@ -33,7 +38,7 @@ def precompensated(source: Source, decoded: Tensor, tiers: Sequence[Tier]) -> So
 
 def _correction(decoded: Tensor, source: Source, tiers: Sequence[Tier]) -> Tensor:
     full = [(FULL_STRENGTH, FULL_STRENGTH)] * (len(decoded) // source.tools.channels)
-    correction = restore(decoded, tiers, source.tools, full).sub_(decoded)
+    correction = restore(decoded, leaf_classes(tiers), source.tools, full).sub_(decoded)
     return correction if source.counted is None else correction.mul_(source.counted)
 
 

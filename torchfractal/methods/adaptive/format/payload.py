@@ -51,6 +51,10 @@ def version(payload: bytes) -> int:
     return 2 if payload and payload[0] & _SECOND_VERSION else 1
 
 
+def has_tree(payload: bytes) -> bool:
+    return version(payload) == 1 or bool(payload[0] & _TREE)
+
+
 def variant(payload: bytes) -> tuple[int, bytes] | None:
     """All that must be the same in a batch that is decoded: the flags, and the weights."""
     if version(payload) == 1:

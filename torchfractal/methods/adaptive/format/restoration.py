@@ -7,12 +7,14 @@ its correction to apply, which the encoder fits for each image, down to none for
 
 import functools
 from collections.abc import Iterator, Sequence
+from fractions import Fraction
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchfractal.images.view import Rectangle
 from torchfractal.kernels.channels import has_chroma, plane_groups
 from torchfractal.kernels.jit import Array
 from torchfractal.methods.adaptive.format.classes import (
@@ -35,6 +37,7 @@ from torchfractal.ops.constants import constant
 from torchfractal.ops.dispatch import chunk, compilable, compiled
 
 FULL_STRENGTH, MAX_STRENGTH = 10, 15
+REACH = 2 * HALO  # in pixels
 
 _STRIP = 1 << 17  # half-resolution cells filtered at a time, which keeps the features in cache
 
@@ -67,13 +70,27 @@ def to_cells(planes: Tensor) -> Tensor:
     return torch.cat([luma, chroma], 1)
 
 
-def restore(planes: Tensor, tiers: Sequence[Tier], tools: Tools, strength: Sequence[Sequence[int]]) -> Tensor:
-    """The ``planes`` ``[P, H, W]`` of some ``tiers``, plus ``strength`` ``[N, 2]`` of the correction."""
-    classes, shares = leaf_classes(tiers), np.array(strength, np.float32) / FULL_STRENGTH
+def restore(
+    planes: Tensor,
+    classes: Tensor,
+    tools: Tools,
+    strength: Sequence[Sequence[int]],
+    crop: Rectangle | None = None,
+) -> Tensor:
+    """``planes`` ``[P, H, W]`` plus ``strength`` ``[N, 2]`` of the correction; or only a ``crop`` of that."""
+    shares = np.array(strength, np.float32) / FULL_STRENGTH
+    if crop is None:
+        return _restore(planes, classes, tools, shares)
+    seen = crop.grown(REACH, planes.shape[1], planes.shape[2], grid=2)
+    cells = seen.scaled(Fraction(1, 2))
+    return crop.within(seen).cut(_restore(seen.cut(planes), cells.cut(classes), tools, shares))
+
+
+def _restore(planes: Tensor, classes: Tensor, tools: Tools, shares: Array) -> Tensor:
     if compilable(planes, classes):
         laid_out, threads = _compiled(_filter_of(tools)), torch.get_num_threads()
         return compiled(kernels.restore, planes, classes, shares, laid_out, threads)
-    images, classes = (some.unflatten(0, (len(strength), -1)) for some in (planes, classes))
+    images, classes = (some.unflatten(0, (len(shares), -1)) for some in (planes, classes))
     restored, (luma, chroma) = images.clone(), torch.from_numpy(shares).to(planes).T[:, :, None, None, None]
     for group, rows, correction in _corrections(images, classes, _filter_of(tools)):
         some = restored[:, group, rows]

@@ -2,17 +2,20 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from fractions import Fraction
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchfractal.images.colour import Colour, turned_basis
-from torchfractal.kernels.jit import zeros
+from torchfractal.images.view import Rectangle
+from torchfractal.kernels.jit import Array, zeros
 from torchfractal.maps.system import MapSystem, Overlay
 from torchfractal.methods.adaptive.format import residuals
 from torchfractal.methods.adaptive.format.kernels import synthesis as kernels
+from torchfractal.methods.adaptive.format.kernels.synthesis import Part
 from torchfractal.methods.adaptive.format.limits import (
     LARGEST,
     LUMA,
@@ -22,10 +25,10 @@ from torchfractal.methods.adaptive.format.limits import (
     POOL,
 )
 from torchfractal.methods.adaptive.format.pools import GAIN_STEP, local_maps, luma_maps, pool
-from torchfractal.methods.adaptive.format.restoration import restore
+from torchfractal.methods.adaptive.format.restoration import leaf_classes, restore
 from torchfractal.methods.adaptive.format.steps import step_size
 from torchfractal.methods.adaptive.format.tools import GAIN_UNIT, Tools
-from torchfractal.methods.adaptive.format.tree import Head, Tier, Tree, compilable_tiers, frequencies
+from torchfractal.methods.adaptive.format.tree import Head, Tier, Tiers, Tree, compilable_tiers, frequencies
 from torchfractal.methods.adaptive.format.weighting import coarse_steps, slopes, step_factors, weighting_of
 from torchfractal.ops.blocks import fill_blocks, marked
 from torchfractal.ops.collage import MAX_GAIN, BlockMaps, MapTable
@@ -37,17 +40,29 @@ _CPU = torch.device("cpu")
 _BRIGHTNESS = np.array([0.28125, 0.625, 0.09375], np.float32)  # the shares of red, green and blue
 
 
+class Selection(NamedTuple):
+    """As much of a tree on the CPU as some rectangle depends on."""
+
+    part: Part
+    maps: MapTable  # on the planes of that part
+
+
 def split_means(predicted: Tensor, details: Tensor, size: int, tools: Tools) -> Tensor:
     """The means of the quarters of blocks of this ``size``, from their prediction and coded details."""
     step = coarse_steps(tools, len(predicted), size, predicted.device)
     return predicted + haar_cells(details.float() * (2 / size * step))
 
 
-def fixed_term(roots: Tensor, tiers: Sequence[Tier], tools: Tools) -> Tensor:
-    """The planes ``[P, H, W]`` without their fractal terms: means, smoothly enlarged, and residuals."""
+def fixed_term(roots: Tensor, tiers: Sequence[Tier], tools: Tools, part: Part | None = None) -> Tensor:
+    """The planes ``[P, H, W]`` without their fractal terms: means, smoothly enlarged, and residuals.
+
+    Only the kernel takes a ``part``.
+    """
     if compilable_tiers(tiers):
         plane_slopes = slopes(tools, tiers.geometry.planes, _CPU)
-        return compiled(kernels.fixed_term, roots, tiers.grids, plane_slopes, bool(tools.weights), _tables())
+        return compiled(
+            kernels.fixed_term, roots, tiers.grids, plane_slopes, bool(tools.weights), _tables(), part
+        )
     means = [roots.float() / tiers[0].size]
     for tier in tiers[:-1]:
         means.append(split_means(expand(means[-1]), tier.details, tier.size, tools))
@@ -71,8 +86,7 @@ def fixed_term(roots: Tensor, tiers: Sequence[Tier], tools: Tools) -> Tensor:
 def fractal_terms(tiers: Sequence[Tier], tools: Tools) -> Sequence[BlockMaps]:
     """The maps of every tier that has any: those from the pool, then those from luma."""
     if compilable_tiers(tiers):
-        plane_slopes = array_of(slopes(tools, tiers.geometry.planes, _CPU))
-        return MapTable(kernels.maps(tiers.grids, plane_slopes, tools.channels, _tables()))
+        return MapTable(map_rows(tiers, tools))
     maps = []
     for size, _, _, gain, domain, *_ in (tier for tier in tiers if tier.size in MAP_SIZES):
         norm = gain.float() * (GAIN_STEP * coarse_steps(tools, len(gain), size, gain.device))
@@ -84,18 +98,36 @@ def fractal_terms(tiers: Sequence[Tier], tools: Tools) -> Sequence[BlockMaps]:
     return tuple(maps)
 
 
+def map_rows(tiers: Tiers, tools: Tools) -> Array:
+    """The maps of tiers on the CPU, as the kernels take them."""
+    plane_slopes = array_of(slopes(tools, tiers.geometry.planes, _CPU))
+    return kernels.maps(tiers.grids, plane_slopes, tools.channels, _tables())
+
+
 def system(base: Tensor, maps: Sequence[BlockMaps], **finish: Any) -> MapSystem:
     """How the fixed term and the fractal terms are iterated."""
     return MapSystem(base, maps, PASSES if maps else 1, start=base, soft=True, clamped=False, **finish)
 
 
-def system_of(tree: Tree, roots: Tensor, tiers: Sequence[Tier], overlay: Overlay | None = None) -> MapSystem:
+def system_of(
+    tree: Tree,
+    roots: Tensor,
+    tiers: Sequence[Tier],
+    overlay: Overlay | None = None,
+    selection: Selection | None = None,
+) -> MapSystem:
     """A tree's system, with its filter and its colours, from its ``roots`` and ``tiers`` on some device."""
     tools, strength = tree.tools, [head.strength for head in tree.heads]
-    filtered = functools.partial(restore, tiers=tiers, tools=tools, strength=strength)
+
+    def filtered(planes: Tensor, crop: Rectangle | None) -> Tensor:
+        classes = leaf_classes(tiers)
+        if selection:
+            classes = Rectangle(*selection.part[:4]).scaled(Fraction(1, 2)).cut(classes)
+        return restore(planes, classes, tools, strength, crop)
+
     return system(
-        fixed_term(roots, tiers, tools),
-        fractal_terms(tiers, tools),
+        fixed_term(roots, tiers, tools, selection and selection.part),
+        selection.maps if selection else fractal_terms(tiers, tools),
         restore=filtered if any(map(any, strength)) else None,
         colour=colour_of(tree.heads, tools, roots.device),
         overlay=overlay,

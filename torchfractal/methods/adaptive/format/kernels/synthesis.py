@@ -6,8 +6,9 @@ import numpy as np
 
 from torchfractal.kernels.collage import MAP
 from torchfractal.kernels.dct import add_block
+from torchfractal.kernels.dependencies import is_marked, squares_of
 from torchfractal.kernels.jit import Array, as_index, as_int, empty, kernel
-from torchfractal.kernels.pyramid import add_details, expand_into, lines_for
+from torchfractal.kernels.pyramid import add_details, expand, expand_into, lines_for
 from torchfractal.kernels.simd import LANES, lane_numbers, splat, store_first, where_less
 from torchfractal.methods.adaptive.format.classes import (
     BAND_STRIDE,
@@ -33,6 +34,8 @@ from torchfractal.methods.adaptive.format.kernels import residuals
 from torchfractal.methods.adaptive.format.kernels.residuals import dequantize_block
 from torchfractal.methods.adaptive.format.limits import LUMA, MAX_FREQUENCIES, NEUTRAL_STEP_SCALE
 
+_EVERY_LEAF = np.zeros((0, 0, 0), np.uint8)
+
 
 class Tables(NamedTuple):
     """What the format fixes."""
@@ -46,28 +49,45 @@ class Tables(NamedTuple):
     residuals: residuals.Tables
 
 
-def fixed_term(roots: Array, grids: Grids, slopes: Array, scaled: bool, tables: Tables) -> Array:
-    count, rows, columns, octave, _ = grids.geometry
-    planes, means = empty(count, rows << octave, columns << octave), empty(first_node(grids.geometry, octave))
-    lines = lines_for(columns << octave - 1)
-    _draw_means(roots.reshape(-1), grids, slopes, tables.slope_limit, means, lines, planes.reshape(-1))
-    _draw_leaves(grids, means, slopes, scaled, tables, empty(2, tables.bases[0].size), planes)
+class Part(NamedTuple):
+    """The roots to draw, in pixels of the canvas, and which of their leaves."""
+
+    top: int
+    left: int
+    height: int
+    width: int
+    needed: Array  # [P, h, w] the canvas's squares, of which a leaf must touch one; empty for all leaves
+
+
+def fixed_term(
+    roots: Array, grids: Grids, slopes: Array, scaled: bool, tables: Tables, part: Part | None
+) -> Array:
+    count, rows, columns, octave, depth = grids.geometry
+    part = part or Part(0, 0, rows << octave, columns << octave, _EVERY_LEAF)
+    means = empty(grids.geometry.nodes)
+    _draw_means(roots.reshape(-1), grids, slopes, tables.slope_limit, means, lines_for(columns << depth - 1))
+
+    expansions = octave - depth + 1
+    top, left, height, width = (length >> expansions for length in part[:4])
+    smallest = means[first_node(grids.geometry, depth - 1) :].reshape(count, rows << depth - 1, -1)
+    planes = np.ascontiguousarray(smallest[:, top : top + height, left : left + width])
+    for _ in range(expansions):
+        planes = expand(planes, tables.slope_limit)
+    _draw_leaves(grids, means, slopes, scaled, tables, part, empty(2, tables.bases[0].size), planes)
     return planes
 
 
 @kernel
-def _draw_means(
-    roots: Array, grids: Grids, slopes: Array, limit: float, means: Array, lines: Array, planes: Array
-) -> None:
-    """``means`` gets the grids of all sizes above 1, end to end."""
+def _draw_means(roots: Array, grids: Grids, slopes: Array, limit: float, means: Array, lines: Array) -> None:
+    """``means`` gets that of every node."""
     geometry = grids.geometry
     for node in range(len(roots)):
         means[node] = roots[node] / (1 << geometry.octave)
-    for tier in range(geometry.octave):
+    for tier in range(geometry.depth - 1):
         first, rows, columns = first_node(geometry, tier), geometry.rows << tier, geometry.columns << tier
-        quarters = means[first_node(geometry, tier + 1) :] if tier + 1 < geometry.octave else planes
+        quarters = means[first_node(geometry, tier + 1) :]
         expand_into(means[first:], geometry.planes, rows, columns, limit, lines, quarters)
-        for plane in range(geometry.planes if tier + 1 < geometry.depth else 0):
+        for plane in range(geometry.planes):
             size, start = 1 << geometry.octave - tier, plane * rows * columns
             scale = 2 / size * (1 + slopes[plane] / size)
             add_details(quarters[4 * start :], grids.values, first + start, rows, columns, scale)
@@ -75,31 +95,52 @@ def _draw_means(
 
 @kernel
 def _draw_leaves(
-    grids: Grids, means: Array, slopes: Array, scaled: bool, tables: Tables, work: Array, planes: Array
+    grids: Grids,
+    means: Array,
+    slopes: Array,
+    scaled: bool,
+    tables: Tables,
+    part: Part,
+    work: Array,
+    planes: Array,
 ) -> None:
-    geometry, first, width, spectrum, lines = grids.geometry, 0, planes.shape[2], work[0], work[1]
-    coded, transforms = grids.coefficients, tables.residuals
+    geometry, end, spectrum, lines = grids.geometry, 0, work[0], work[1]
     for tier in range(min(geometry.depth, geometry.octave - 1)):
         octave, rows, columns = geometry.octave - tier, geometry.rows << tier, geometry.columns << tier
         size, keep = 1 << octave, min(1 << octave, MAX_FREQUENCIES)
-        for row in range(geometry.planes * rows):
-            start, slope = first_node(geometry, tier) + row * columns, slopes[row // rows]
+        for line in range(geometry.planes * rows):
+            (plane, row), start = divmod(line, rows), first_node(geometry, tier) + line * columns
             for column in range(columns):
-                node, at = as_index(start + column), (row * width + column) * size
-                if grids.values[GAIN_ROW, node]:
-                    for y in range(size):
-                        for x in range(0, size, LANES):
-                            store_first(planes, at + y * width + x, size - x, splat(means[node]))
-                if grids.marks[LAST_ROW, node] and first < len(coded):
+                node = as_index(start + column)
+                gain, last = grids.values[GAIN_ROW, node], grids.marks[LAST_ROW, node]
+                if not gain | last:
+                    continue
+                first, end = end, end + keep * keep * (last > 0)  # of its coefficients
+                if len(part.needed) and not is_marked(
+                    part.needed, squares_of(plane, row * size, column * size, size)
+                ):
+                    continue
+                at = (plane * part.height + row * size - part.top) * part.width + column * size - part.left
+                for y in range(size if gain else 0):
+                    for x in range(0, size, LANES):
+                        store_first(planes, at + y * part.width + x, size - x, splat(means[node]))
+                if last and first < len(grids.coefficients):
                     secondary = as_int(grids.marks[SECONDARY_ROW, node])
                     step = tables.step_factors[
                         grids.marks[STEP_SCALE_ROW, node] if scaled else NEUTRAL_STEP_SCALE
                     ]
                     dequantize_block(
-                        coded, first, octave, secondary, step, slope, transforms, lines, spectrum
+                        grids.coefficients,
+                        first,
+                        octave,
+                        secondary,
+                        step,
+                        slopes[plane],
+                        tables.residuals,
+                        lines,
+                        spectrum,
                     )
                     add_block(planes, at, size, spectrum, 0, keep, tables.bases[octave], lines)
-                    first += keep * keep
 
 
 def maps(grids: Grids, slopes: Array, channels: int, tables: Tables) -> Array:

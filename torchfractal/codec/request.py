@@ -1,0 +1,162 @@
+"""One call of ``decode``: its checked arguments, and the steps from a file to samples."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchfractal._support.errors import check_flag, check_integer
+from torchfractal._support.files import InputFile, Readable, read_file
+from torchfractal.bitstream.container import MAX_PIXELS, check_size
+from torchfractal.codec.code import FractalCode, check_max_pixels, contents, naming
+from torchfractal.codec.contents import Contents
+from torchfractal.images.inputs import Device, ImageLike, as_picture, resolve_device
+from torchfractal.images.levels import from_levels
+from torchfractal.images.palette import colours, nearest
+from torchfractal.images.picture import Indexed, to_unit
+from torchfractal.images.view import View
+from torchfractal.maps.renderer import Renderer
+from torchfractal.methods.adaptive import Adaptive, selection
+from torchfractal.ops.precision import full_precision
+
+Source: TypeAlias = FractalCode | bytes | bytearray | memoryview | InputFile
+
+# A method's start may be close to its picture; one from the caller gets at least this many passes.
+_PASSES_FROM_ANYWHERE = 16
+
+_BUFFERS = bytes, bytearray, memoryview
+
+
+class Request(NamedTuple):
+    view: View
+    device: Device
+    dtype: torch.dtype | None
+    start: Tensor | None  # [C, h, w] in [0, 1]
+    passes: int | None
+    max_pixels: int | None
+    indices: bool
+
+    @classmethod
+    def of(
+        cls,
+        view: View,
+        device: Device,
+        dtype: torch.dtype | None,
+        start: ImageLike | None,
+        passes: int | None,
+        max_pixels: int | None,
+        indices: bool = False,
+    ) -> "Request":
+        if dtype is not None and not (
+            isinstance(dtype, torch.dtype)
+            and (dtype.is_floating_point or dtype in (torch.uint8, torch.uint16))
+        ):
+            raise TypeError(f"dtype must be torch.uint8, torch.uint16 or a torch float type, got {dtype!r}")
+        return cls(
+            view,
+            device,
+            dtype,
+            None if start is None else _start_image(start),
+            None if passes is None else check_integer("passes", passes, 1, 10_000),
+            check_max_pixels(max_pixels),
+            check_flag("indices", indices),
+        )
+
+    def open(self, source: Source) -> Contents:
+        """The file that ``source`` holds, if it has the crop and its picture is within the limit."""
+        with naming(source):
+            if isinstance(source, FractalCode):
+                opened = contents(source)
+            elif isinstance(source, _BUFFERS):
+                opened = Contents(bytes(source))
+            elif isinstance(source, str | os.PathLike | Readable):
+                opened = Contents(read_file(source))
+            else:
+                raise TypeError(
+                    "expected a FractalCode, bytes, a path, a binary file object or a list of them, "
+                    f"got {type(source).__name__}"
+                )
+            self.view.check_inside(*opened.shape[1:])
+            check_size(*self.view.output_size(*opened.shape[1:]), self.max_pixels)
+            # A reduced picture may pass through its coded size, which the default limit still guards.
+            opened.check_size(
+                self.max_pixels and max(self.max_pixels, MAX_PIXELS), math.ceil(self.view.scale)
+            )
+        return opened
+
+    def decode(self, codes: Sequence[Contents]) -> list[Tensor]:
+        """For codes of one ``kind``."""
+        return self.samples(self.render(codes), codes)
+
+    def render(self, codes: Sequence[Contents]) -> Tensor:
+        """What the method draws: ``[N, C, h, w]`` on the 0–255 scale."""
+        device = resolve_device(self.device, codes[0].device)
+        with full_precision(device):
+            renderer, start, count = self.prepare(codes, device)
+            return renderer.render(start, count)
+
+    def prepare(self, codes: Sequence[Contents], device: torch.device) -> tuple[Renderer, Tensor | None, int]:
+        """The renderer of the codes, its start on the 0–255 scale, and its passes."""
+        method, shape = codes[0].method, codes[0].shape
+        symbols = method.read([code.payload for code in codes], shape) if codes[1:] else codes[0].symbols()
+        # Labels are drawn at the coded size, since only whole pixels of them can be moved.
+        view = View(self.view.crop) if self._has_labels(codes[0]) else self.view
+        renderer = None
+        if isinstance(method, Adaptive):
+            symbols = selection.without_hidden_filter(symbols, shape, view)
+            if view.crop and self.start is None:  # A start is laid over the whole image.
+                renderer = selection.crop_renderer(symbols, shape, view, self.passes, device)
+        if renderer is None:
+            with torch.no_grad():  # the file's quantizer is a constant here
+                renderer = Renderer(method.system(symbols, shape, device), shape, view)
+        if self.start is None:
+            return renderer, None, self.passes or renderer.system.passes
+        for code in codes:
+            if len(self.start) not in (1, channels := code.header.shape[0]):
+                raise ValueError(
+                    f"start must have 1 or {channels} channels like the code, got {len(self.start)}"
+                )
+        first = self.start[:1] if codes[0].palette else self.start
+        start = (first.to(device) * 255).expand(len(codes), shape[0], -1, -1)
+        return renderer, start, self.passes or max(renderer.system.passes, _PASSES_FROM_ANYWHERE)
+
+    def samples(self, images: Tensor, codes: Sequence[Contents]) -> list[Tensor]:
+        """What ``decode`` returns for the rendered ``images`` of the codes."""
+        if codes[0].palette:
+            return list(map(self._of_palette, images, codes))
+        depths = [code.depth() for code in codes]
+        if not self._has_labels(codes[0]):
+            return from_levels(images, depths, self.dtype, self.view)
+        return [
+            nearest(image, self.view)
+            for image in from_levels(images, depths, self.dtype, View(self.view.crop))
+        ]
+
+    def labels(self, levels: Tensor) -> Tensor:
+        """A palette image's rendered ``[C, H, W]`` as its indices, at the scale or size."""
+        return nearest(from_levels(levels[None], [None], None)[0], self.view)
+
+    def _has_labels(self, code: Contents) -> bool:
+        """Whether the samples are names of things, which must not blend."""
+        return bool(code.palette) or (self.indices and code.shape[0] == 1 and code.is_lossless())
+
+    def _of_palette(self, levels: Tensor, code: Contents) -> Tensor:
+        assert code.palette is not None
+        if self.indices:
+            return self.labels(levels)[:1].to(self.dtype or torch.uint8)
+        # A size blends the colours, as it does any picture's.
+        unsized = self._replace(view=self.view._replace(size=None))
+        pixels = colours(Indexed(unsized.labels(levels), code.palette), code.header.shape[0])
+        if self.dtype in (None, torch.uint8) and not self.view.size:
+            return pixels
+        return from_levels(pixels[None].float(), [None], self.dtype, View(size=self.view.size))[0]
+
+
+def _start_image(start: ImageLike) -> Tensor:
+    pixels = as_picture(start).pixels
+    if isinstance(start, Tensor) and start.requires_grad:
+        return start.to(torch.float32).reshape(pixels.shape)  # checked above, but still attached to its graph
+    return to_unit(pixels)

@@ -1,0 +1,120 @@
+"""Which part of an image is wanted, and how large."""
+
+from collections.abc import Sequence
+from fractions import Fraction
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeVar
+
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchfractal._support.errors import check_integer, check_number
+
+_LONGEST = (1 << 35) - 1  # side that a file can state
+
+Pixels = TypeVar("Pixels", Tensor, NDArray[Any])
+
+
+class Rectangle(NamedTuple):
+    """In pixels, in the order of torchvision's ``crop``."""
+
+    top: int
+    left: int
+    height: int
+    width: int
+
+    @property
+    def bottom(self) -> int:
+        return self.top + self.height
+
+    @property
+    def right(self) -> int:
+        return self.left + self.width
+
+    def cut(self, pixels: Pixels) -> Pixels:
+        """This part of ``[..., H, W]``, as a view."""
+        return pixels[..., self.top : self.bottom, self.left : self.right]
+
+    def grown(self, margin: int, height: int, width: int, grid: int = 1) -> "Rectangle":
+        """With a margin, then out to multiples of ``grid``, but not beyond an image of this size."""
+        top, left = max(self.top - margin, 0) // grid * grid, max(self.left - margin, 0) // grid * grid
+        bottom = min(-(-(self.bottom + margin) // grid) * grid, height)
+        right = min(-(-(self.right + margin) // grid) * grid, width)
+        return Rectangle(top, left, bottom - top, right - left)
+
+    def within(self, outer: "Rectangle") -> "Rectangle":
+        """The same pixels, counted from the corner of ``outer``."""
+        return Rectangle(self.top - outer.top, self.left - outer.left, self.height, self.width)
+
+    def scaled(self, scale: Fraction) -> "Rectangle":
+        """On a grid ``scale`` times as fine, with each number rounded up."""
+        return Rectangle(*(scaled_length(length, scale) for length in self))
+
+
+class View(NamedTuple):
+    """A ``crop`` of an image, or all of it, and then either a ``scale`` or a ``size``."""
+
+    crop: Rectangle | None = None
+    scale: Fraction = Fraction(1)
+    size: tuple[int, int] | None = None
+
+    def cropped_size(self, height: int, width: int) -> tuple[int, int]:
+        """Of an image of this size, after the crop."""
+        return self.crop[2:] if self.crop else (height, width)
+
+    def output_size(self, height: int, width: int) -> tuple[int, int]:
+        height, width = self.cropped_size(height, width)
+        return self.size or (scaled_length(height, self.scale), scaled_length(width, self.scale))
+
+    def check_inside(self, height: int, width: int) -> None:
+        if self.crop and (self.crop.bottom > height or self.crop.right > width):
+            raise ValueError(
+                f"crop={tuple(self.crop)} reaches outside the image, which is {height} high and {width} "
+                "wide; a crop is (top, left, height, width)"
+            )
+
+
+WHOLE = View()
+
+
+def check_view(crop: object, scale: object, size: object) -> View:
+    """A caller's arguments, checked as far as they can be without the image."""
+    view = View(
+        None if crop is None else Rectangle(*_lengths("crop", crop, top=0, left=0, height=1, width=1)),
+        _as_fraction(check_scale(scale)),
+        None if size is None else check_output_size(size),
+    )
+    if view.size and view.scale != 1:
+        raise ValueError(f"give either scale or size, got scale={scale} and size={view.size}")
+    return view
+
+
+def check_scale(scale: object) -> float:
+    """Return ``scale`` as a float, or raise unless an image can be decoded at it."""
+    return check_number("scale", scale, 0.001, 1000)
+
+
+def check_output_size(size: object) -> tuple[int, int]:
+    height, width = _lengths("size", size, height=1, width=1)
+    return height, width
+
+
+def _lengths(name: str, value: Any, **least: int) -> list[int]:
+    """The whole numbers of a sequence that has one for each of the fields in ``least``."""
+    values = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(values, Sequence) or isinstance(values, str | bytes):
+        raise TypeError(f"{name} must be ({', '.join(least)}), got {value!r}")
+    if len(values) != len(least):
+        raise ValueError(f"{name} must be ({', '.join(least)}), got {value!r}")
+    fields = zip(least.items(), values, strict=True)
+    return [check_integer(f"the {field} of {name}", length, low, _LONGEST) for (field, low), length in fields]
+
+
+@lru_cache
+def _as_fraction(scale: float) -> Fraction:
+    return Fraction(scale).limit_denominator(4096)
+
+
+def scaled_length(length: int, scale: Fraction) -> int:
+    """Rounded up. Arithmetic on fractions would take a tenth of the time to decode a small image."""
+    return -(-length * scale.numerator // scale.denominator)
