@@ -36,7 +36,7 @@ class Header(NamedTuple):
 def pack(header: Header, body: bytes) -> bytes:
     """The file with this header, whose ``body`` is the method's settings and payload."""
     more = records.pack(header.records)
-    version = max(header.version, 2 if more else 1)
+    version = max(header.version, records.lowest_version(header.records))
     channels, height, width = header.shape
     flags = channels - 1 | (_DEEP if header.window else 0) | (_PROFILE if header.icc_profile else 0)
     flags |= _RECORDS if more else 0
@@ -76,6 +76,8 @@ def unpack(data: bytes) -> tuple[Header, Reader]:
     window = records.read_window(reader) if flags & _DEEP else None
     profile = inflate(reader.take(reader.varint()), MAX_PROFILE, "ICC profile") if flags & _PROFILE else None
     more = records.unpack(reader, shape[0], window is not None) if flags & _RECORDS else NO_RECORDS
+    if version < (needed := records.lowest_version(more)):
+        raise FormatError(f"the file is damaged: it states version {version} but needs version {needed}")
     return Header(method, shape, window, profile, more, version), reader
 
 

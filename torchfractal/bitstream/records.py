@@ -1,5 +1,7 @@
-"""The records that version 2 adds to a header. See ``docs/format.md``."""
+"""The records that a header may hold from version 2 on. See ``docs/format.md``."""
 
+import math
+import struct
 import zlib
 from typing import NamedTuple
 
@@ -8,10 +10,38 @@ from torchfractal.bitstream.fields import Reader, inflate, varints
 
 # Far above what cameras and editors write, and little enough to inflate on opening a file.
 MAX_METADATA = 1 << 24
+MAX_TEXTS = 1 << 16
+
+
+class Text(NamedTuple):
+    """One of PNG's tEXt, zTXt and iTXt chunks."""
+
+    keyword: str
+    text: str
+    language: str = ""
+    translated_keyword: str = ""
+
+    @property
+    def is_valid(self) -> bool:
+        """Whether a PNG file can hold it."""
+        is_latin_1 = bool(self.keyword) and max(self.keyword) <= "\xff"
+        return is_latin_1 and "\0" not in self.keyword + self.language + self.translated_keyword
+
+
+class Resolution(NamedTuple):
+    """Pixels per inch, across and down. Without that unit, only their ratio counts."""
+
+    x: float
+    y: float
+    per_inch: bool = True
+
+    @property
+    def is_valid(self) -> bool:
+        return 0 < self.x < math.inf and 0 < self.y < math.inf
 
 
 class Metadata(NamedTuple):
-    """PNG's four colour chunks, EXIF and XMP, each as the bytes that a PNG file would hold."""
+    """PNG's four colour chunks, EXIF and XMP, as the bytes that a PNG file would hold; text; resolution."""
 
     gamma: bytes | None = None
     chromaticity: bytes | None = None
@@ -19,6 +49,8 @@ class Metadata(NamedTuple):
     cicp: bytes | None = None
     exif: bytes | None = None
     xmp: bytes | None = None
+    text: tuple[Text, ...] = ()
+    resolution: Resolution | None = None
 
 
 class Palette(NamedTuple):
@@ -52,6 +84,8 @@ class _Kind(NamedTuple):
     may_deflate: bool = False
 
 
+_RESOLUTION = struct.Struct("<ddB")
+
 # In the order of their numbers, which is also that of the fields above.
 _KINDS = (
     _Kind("table of windows", 2, 150),
@@ -63,6 +97,8 @@ _KINDS = (
     _Kind("cICP chunk", 4, 4),
     _Kind("EXIF block", 1, MAX_METADATA, True),
     _Kind("XMP packet", 1, MAX_METADATA, True),
+    _Kind("text", 6, MAX_METADATA, True),
+    _Kind("resolution", _RESOLUTION.size, _RESOLUTION.size),
 )
 _NUMBER, _DEFLATED, _MORE = 0x3F, 0x40, 0x80
 
@@ -70,11 +106,18 @@ _NUMBER, _DEFLATED, _MORE = 0x3F, 0x40, 0x80
 _ALPHA_CHANNEL, _RGBA_ENTRIES, _ONE_TRANSPARENT, _ALPHAS, _BILEVEL = 1, 2, 4, 8, 16
 
 
+def lowest_version(records: Records) -> int:
+    """The first version of the format that has all these records."""
+    if records.metadata.text or records.metadata.resolution:
+        return 3
+    return 1 if records == NO_RECORDS else 2
+
+
 def pack(records: Records) -> bytes:
     """The records that are present, in order."""
     windows = varints(*(end for window in records.windows for end in window))
     palette = records.palette and _pack_palette(records.palette)
-    fields = windows, records.outliers, palette, *records.metadata
+    fields = windows, records.outliers, palette, *_pack_metadata(records.metadata)
     present = [(number, data) for number, data in enumerate(fields) if data]
     packed = []
     for number, data in present:
@@ -115,7 +158,7 @@ def unpack(reader: Reader, channels: int, deep: bool) -> Records:
         _unpack_windows(Reader(windows), channels) if windows else (),
         outliers,
         _unpack_palette(Reader(palette), channels) if palette else None,
-        Metadata(*metadata),
+        _unpack_metadata(*metadata),
     )
 
 
@@ -132,6 +175,58 @@ def _unpack_windows(reader: Reader, channels: int) -> tuple[tuple[int, int], ...
     if reader.rest():
         raise FormatError(f"the table of windows is too long for {channels} channels")
     return windows
+
+
+def _pack_metadata(metadata: Metadata) -> list[bytes | None]:
+    *as_bytes, text, resolution = metadata
+    return [
+        *as_bytes,
+        _pack_text(text) if text else None,
+        _RESOLUTION.pack(*resolution) if resolution else None,
+    ]
+
+
+def _unpack_metadata(*fields: bytes | None) -> Metadata:
+    gamma, chromaticity, srgb, cicp, exif, xmp, text, resolution = fields
+    return Metadata(
+        gamma,
+        chromaticity,
+        srgb,
+        cicp,
+        exif,
+        xmp,
+        _unpack_text(Reader(text)) if text else (),
+        _unpack_resolution(resolution) if resolution else None,
+    )
+
+
+def _pack_text(entries: tuple[Text, ...]) -> bytes:
+    if len(entries) > MAX_TEXTS:
+        raise ValueError(f"the text has {len(entries)} entries; at most {MAX_TEXTS} fit")
+    strings = (string.encode() for entry in entries for string in entry)
+    return varints(len(entries)) + b"".join(varints(len(string)) + string for string in strings)
+
+
+def _unpack_text(reader: Reader) -> tuple[Text, ...]:
+    if not 0 < (count := reader.varint()) <= MAX_TEXTS:
+        raise FormatError(f"the text is damaged: it cannot have {count} entries")
+    try:
+        entries = [Text(*(reader.take(reader.varint()).decode() for _ in Text._fields)) for _ in range(count)]
+    except UnicodeDecodeError:
+        raise FormatError("the text is damaged: it is not UTF-8") from None
+    if not all(entry.is_valid for entry in entries):
+        raise FormatError("the text is damaged: it has an impossible keyword or language")
+    if reader.rest():
+        raise FormatError("the text is damaged: it is too long")
+    return tuple(entries)
+
+
+def _unpack_resolution(data: bytes) -> Resolution:
+    x, y, unit = _RESOLUTION.unpack(data)
+    resolution = Resolution(x, y, per_inch=unit == 1)
+    if unit > 1 or not resolution.is_valid:
+        raise FormatError(f"the resolution is damaged: it cannot be {x:g} by {y:g} in unit {unit}")
+    return resolution
 
 
 def _pack_palette(palette: Palette) -> bytes:
