@@ -1,7 +1,8 @@
 """Augmentations for torchvision's v2 pipelines: fractal compression, and decoding a random crop."""
 
+import math
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from torchfractal.codec.decoding import decode
 from torchfractal.images.inputs import as_pictures
 from torchfractal.images.picture import Picture
 from torchfractal.images.pillow import from_pil, to_pil
-from torchfractal.images.view import check_output_size
+from torchfractal.images.view import Rectangle, check_output_size
 from torchfractal.methods.target import Target
 from torchfractal.ops.eager import refuse_export, refuse_tracing, uncompiled, untransformed
 from torchfractal.ops.precision import full_precision
@@ -30,6 +31,7 @@ from torchfractal.ops.precision import full_precision
 __all__ = ["FractalCompression", "RandomResizedDecode"]
 
 _DEFAULT_QUALITY = (20, 80)
+_DRAWS = 10  # of a rectangle that fits
 
 
 class RandomResizedDecode(torch.nn.Module):
@@ -70,12 +72,34 @@ class RandomResizedDecode(torch.nn.Module):
                 f"expected a FractalCode or the bytes of a .frac file, got {type(code).__name__}; "
                 "give it to a dataset as decoder=, not as its transform"
             )
-        like = torch.empty(0, *code.shape[1:], device="cpu")
-        crop = v2.RandomResizedCrop.get_params(like, self.scale, self.ratio)
-        return decode(code, crop=[*crop[:2], *(max(side, 1) for side in crop[2:])], size=self.size)
+        return decode(code, crop=self._draw(*code.shape[1:]), size=self.size)
+
+    def _draw(self, height: int, width: int) -> Rectangle:
+        """The steps of torchvision's ``get_params``, which would take a twentieth of a small image's time."""
+        drawn = torch.empty((), dtype=torch.float32, device="cpu")
+        for _ in range(_DRAWS):
+            area = height * width * drawn.uniform_(*self.scale).item()
+            ratio = drawn.uniform_(*_logarithms(*self.ratio)).exp_().item()
+            rows, columns = round(math.sqrt(area / ratio)), round(math.sqrt(area * ratio))
+            if 0 < rows <= height and 0 < columns <= width:
+                top, left = (
+                    int(torch.randint(room + 1, (), device="cpu"))
+                    for room in (height - rows, width - columns)
+                )
+                return Rectangle(top, left, rows, columns)
+        # None fitted, so take as much of the middle as the ratio allows.
+        rows = max(round(width / self.ratio[0]), 1) if width / height < self.ratio[0] else height
+        columns = max(round(height * self.ratio[1]), 1) if width / height > self.ratio[1] else width
+        return Rectangle((height - rows) // 2, (width - columns) // 2, rows, columns)
 
     def extra_repr(self) -> str:
         return f"size={self.size}, scale={self.scale}, ratio={self.ratio}"
+
+
+@cache
+def _logarithms(*numbers: float) -> list[float]:
+    """Rounded as torchvision rounds them."""
+    return torch.tensor(numbers, dtype=torch.float32, device="cpu").log().tolist()
 
 
 def _bounds(name: str, pair: Sequence[float]) -> tuple[float, float]:

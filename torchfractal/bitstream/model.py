@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchfractal.bitstream.rans import TOTAL
-from torchfractal.kernels.jit import Array, Record, as_index, as_int, helper, inlined
+from torchfractal.kernels.integer_simd import constant_at
+from torchfractal.kernels.jit import Array, Record, as_int, helper, inlined
 from torchfractal.kernels.simd import count_at_most
 
 SCORE_BITS = 4  # a score counts sixteenths of a context
@@ -68,9 +69,10 @@ def context_row(model: Record, element: int, features: tuple[int, ...]) -> int:
     """Where the counts and intervals of the context that ``features`` select begin."""
     score = 0
     for feature in range(len(features)):
-        score += model.scores[model.first_score[element, feature] + as_index(features[feature])]
-    context = min(max(score >> SCORE_BITS, 0), model.contexts[element] - 1)
-    return model.first_row[element] + context * model.row_length[element]
+        first = constant_at(model.first_score, element * MOST_FEATURES + feature)
+        score += constant_at(model.scores, first + features[feature])
+    context = min(max(score >> SCORE_BITS, 0), constant_at(model.contexts, element) - 1)
+    return constant_at(model.first_row, element) + context * constant_at(model.row_length, element)
 
 
 @inlined

@@ -38,20 +38,27 @@ def start_round(coder: Record) -> None:
 
 
 @inlined
-def point(coder: Record) -> int:
-    """A number within the next symbol's interval."""
-    return coder.states[coder.lane] & TOTAL - 1
+def point(state: int) -> int:
+    """A number within the interval of a lane's next symbol."""
+    return state & TOTAL - 1
+
+
+@inlined
+def advance(state: int, tape: Array, at: int, start: int, frequency: int) -> tuple[int, int]:
+    """A lane's state and the place on the tape, after a symbol with this interval.
+
+    Beyond its words, a reader gets zeros.
+    """
+    state = frequency * (state >> PRECISION) + point(state) - start
+    # No processor predicts this branch. Shifting avoids it, where LLVM would turn a mask back into a branch.
+    starved, word = as_int(state < _FLOOR), tape[min(at, as_index(len(tape) - 1))]
+    return (state << _WORD_BITS | word) >> (1 - starved) * _WORD_BITS, at + as_index(starved)
 
 
 @inlined
 def consume(coder: Record, tape: Array, start: int, frequency: int) -> None:
-    """Take the next symbol, which has this interval. Beyond its words, a reader gets zeros."""
-    state = coder.states[coder.lane]
-    state = frequency * (state >> PRECISION) + (state & TOTAL - 1) - start
-    # No processor predicts this branch. Shifting avoids it, where LLVM would turn a mask back into a branch.
-    starved, word = as_int(state < _FLOOR), tape[min(coder.at, as_index(len(tape) - 1))]
-    coder.states[coder.lane] = (state << _WORD_BITS | word) >> (1 - starved) * _WORD_BITS
-    coder.at += starved
+    """Take the next symbol, which has this interval."""
+    coder.states[coder.lane], coder.at = advance(coder.states[coder.lane], tape, coder.at, start, frequency)
     coder.lane = coder.lane + 1 if coder.lane + 1 < coder.lanes else 0
 
 

@@ -7,9 +7,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfractal.bitstream.model import MODEL_FIELDS, MOST_FEATURES, adapt, context_row, observe, token_at
-from torchfractal.bitstream.rans import RANS_FIELDS, append, consume, point, put_bits, start_round, take_bits
+from torchfractal.bitstream.model import (
+    COUNT_UNIT,
+    MODEL_FIELDS,
+    MOST_FEATURES,
+    adapt,
+    context_row,
+    observe,
+    token_at,
+)
+from torchfractal.bitstream.rans import (
+    RANS_FIELDS,
+    advance,
+    append,
+    consume,
+    point,
+    put_bits,
+    start_round,
+    take_bits,
+)
+from torchfractal.kernels.integer_simd import at as item
 from torchfractal.kernels.jit import Array, Record, as_index, as_int, helper, inlined, kernel
+from torchfractal.kernels.simd import count_at_most
 
 READING, WRITING, RECORDING = range(3)  # recording keeps each token and its features, to fit priors to
 RECORD_LENGTH = 2 + MOST_FEATURES  # on a recorder's tape: the element, the token and the features
@@ -27,8 +46,8 @@ CODER = np.dtype(
 
 # A signed value is a token for its magnitude, then raw bits: its place among the magnitudes that share the
 # token, and its sign. Small magnitudes have a token each; after those, each token stands for twice as many.
-_OWN_TOKENS = 10
-EXTRA_BITS = np.array([0] * _OWN_TOKENS + [1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 14, 18, 26])
+_EXACT_TOKENS = 10
+EXTRA_BITS = np.array([0] * _EXACT_TOKENS + [1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 14, 18, 26])
 FIRST_MAGNITUDE = np.cumsum(1 << EXTRA_BITS) - (1 << EXTRA_BITS)
 SIGNED_TOKENS = len(EXTRA_BITS)
 
@@ -74,7 +93,7 @@ def context(coder: Record, element: int, features: tuple[int, ...]) -> int:
 def code_token(coder: Record, tape: Array, element: int, row: int, token: int) -> int:
     """Code an unsigned value, which is its own token, in the context ``row``."""
     if coder.mode == READING:
-        token = token_at(coder, element, row, point(coder))
+        token = token_at(coder, element, row, point(coder.states[coder.lane]))
     entry = as_index(row + token)
     start = as_int(coder.starts[entry])
     frequency = coder.starts[entry + as_index(1)] - start
@@ -108,11 +127,65 @@ def code_signed(coder: Record, tape: Array, element: int, row: int, signed: Sign
     return token
 
 
+class Cursor(NamedTuple):
+    """What changes with each symbol for a reader of two lanes, as values that a loop can keep in registers.
+
+    That makes a long round a third quicker to read. ``open_cursor`` starts it, and ``close_cursor`` ends it.
+    """
+
+    state: int  # of the lane whose turn it is
+    other_state: int
+    at: int
+    waiting: int
+    seen: int  # in this round
+
+
+@inlined
+def takes_cursor(coder: Record) -> bool:
+    return coder.mode == READING and coder.lanes == 2
+
+
+@inlined
+def open_cursor(coder: Record) -> Cursor:
+    return Cursor(coder.states[0], coder.states[1], coder.at, coder.waiting, as_int(0))
+
+
+@inlined
+def read_signed(
+    coder: Record,
+    tape: Array,
+    element: int,
+    features: tuple[int, ...],
+    signed: Signed,
+    at: int,
+    cursor: Cursor,
+) -> tuple[int, Cursor]:
+    """``context`` and ``code_signed``, at a cursor."""
+    row = context_row(coder, element, features)
+    token = count_at_most(coder.starts, row, point(cursor.state)) - 1  # One comparison covers all tokens.
+    start, end = item(coder.starts, row + token), item(coder.starts, row + token + 1)
+    state, place = advance(cursor.state, tape, cursor.at, start, end - start)
+    coder.counts[as_index(row + token)] += COUNT_UNIT
+    waiting = signed.waiting[cursor.waiting]
+    waiting.at, waiting.token = at, token
+    return token, Cursor(
+        cursor.other_state, state, place, cursor.waiting + as_index(token != 0), cursor.seen + 1
+    )
+
+
+@inlined
+def close_cursor(coder: Record, element: int, cursor: Cursor) -> None:
+    turn = cursor.seen % 2
+    coder.states[turn], coder.states[1 - turn] = cursor.state, cursor.other_state
+    coder.at, coder.waiting = cursor.at, cursor.waiting
+    coder.seen[element] += cursor.seen
+
+
 @inlined
 def token_of(value: int) -> int:
     """The token of a signed value."""
-    token = min(abs(value), _OWN_TOKENS)
-    while token >= _OWN_TOKENS and token + 1 < SIGNED_TOKENS and abs(value) >= FIRST_MAGNITUDE[token + 1]:
+    token = min(abs(value), _EXACT_TOKENS)
+    while token >= _EXACT_TOKENS and token + 1 < SIGNED_TOKENS and abs(value) >= FIRST_MAGNITUDE[token + 1]:
         token += 1
     return token
 
@@ -120,11 +193,20 @@ def token_of(value: int) -> int:
 @kernel
 def code_raw_bits(coder: Record, bits: Array, values: Array, waiting: Array) -> None:
     """Complete the signed values that are waiting."""
+    if coder.mode != READING:
+        for symbol in waiting:
+            value, first = values[symbol.at], FIRST_MAGNITUDE[symbol.token]
+            put_bits(coder, bits, 2 * (abs(value) - first) + (value < 0), EXTRA_BITS[symbol.token] + 1)
+        return
+    bit = coder.bit
     for symbol in waiting:
-        first, width = FIRST_MAGNITUDE[symbol.token], EXTRA_BITS[symbol.token] + 1
-        if coder.mode == READING:
-            raw = take_bits(coder, bits, width)
-            values[symbol.at] = (first + (raw >> 1)) * (1 - 2 * (raw & 1))
+        if symbol.token < _EXACT_TOKENS and bit < as_index(len(bits)):  # Nearly all have only a sign.
+            values[symbol.at], bit = symbol.token * (1 - 2 * as_int(bits[bit])), bit + as_index(1)
         else:
-            value = values[symbol.at]
-            put_bits(coder, bits, 2 * (abs(value) - first) + (value < 0), width)
+            coder.bit = bit
+            raw = take_bits(coder, bits, EXTRA_BITS[symbol.token] + 1)
+            values[symbol.at], bit = (
+                (FIRST_MAGNITUDE[symbol.token] + (raw >> 1)) * (1 - 2 * (raw & 1)),
+                coder.bit,
+            )
+    coder.bit = bit

@@ -141,6 +141,18 @@ def at(_: Any, array: Any, index: Any) -> Any:
 
 
 @_intrinsic
+def constant_at(_: Any, array: Any, index: Any) -> Any:
+    """``at`` for an array that no kernel writes, so that the compiler may read it once before a loop."""
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Value:
+        element = builder.load(_address(context, builder, array, *values))
+        element.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return context.cast(builder, element, array.dtype, types.int64)
+
+    return types.int64(array, types.int64), lower
+
+
+@_intrinsic
 def put(_: Any, array: Any, index: Any, value: Any) -> Any:
     def lower(context: Any, builder: Any, _: Any, values: Any) -> None:
         element = context.cast(builder, values[2], types.int64, array.dtype)

@@ -6,7 +6,17 @@ anti-diagonals before its own, so three are kept at a time, with a slot for each
 
 import numpy as np
 
-from torchfractal.bitstream.symbols import Signed, begin_round, code_signed, context
+from torchfractal.bitstream.symbols import (
+    Cursor,
+    Signed,
+    begin_round,
+    close_cursor,
+    code_signed,
+    context,
+    open_cursor,
+    read_signed,
+    takes_cursor,
+)
 from torchfractal.kernels.jit import Array, Record, as_index, as_int, inlined, kernel
 from torchfractal.methods.adaptive.format.contexts import bandwidth_around
 from torchfractal.methods.adaptive.format.elements import (
@@ -116,32 +126,58 @@ def _row_tally(block: Record, geometry: Geometry) -> int:
 @kernel
 def code_coefficients(coder: Record, tape: Array, residuals: Array, slots: Array, signed: Signed) -> None:
     for diagonal in range(1, DIAGONALS):
-        now, previous, earlier = slots[diagonal % 3], slots[(diagonal + 2) % 3], slots[(diagonal + 1) % 3]
-        octave = (diagonal >= 2) + (diagonal >= 4) + (diagonal >= 8)
         begin_round(coder, COEFFICIENT)
-        for residual in residuals:
-            if residual.last_diagonal < diagonal:
-                break
-            side, first, first_slot = as_int(residual.side), as_int(residual.first), residual.slot
-            size = residual.size * MAX_FREQUENCIES
-            ending = residual.ending * DIAGONALS + diagonal
-            surroundings = residual.surroundings * DIAGONAL_OCTAVES + octave
-            secondary = as_int(residual.secondary)
-            turned = 1 + (residual.size * SECONDARY_SIDE + min(diagonal, SECONDARY_SIDE - 1)) * SECONDARY_SIDE
-            for u in range(max(0, diagonal - side + 1), min(side, diagonal + 1)):
-                slot = first_slot + as_index(u)
-                left, above = previous[slot], previous[slot - _ONE]
-                nearest = left.token + above.token
-                farther = earlier[slot].token + earlier[slot - _ONE].token + earlier[slot - _TWO].token
-                # A running average, through which all coefficients above and to the left have a say.
-                activity = (3 * (left.activity + above.activity) >> 3) + 4 * nearest
-                features = (
-                    _SQUEEZED[2 * nearest + farther] * GRADES + _SQUEEZED[activity >> 1],
-                    (size + u) * DIAGONALS + diagonal,
-                    ending,
-                    surroundings,
-                    secondary * (turned + min(u, SECONDARY_SIDE - 1)),
+        # The round is inlined twice, so that neither copy tests for the other's case.
+        with_cursor = takes_cursor(coder)
+        if with_cursor:
+            close_cursor(
+                coder, COEFFICIENT, _code_round(coder, tape, residuals, slots, signed, diagonal, with_cursor)
+            )
+        else:
+            _code_round(coder, tape, residuals, slots, signed, diagonal, with_cursor)
+
+
+@inlined
+def _code_round(
+    coder: Record,
+    tape: Array,
+    residuals: Array,
+    slots: Array,
+    signed: Signed,
+    diagonal: int,
+    with_cursor: bool,
+) -> Cursor:
+    now, previous, earlier = slots[diagonal % 3], slots[(diagonal + 2) % 3], slots[(diagonal + 1) % 3]
+    octave, cursor = (diagonal >= 2) + (diagonal >= 4) + (diagonal >= 8), open_cursor(coder)
+    for residual in residuals:
+        if residual.last_diagonal < diagonal:
+            break
+        side, first, first_slot = as_int(residual.side), as_int(residual.first), residual.slot
+        size = residual.size * MAX_FREQUENCIES
+        ending = residual.ending * DIAGONALS + diagonal
+        surroundings = residual.surroundings * DIAGONAL_OCTAVES + octave
+        secondary = as_int(residual.secondary)
+        turned = 1 + (residual.size * SECONDARY_SIDE + min(diagonal, SECONDARY_SIDE - 1)) * SECONDARY_SIDE
+        for u in range(max(0, diagonal - side + 1), min(side, diagonal + 1)):
+            slot = first_slot + as_index(u)
+            left, above = previous[slot], previous[slot - _ONE]
+            nearest = left.token + above.token
+            farther = earlier[slot].token + earlier[slot - _ONE].token + earlier[slot - _TWO].token
+            # A running average, through which all coefficients above and to the left have a say.
+            activity = (3 * (left.activity + above.activity) >> 3) + 4 * nearest
+            features = (
+                _SQUEEZED[2 * nearest + farther] * GRADES + _SQUEEZED[activity >> 1],
+                (size + u) * DIAGONALS + diagonal,
+                ending,
+                surroundings,
+                secondary * (turned + min(u, SECONDARY_SIDE - 1)),
+            )
+            at = first + u * side + diagonal - u
+            if with_cursor:
+                token, cursor = read_signed(coder, tape, COEFFICIENT, features, signed, at, cursor)
+            else:
+                token = code_signed(
+                    coder, tape, COEFFICIENT, context(coder, COEFFICIENT, features), signed, at
                 )
-                row, at = context(coder, COEFFICIENT, features), first + u * side + diagonal - u
-                now[slot].token = code_signed(coder, tape, COEFFICIENT, row, signed, at)
-                now[slot].activity = activity
+            now[slot].token, now[slot].activity = token, activity
+    return cursor

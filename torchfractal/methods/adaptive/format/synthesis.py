@@ -27,7 +27,7 @@ from torchfractal.methods.adaptive.format.limits import (
 from torchfractal.methods.adaptive.format.pools import GAIN_STEP, local_maps, luma_maps, pool
 from torchfractal.methods.adaptive.format.restoration import leaf_classes, restore
 from torchfractal.methods.adaptive.format.steps import step_size
-from torchfractal.methods.adaptive.format.tools import GAIN_UNIT, Tools
+from torchfractal.methods.adaptive.format.tools import GAIN_UNIT, Tools, Weights
 from torchfractal.methods.adaptive.format.tree import Head, Tier, Tiers, Tree, compilable_tiers, frequencies
 from torchfractal.methods.adaptive.format.weighting import coarse_steps, slopes, step_factors, weighting_of
 from torchfractal.ops.blocks import fill_blocks, marked
@@ -136,13 +136,20 @@ def system_of(
 
 def colour_of(heads: Sequence[Head], tools: Tools, device: torch.device) -> Colour:
     """How the planes of images with these heads relate to their channels."""
-    fields = [(turned_basis(head.angles), step_size(head.step), head.centre) for head in heads]
-    bases, steps, centres = (np.array(field, np.float32) for field in zip(*fields, strict=True))
-    if tools.weights:
+    fields = [(_basis(head.angles, tools.weights), step_size(head.step), head.centre) for head in heads]
+    return Colour(
+        *[torch.from_numpy(np.array(field, np.float32)).to(device) for field in zip(*fields, strict=True)]
+    )
+
+
+@functools.lru_cache(1024)
+def _basis(angles: tuple[int, ...], weights: Weights | None) -> Array:
+    columns = np.array(turned_basis(angles), np.float32)
+    if weights:
         # Chroma is made to leave brightness alone, so that all of that is coded at luma's finer step.
-        bases[:, :, 1:] -= (_BRIGHTNESS @ bases[:, :, 1:])[:, None]
-        bases[:, :, 1:] *= tools.weights.chroma_gain / GAIN_UNIT
-    return Colour(*(torch.from_numpy(field).to(device) for field in (bases, steps, centres)))
+        columns[:, 1:] -= _BRIGHTNESS @ columns[:, 1:]
+        columns[:, 1:] *= weights.chroma_gain / GAIN_UNIT
+    return columns
 
 
 @functools.cache
