@@ -4,6 +4,8 @@ import torch
 from PIL import Image
 from torchvision import tv_tensors
 
+from tests.palettes import PALETTE_IMAGES
+from tests.rasters import DTYPES, raster, same
 from torchfractal.images.inputs import as_picture, as_pictures, resolve_device
 from torchfractal.images.picture import to_unit
 
@@ -44,9 +46,33 @@ def test_every_form_gives_the_same_picture(image, float64_default):
 
 
 def test_overshoot_is_clamped_on_a_copy():
-    image = torch.tensor([[-0.125, 1.125]])
-    assert as_picture(image).pixels.tolist() == [[[0, 1]]]
-    assert image.tolist() == [[-0.125, 1.125]]
+    values = [-0.125, 1.125] + [0.5] * 8
+    image = torch.tensor([values])
+    assert as_picture(image).pixels.tolist() == [[[0, 1, *values[2:]]]]
+    assert image.tolist() == [values]
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_raw_pictures_keep_dtype_and_values(dtype):
+    tensor = torch.from_numpy(raster(dtype, 3))
+    array = tensor.permute(1, 2, 0).numpy().astype(np.dtype(dtype).newbyteorder())
+    for images in (tensor, array, tensor[None], array[None], [array]):
+        (picture,), _ = as_pictures(images, raw=True)
+        assert picture.raw and same(picture.pixels, tensor)
+
+
+def test_raw_pictures_of_other_kinds():
+    for tensor in (TENSOR > 9, TENSOR.bfloat16()):
+        assert as_picture(tensor, raw=True).pixels.dtype == tensor.dtype
+    assert same(as_picture(Image.new("I", (1, 1), -5), raw=True).pixels, torch.tensor([[[-5]]]).int())
+    assert as_picture(PALETTE_IMAGES["plain"](), raw=True).indexed is not None
+    with pytest.raises(ValueError, match="at most 16 channels"):
+        as_picture(torch.zeros(17, 2, 2), raw=True)
+
+
+def test_a_raw_picture_is_converted_when_an_ordinary_one_is_asked_for():
+    picture = as_picture(as_picture(TENSOR.short(), raw=True))
+    assert not picture.raw and same(picture.pixels, TENSOR.to(torch.uint16))
 
 
 def test_booleans_are_one_bit_images():
@@ -73,6 +99,8 @@ def test_small_integers_are_16_bit_too_with_a_warning_for_int64():
     [
         (torch.tensor([[0.5, torch.nan]]), ValueError, "NaN"),
         (TENSOR.float(), ValueError, "255"),
+        (TENSOR.float(), ValueError, "max_error= or lossless=True"),
+        (torch.zeros(40, 20, 20), ValueError, "torchfractal.zarr.Frac"),
         (TENSOR / 127.5 - 1, ValueError, "normalisation"),
         (TENSOR.permute(1, 2, 0), ValueError, r"permute\(2, 0, 1\)"),
         (TENSOR.numpy(), ValueError, r"transpose\(1, 2, 0\)"),

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from tests.rasters import depth_map
 from torchfractal import encode
 from torchfractal.images.metrics import psnr
 
@@ -26,6 +27,14 @@ def test_each_side_has_its_own_peak():
 def test_a_batch_gives_one_figure():
     batch = torch.stack([torch.zeros(3, 4, 4), torch.ones(3, 4, 4)])
     assert psnr(batch, torch.zeros_like(batch)) == pytest.approx(10 * math.log10(2))
+
+
+def test_what_clamping_loses_counts_as_error_unless_it_is_a_stray_overshoot():
+    depth, stray = depth_map(), torch.full((1, 16, 16), 0.5)
+    expected = -10 * math.log10((depth - depth.clamp(0, 1)).square().mean())
+    assert psnr(depth, depth.clamp(0, 1)) == psnr([depth.clamp(0, 1)], depth[None]) == pytest.approx(expected)
+    stray[0, 3, 3] = 1.2
+    assert psnr(stray, stray.clamp(0, 1)) == math.inf
 
 
 def test_mismatches():

@@ -1,12 +1,11 @@
 import io
-import struct
-import zlib
 
 import numpy as np
 import pytest
 import torch
 from PIL import Image, ImageOps
 
+from tests.rasters import png_file
 from torchfractal.images.pillow import from_pil
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -19,12 +18,7 @@ def saved(image, file_format, **options):
 
 
 def png_row(width, bits, colour_type, row, key=None):
-    """A one-row PNG of a kind that Pillow reads but does not write."""
-    chunks = [b"IHDR" + struct.pack(">IIBBxxx", width, 1, bits, colour_type)]
-    chunks += [b"tRNS" + key] if key else []
-    chunks += [b"IDAT" + zlib.compress(b"\0" + row), b"IEND"]
-    body = b"".join(struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in chunks)
-    return Image.open(io.BytesIO(b"\x89PNG\r\n\x1a\n" + body))
+    return Image.open(png_file(width, bits, colour_type, [row], *[b"tRNS" + key] if key else []))
 
 
 def samples(image):

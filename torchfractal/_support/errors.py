@@ -1,4 +1,4 @@
-"""The package's own exception, its warnings, and the checks that settings share."""
+"""The package's exception, its warnings, and the checks that settings share."""
 
 import inspect
 import math
@@ -17,12 +17,19 @@ class FormatError(ValueError):
     """The bytes are not a whole, undamaged file that this version can read."""
 
 
-def warn(message: str) -> None:
+class LossWarning(UserWarning):
+    """Bands, depth, frames or sample values of the source are not kept.
+
+    Its message gives the cause and a remedy, and reads as an error too, since a caller may raise it.
+    """
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the caller's own line, however many frames of this package and of torch lie between."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _BETWEEN:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def check_integer(name: str, value: object, low: int, high: int) -> int:

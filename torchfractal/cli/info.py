@@ -31,6 +31,7 @@ def run(args: argparse.Namespace) -> int:
     opened = contents(code)
     depth, palette, metadata = opened.depth(), opened.palette, opened.header.records.metadata
     colours = len(palette.entries) // len(palette.entry_mode) if palette else 0
+    resolution = metadata.resolution
     facts = {
         "file": str(args.input),
         "version": code.version,
@@ -48,6 +49,8 @@ def run(args: argparse.Namespace) -> int:
         "colour_chunks": [name.decode() for key, name in CHUNKS.items() if getattr(metadata, key)],
         "exif_bytes": len(metadata.exif or b""),
         "xmp_bytes": len(metadata.xmp or b""),
+        "text": [entry.keyword for entry in metadata.text],
+        "dpi": [resolution.x, resolution.y] if resolution and resolution.per_inch else [],
         "method": code.method.name,
         "settings": code.method.settings(),
     }
@@ -63,6 +66,10 @@ def _outline(facts: dict[str, Any], indent: str = "") -> Iterator[str]:
             yield f"{indent}{name}:"
             yield from _outline(value, indent + "  ")
         elif isinstance(value, list):
-            yield f"{indent}{name}: {', '.join(map(str, value))}"
+            yield f"{indent}{name}: {', '.join(map(_shown, value))}"
         else:
-            yield f"{indent}{name}: {value:g}" if isinstance(value, float) else f"{indent}{name}: {value}"
+            yield f"{indent}{name}: {_shown(value)}"
+
+
+def _shown(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)

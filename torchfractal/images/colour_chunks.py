@@ -3,17 +3,17 @@
 import struct
 from collections.abc import Mapping
 from contextlib import suppress
-from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from PIL import Image
 
 from torchfractal.bitstream.records import Metadata
+from torchfractal.images import png_chunks
+from torchfractal.images.source_file import source_file
 
 # The first fields of ``Metadata``, whose names are also the keys of Pillow's ``info``.
 CHUNKS = {"gamma": b"gAMA", "chromaticity": b"cHRM", "srgb": b"sRGB", "cicp": b"cICP"}
 
-_SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _UNIT = 100_000  # of gamma and chromaticities
 
 
@@ -25,7 +25,7 @@ def chunks_of(image: Image.Image) -> Metadata:
 
 def from_info(info: Mapping[Any, Any]) -> Metadata:
     """The chunks that ``info`` describes. Other values under these keys, such as PNG text, are no chunks."""
-    chunks = {}
+    chunks: dict[str, Any] = {}
     for key in CHUNKS.keys() & info.keys():
         with suppress(TypeError, ValueError, OverflowError, struct.error):
             chunks[key] = _chunk(key, info[key])
@@ -67,29 +67,12 @@ def _chunk(key: str, value: Any) -> bytes:
 
 
 def _stored_cicp(image: Image.Image) -> bytes | None:
-    # Once an image is loaded, Pillow has closed a file that it opened, but still holds one that it was given.
-    with suppress(AttributeError, OSError, ValueError):
-        file = image._fp  # type: ignore[attr-defined]
-        position = file.tell()
-        try:
-            return _find_cicp(file)
-        finally:
-            file.seek(position)
-    with suppress(OSError, TypeError):
-        path = Path(getattr(image, "filename", ""))
-        if path.is_file():  # Opening a pipe again would wait for ever.
-            with path.open("rb") as file:
-                return _find_cicp(file)
-    return None
-
-
-def _find_cicp(file: IO[bytes]) -> bytes | None:
-    file.seek(0)
-    if file.read(len(_SIGNATURE)) != _SIGNATURE:
-        return None
-    while len(head := file.read(8)) == 8 and head[4:] != b"IDAT":
-        length = int.from_bytes(head[:4], "big")
-        if head[4:] == b"cICP" and length == 4:
-            return data if len(data := file.read(4)) == 4 else None
-        file.seek(length + 4, 1)
+    with source_file(image) as file:
+        if file is None:
+            return None
+        for kind, length in png_chunks.walk(file):
+            if kind == b"IDAT":
+                break
+            if kind == b"cICP" and length == 4:
+                return data if len(data := file.read(4)) == 4 else None
     return None

@@ -2,6 +2,7 @@
 
 import re
 import struct
+from collections.abc import Callable
 from contextlib import suppress
 
 from PIL import ExifTags, Image, TiffTags
@@ -22,8 +23,13 @@ _LAYOUT |= {*range(338, 342), 347, *range(512, 522), 529, 530, 531, 532, 700, 34
 def exif_of(image: Image.Image, name: str) -> bytes | None:
     """The EXIF of a loaded image. Warnings call the image ``name``."""
     block = image.info.get("exif")
+    return readable_exif(lambda: block if isinstance(block, bytes) else image.getexif(), name)
+
+
+def readable_exif(read: Callable[[], bytes | Image.Exif], name: str) -> bytes | None:
+    """``upright_exif`` of what ``read`` gives, or None and a warning if that is malformed."""
     try:
-        return upright_exif(block if isinstance(block, bytes) else image.getexif())
+        return upright_exif(read())
     except Exception as error:  # Pillow raises a dozen types when it rewrites malformed tags.
         warn(f"the EXIF of {name} is malformed and is dropped: {error}")
         return None

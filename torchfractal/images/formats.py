@@ -5,24 +5,24 @@ from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image
+from torch import Tensor
 
-from torchfractal.bitstream.records import Metadata, Palette
-from torchfractal.images import exif
-from torchfractal.images.colour_chunks import CHUNKS, png_info
-from torchfractal.images.palette import indexed_to_pil
-from torchfractal.images.picture import Picture
-from torchfractal.images.pillow import to_pil
+from torchfractal.bitstream.records import Metadata, Palette, Resolution
+from torchfractal.images import exif, png, tiff
+from torchfractal.images.colour_chunks import CHUNKS
+from torchfractal.images.picture import Picture, checked_pixels
+from torchfractal.images.pillow import pil_of, saved
 
 # What each format keeps. Given more, several of Pillow's writers clip or drop it without a word.
 _KEEPS_ALPHA = {"PNG", "TIFF", "WEBP", "AVIF", "JPEG2000", "TGA", "QOI"}
 _KEEPS_16_BITS = {"PNG", "TIFF", "PPM", "JPEG2000"}
+_KEEPS_16_BIT_COLOUR = {"PNG", "TIFF"}
 _KEEPS_METADATA = {"PNG", "TIFF", "WEBP", "AVIF", "JPEG"}  # the profile, EXIF and XMP
 _KEEPS_MODE = {"1": {"PNG", "TIFF", "BMP", "PPM"}, "P": {"PNG", "TIFF", "BMP", "GIF"}, "PA": {"TIFF"}}
+_MOST_DPI = {"PNG": 5e7, "TIFF": 4e9, "JPEG": 65535, "BMP": 5e7}  # of those that hold a resolution
 _REDUCES = {"GIF": "256 colours", "ICO": "icon sizes", "ICNS": "icon sizes"}
 
 _JPEG_SEGMENT = 65_504  # the bytes of EXIF or XMP that fit beside the longer of their prefixes
-_TIFF_XMP = 700
 
 # Pillow's defaults would add a second codec's artefacts to a decoded picture.
 _SAVE_OPTIONS: dict[str, dict[str, Any]] = {
@@ -36,11 +36,13 @@ def default_suffix(channels: int, dtype: torch.dtype, palette: Palette | None) -
     """The extension of the most usual format that keeps all the samples of such an image."""
     if palette and "PNG" not in _KEEPS_MODE[palette.mode]:
         return ".tiff"
+    if dtype not in (torch.uint8, torch.uint16):
+        return ".tiff"
     return ".png" if channels <= (1 if dtype == torch.uint16 else 4) else ".npy"
 
 
 def serialise(picture: Picture, file_format: str) -> tuple[bytes, list[str]]:
-    """The file in one of Pillow's formats or ``"NPY"``, and each loss as a sentence without its subject."""
+    """Raw pixels in one of Pillow's formats or ``"NPY"``, and each loss as a sentence without its subject."""
     indexed, losses = picture.indexed, []
     if indexed and not _keeps_palette(indexed.palette, file_format):
         if indexed.palette.mode != "1":  # Black and white are all that those indices say.
@@ -55,21 +57,45 @@ def serialise(picture: Picture, file_format: str) -> tuple[bytes, list[str]]:
     if file_format in _REDUCES and not indexed:
         losses.append(f"is limited to {_REDUCES[file_format]}; use .png to keep all")
 
+    pixels = picture.pixels.cpu()
+    if pixels.dtype == torch.bfloat16:  # NumPy and TIFF lack it, and float32 holds it exactly.
+        pixels = pixels.to(torch.float32)
     if file_format == "NPY":
         buffer = io.BytesIO()
-        np.save(buffer, picture.pixels.cpu().permute(1, 2, 0).numpy())
+        np.save(buffer, pixels.permute(1, 2, 0).numpy())
         return buffer.getvalue(), losses
-    image = indexed_to_pil(indexed) if indexed else to_pil(picture.pixels)
-    if not indexed and image.has_transparency_data and file_format not in _KEEPS_ALPHA:
-        raise ValueError(f"{file_format} cannot hold the alpha channel; use .png or .tiff")
-    if picture.pixels.dtype == torch.uint16 and file_format not in _KEEPS_16_BITS:
-        raise ValueError(f"{file_format} cannot hold 16 bits; use .png or .tiff")
+    if file_format != "TIFF" and not indexed:
+        pixels = checked_pixels(pixels) if pixels.dtype == torch.bool else pixels
+        _check_holds(pixels, file_format)
+    if file_format == "TIFF":
+        metadata = metadata._replace(exif=tiff.kept_exif(picture, losses))
+
+    picture = Picture(pixels, picture.icc_profile, metadata, indexed, raw=True)
     if metadata.exif:
         try:
-            return _saved(image, file_format, picture.icc_profile, metadata), losses
+            return _saved(picture, file_format), losses
         except Exception:  # Some writers parse the block, and raise a dozen types on malformed tags.
             losses.append("cannot hold this malformed EXIF; use .png to keep it")
-    return _saved(image, file_format, picture.icc_profile, metadata._replace(exif=None)), losses
+    return _saved(picture._replace(metadata=metadata._replace(exif=None)), file_format), losses
+
+
+def _check_holds(pixels: Tensor, file_format: str) -> None:
+    """Raise unless a format other than TIFF and NPY holds the channels and the dtype."""
+    channels, deep = len(pixels), pixels.dtype == torch.uint16
+    if channels > 4:
+        raise ValueError(f"{file_format} cannot hold {channels} channels; use .tiff or .npy")
+    if not (deep or pixels.dtype == torch.uint8):
+        dtype = str(pixels.dtype).removeprefix("torch.")
+        span = "[0, 1]" if pixels.is_floating_point() else "[0, 65535]"
+        raise ValueError(
+            f"{file_format} cannot hold these {dtype} samples; "
+            f"use .tiff or .npy, or for a picture bring them into {span}"
+        )
+    if channels in (2, 4) and file_format not in _KEEPS_ALPHA:
+        raise ValueError(f"{file_format} cannot hold the alpha channel; use .png, .tiff or .npy")
+    if deep and file_format not in (_KEEPS_16_BITS if channels == 1 else _KEEPS_16_BIT_COLOUR):
+        what = "16 bits" if channels == 1 else f"16 bits in {channels} channels"
+        raise ValueError(f"{file_format} cannot hold {what}; use .png, .tiff or .npy")
 
 
 def _keeps_palette(palette: Palette, file_format: str) -> bool:
@@ -89,32 +115,35 @@ def _kept(metadata: Metadata, file_format: str, losses: list[str]) -> Metadata:
         size = len(getattr(metadata, key) or b"")
         if size and (file_format not in _KEEPS_METADATA or (file_format == "JPEG" and size > _JPEG_SEGMENT)):
             losses.append(f"cannot hold the {size:,} bytes of {key.upper()}; use .png or .tiff to keep them")
-            metadata = metadata._replace(**{key: None})
+            metadata = metadata._replace(exif=None) if key == "exif" else metadata._replace(xmp=None)
+    if metadata.text and file_format != "PNG":
+        losses.append("cannot hold the text; use .png to keep it")
+    if metadata.resolution and not _keeps_resolution(metadata.resolution, file_format):
+        losses.append("cannot hold the resolution; use .png or .tiff to keep it")
+        metadata = metadata._replace(resolution=None)
     return metadata
 
 
-def _saved(image: Image.Image, file_format: str, icc_profile: bytes | None, metadata: Metadata) -> bytes:
-    options = dict(_SAVE_OPTIONS.get(file_format, {}))
-    if icc_profile:
-        options["icc_profile"] = icc_profile
+def _keeps_resolution(resolution: Resolution, file_format: str) -> bool:
+    x, y, per_inch = resolution
+    return (per_inch or file_format in ("PNG", "TIFF")) and max(x, y) <= _MOST_DPI.get(file_format, 0)
+
+
+def _saved(picture: Picture, file_format: str) -> bytes:
+    if file_format == "PNG":
+        return png.serialise(picture)
+    if file_format == "TIFF":
+        return tiff.serialise(picture)
+    image = pil_of(picture)
+    options, metadata = dict(_SAVE_OPTIONS.get(file_format, {})), picture.metadata
+    if picture.icc_profile:
+        options["icc_profile"] = picture.icc_profile
     if metadata.exif:
         options["exif"] = exif.PREFIX + metadata.exif
     if metadata.xmp:
         options["xmp"] = metadata.xmp
-    if file_format == "PNG":
-        options["pnginfo"] = png_info(metadata)
-        if metadata.xmp:
-            options["pnginfo"].add(b"iTXt", b"XML:com.adobe.xmp\0\0\0\0\0" + metadata.xmp)
-    elif file_format == "TIFF" and (metadata.exif or metadata.xmp):
-        tags = Image.Exif()
-        tags.load(metadata.exif or b"")
-        # These become the file's own tags, so those that describe another file's layout must go.
-        tags = exif.descriptive_tags(tags)
-        if metadata.xmp:
-            tags[_TIFF_XMP] = metadata.xmp
-        options["exif"] = tags.tobytes()
-    elif file_format == "GIF" and image.mode == "P":
+    if metadata.resolution:
+        options["dpi"] = metadata.resolution[:2]
+    if file_format == "GIF" and image.mode == "P":
         options["optimize"] = False  # It would renumber the indices.
-    buffer = io.BytesIO()
-    image.save(buffer, file_format, **options)
-    return buffer.getvalue()
+    return saved(image, file_format, **options)

@@ -11,34 +11,37 @@ from PIL import Image
 from torch import Tensor
 
 from torchfractal._support.files import InputFile, Readable
-from torchfractal.images.files import read_picture
-from torchfractal.images.picture import Picture, array_pixels, channels_first, checked_pixels, tensor_pixels
-from torchfractal.images.pillow import from_pil
+from torchfractal.images.files import read_picture, read_unconverted
+from torchfractal.images.picture import (
+    Picture,
+    array_pixels,
+    channels_first,
+    checked_pixels,
+    converted,
+    raw_pixels,
+    tensor_pixels,
+)
+from torchfractal.images.pillow import unconverted_pil
 
 ImageLike: TypeAlias = Tensor | Image.Image | NDArray[Any] | InputFile
 Device: TypeAlias = torch.device | str | int | None
 
 
-def as_picture(image: ImageLike | Picture, *, lossless: bool = False, metadata: bool = False) -> Picture:
+def as_picture(
+    image: ImageLike | Picture, *, lossless: bool = False, metadata: bool = False, raw: bool = False
+) -> Picture:
     """One image as a Picture. A tensor stays on its device; the caller's data is never modified.
 
-    The flags are those of ``encode``, and say what else to keep.
+    ``lossless`` and ``metadata`` are those of ``encode``, and say what else to keep. ``raw`` keeps all that
+    ``lossless`` does, and leaves the samples in the source's dtype, whatever their range.
     """
+    if raw:
+        return unconverted(image, lossless=True, metadata=metadata)
     if isinstance(image, Picture):
-        return image
-    if isinstance(image, Tensor):
-        return Picture(tensor_pixels(image, lossless))
-    if isinstance(image, np.ndarray):
-        return Picture(array_pixels(image, lossless))
-    if isinstance(image, Image.Image):
-        return from_pil(image, lossless=lossless, metadata=metadata)
-    if isinstance(image, str | os.PathLike | Readable):
+        return converted(image, lossless)
+    if isinstance(image, str | os.PathLike | Readable):  # so that an error names the file
         return read_picture(image, lossless=lossless, metadata=metadata)
-    hint = "; wrap a file's contents in io.BytesIO" if isinstance(image, bytes) else ""
-    raise TypeError(
-        "an image must be a tensor, a NumPy array, a PIL image, a path or a binary file object, "
-        f"got {type(image).__name__}{hint}"
-    )
+    return converted(unconverted(image, lossless=lossless, metadata=metadata), lossless)
 
 
 def as_pictures(
@@ -46,19 +49,49 @@ def as_pictures(
     *,
     lossless: bool = False,
     metadata: bool = False,
+    raw: bool = False,
 ) -> tuple[list[Picture], bool]:
     """The Pictures of an image or a batch, and whether it was a batch.
 
     A batch is an ``[N, C, H, W]`` tensor, an ``[N, H, W, C]`` array, or a list or tuple of images.
     """
+    if isinstance(images, Tensor | np.ndarray) and images.ndim == 4 and len(images):
+        batch = _stacked_pixels(images)  # Checking all at once is quicker.
+        return [
+            Picture(pixels, raw=raw) for pixels in (batch if raw else checked_pixels(batch, lossless))
+        ], True
+    each, batched = unbatched(images)
+    return [as_picture(image, lossless=lossless, metadata=metadata, raw=raw) for image in each], batched
+
+
+def unbatched(
+    images: ImageLike | Picture | Sequence[ImageLike | Picture],
+) -> tuple[list[ImageLike | Picture], bool]:
+    """The images of a batch, or the one image, and whether it was a batch."""
     if isinstance(images, Tensor | np.ndarray) and images.ndim == 4:
-        if len(images) == 0:
-            return [], True
-        batch = checked_pixels(images if isinstance(images, Tensor) else channels_first(images), lossless)
-        return [Picture(pixels) for pixels in batch], True
+        return list(_stacked_pixels(images)) if len(images) else [], True
     if isinstance(images, Sequence) and not isinstance(images, str | bytes | Picture):
-        return [as_picture(image, lossless=lossless, metadata=metadata) for image in images], True
-    return [as_picture(images, lossless=lossless, metadata=metadata)], False
+        return list(images), True
+    return [images], False
+
+
+def unconverted(image: ImageLike | Picture, *, lossless: bool = False, metadata: bool = False) -> Picture:
+    """``as_picture`` up to the conversion: a raw Picture, which has a palette only if ``lossless``."""
+    if isinstance(image, Picture):
+        return image._replace(raw=True)
+    if isinstance(image, Tensor):
+        return Picture(tensor_pixels(image), raw=True)
+    if isinstance(image, np.ndarray):
+        return Picture(array_pixels(image), raw=True)
+    if isinstance(image, Image.Image):
+        return unconverted_pil(image, lossless=lossless, metadata=metadata)
+    if isinstance(image, str | os.PathLike | Readable):
+        return read_unconverted(image, lossless=lossless, metadata=metadata)
+    hint = "; wrap a file's contents in io.BytesIO" if isinstance(image, bytes) else ""
+    raise TypeError(
+        "an image must be a tensor, a NumPy array, a PIL image, a path or a binary file object, "
+        f"got {type(image).__name__}{hint}"
+    )
 
 
 def resolve_device(device: Device, default: torch.device) -> torch.device:
@@ -83,6 +116,10 @@ def resolve_device(device: Device, default: torch.device) -> torch.device:
     if (chosen.index or 0) >= (count := backend.device_count()):
         raise ValueError(f'device="{chosen}" does not exist; the last one is "{chosen.type}:{count - 1}"')
     return chosen
+
+
+def _stacked_pixels(images: Tensor | NDArray[Any]) -> Tensor:
+    return raw_pixels(images if isinstance(images, Tensor) else channels_first(images))
 
 
 def _check_not_forked(device: torch.device) -> None:

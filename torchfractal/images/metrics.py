@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchfractal._support.errors import warn
-from torchfractal.images.inputs import ImageLike, as_pictures
-from torchfractal.images.picture import peak, to_unit
+from torchfractal.images.clamping import clamping_loss
+from torchfractal.images.inputs import ImageLike, unbatched, unconverted
+from torchfractal.images.picture import checked_pixels, is_in_range, peak, to_unit
 from torchfractal.ops.eager import gradient_free
 
 # Samples summed at a time: few enough for float32 to stay accurate and for temporaries to stay at 4 MB.
@@ -22,18 +23,18 @@ def psnr(a: ImageLike | Sequence[ImageLike], b: ImageLike | Sequence[ImageLike])
     Args:
         a: An image or a batch, in any form that ``encode`` takes.
         b: As many images, of the same shapes. Each side is measured against its own white (255, 65535 or 1),
-            so dtypes and devices may differ.
+            so dtypes and devices may differ. Of floats, only a stray overshoot is clamped.
 
     Returns:
         One figure in dB, from the mean squared error over all samples; infinite for identical images.
     """
-    firsts, seconds = as_pictures(a)[0], as_pictures(b)[0]
+    firsts, seconds = _measured(a), _measured(b)
     if len(firsts) != len(seconds) or not firsts:
         raise ValueError(
             f"psnr needs the same number of images on each side, at least one, "
             f"got {len(firsts)} and {len(seconds)}"
         )
-    pairs = [(first.pixels, second.pixels) for first, second in zip(firsts, seconds, strict=True)]
+    pairs = list(zip(firsts, seconds, strict=True))
     for first, second in pairs:
         if first.shape != second.shape:
             raise ValueError(
@@ -58,6 +59,18 @@ def warn_of_low_white(pixels: Tensor) -> None:
             f"the PSNR of a 16-bit image takes 65535 for white, but this one only reaches {high}; "
             "cast it to uint8 if its white is 255"
         )
+
+
+def _measured(images: ImageLike | Sequence[ImageLike]) -> list[Tensor]:
+    """The pixels of each image. Clamping floats as ``encode`` does would hide what that loses."""
+    samples = [unconverted(image).pixels for image in unbatched(images)[0]]
+    return [
+        pixels.to(torch.float32) if _is_beyond_unit(pixels) else checked_pixels(pixels) for pixels in samples
+    ]
+
+
+def _is_beyond_unit(pixels: Tensor) -> bool:
+    return pixels.is_floating_point() and is_in_range(pixels) and clamping_loss(pixels) is not None
 
 
 def _squared_error(first: Tensor, second: Tensor) -> float:

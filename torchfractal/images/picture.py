@@ -8,16 +8,28 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchfractal._support.errors import warn
+from torchfractal._support.errors import LossWarning, warn
 from torchfractal.bitstream.container import MAX_CHANNELS
 from torchfractal.bitstream.records import Metadata, Palette
+from torchfractal.images.clamping import OVERSHOOT, clamping_loss
 
 Shape: TypeAlias = tuple[int, int, int]  # channels, height, width
 
-# Bicubic resizing of hard edges overshoots by about a quarter of the range; data in [-1, 1] lies far outside.
-_OVERSHOOT = 0.3
+# The remedy for more bands or frames than an image has.
+USE_ZARR = "store it as a zarr array with torchfractal.zarr.Frac"
+_KEEP_THEM = "encode with max_error= or lossless=True to keep them"
 
-_OTHER_INTEGERS = torch.int8, torch.int16, torch.int32, torch.int64, torch.uint32, torch.uint64
+_INTEGERS = (
+    torch.uint8,
+    torch.uint16,
+    torch.uint32,
+    torch.uint64,
+    torch.int8,
+    torch.int16,
+    torch.int32,
+    torch.int64,
+)
+_FLOATS = torch.float16, torch.bfloat16, torch.float32, torch.float64
 
 
 class Indexed(NamedTuple):
@@ -30,10 +42,13 @@ class Indexed(NamedTuple):
 class Picture(NamedTuple):
     """Checked pixels and what describes them. The pixels may share memory with the caller's tensor."""
 
-    pixels: Tensor  # [C, H, W] uint8, uint16, or float32 in [0, 1]
+    pixels: (
+        Tensor  # [C, H, W] uint8, uint16, or float32 in [0, 1]; or if ``raw``, of any real dtype and range
+    )
     icc_profile: bytes | None = None
     metadata: Metadata = Metadata()
     indexed: Indexed | None = None  # the same pixels, where they are to be kept without loss
+    raw: bool = False  # whether the pixels are the source's samples, in its dtype
 
     @property
     def samples(self) -> Tensor:
@@ -41,18 +56,26 @@ class Picture(NamedTuple):
         return self.pixels if self.indexed is None else self.indexed.indices
 
 
-def tensor_pixels(image: Tensor, lossless: bool = False) -> Tensor:
-    """Check an ``[H, W]`` or ``[C, H, W]`` tensor and return it as ``[C, H, W]`` pixels."""
+def converted(picture: Picture, lossless: bool = False) -> Picture:
+    """A raw picture as an ordinary one, by ``checked_pixels``. Any other comes back as it is."""
+    if not picture.raw:
+        return picture
+    return picture._replace(pixels=checked_pixels(picture.pixels, lossless), raw=False)
+
+
+def tensor_pixels(image: Tensor) -> Tensor:
+    """An ``[H, W]`` or ``[C, H, W]`` tensor as raw ``[C, H, W]`` pixels."""
     if image.ndim not in (2, 3):
         raise ValueError(f"expected one image, [H, W] or [C, H, W], got {tuple(image.shape)}")
-    return checked_pixels(image[None] if image.ndim == 2 else image, lossless)
+    return raw_pixels(image[None] if image.ndim == 2 else image)
 
 
-def array_pixels(array: NDArray[Any], lossless: bool = False) -> Tensor:
-    """Check an ``[H, W]`` or ``[H, W, C]`` array and return a copy as ``[C, H, W]`` pixels."""
+def array_pixels(array: NDArray[Any]) -> Tensor:
+    """A copy of an ``[H, W]`` or ``[H, W, C]`` array as raw ``[C, H, W]`` pixels."""
     if array.ndim not in (2, 3):
-        raise ValueError(f"expected one image, an [H, W] or [H, W, C] array, got {array.shape}")
-    return checked_pixels(channels_first(array[..., None] if array.ndim == 2 else array), lossless)
+        remedy = f"; if it is a stack, {USE_ZARR}" if array.ndim > 3 else ""
+        raise ValueError(f"expected one image, an [H, W] or [H, W, C] array, got {array.shape}{remedy}")
+    return raw_pixels(channels_first(np.atleast_3d(array)))
 
 
 def channels_first(array: NDArray[Any]) -> Tensor:
@@ -61,22 +84,21 @@ def channels_first(array: NDArray[Any]) -> Tensor:
         order = "1, 2, 0" if array.ndim == 3 else "0, 2, 3, 1"
         raise ValueError(
             f"expected an [H, W, C] array with at most {MAX_CHANNELS} channels, got {array.shape}; "
-            f"for channels-first data use image.transpose({order})"
+            f"for channels-first data use image.transpose({order}), and if it has more bands, {USE_ZARR}"
         )
     kind = array.dtype.kind
     if kind not in "buif":  # booleans, unsigned and signed integers, floats
         raise _dtype_error(array.dtype)
-    dtype = np.dtype(np.float32 if kind == "f" else f"{kind}{array.itemsize}")
+    dtype = np.dtype(f"{kind}{min(array.itemsize, 8)}")
+    if array.itemsize > 8 and not np.array_equal(array, array.astype(dtype), equal_nan=True):
+        warn(f"the image's {array.dtype} samples do not fit in float64; round them to it first", LossWarning)
     # The copy also settles byte order, negative strides and read-only memory, none of which torch takes.
     copy = np.array(np.moveaxis(array, -1, -3), dtype=dtype, order="C")
     return torch.from_numpy(copy.view(dtype))  # A copy keeps an alias, such as ulonglong, that torch lacks.
 
 
-def checked_pixels(images: Tensor, lossless: bool = False) -> Tensor:
-    """Check ``[C, H, W]`` or ``[N, C, H, W]`` data; return a contiguous tensor of a Picture's dtype.
-
-    If it is to be ``lossless``, floats become the uint8 that they stand for, or are refused.
-    """
+def raw_pixels(images: Tensor) -> Tensor:
+    """Check the shape and the dtype of ``[C, H, W]`` or ``[N, C, H, W]`` data, and make it contiguous."""
     shape = tuple(images.shape)
     if 0 in shape:
         raise ValueError(f"the image is empty: it needs at least one channel, row and column, got {shape}")
@@ -84,32 +106,43 @@ def checked_pixels(images: Tensor, lossless: bool = False) -> Tensor:
         layout, order = ("[C, H, W]", "2, 0, 1") if len(shape) == 3 else ("[N, C, H, W]", "0, 3, 1, 2")
         raise ValueError(
             f"expected {layout} with at most {MAX_CHANNELS} channels, got {shape}; "
-            f"for channels-last data use image.permute({order})"
+            f"for channels-last data use image.permute({order}), and if it has more bands, {USE_ZARR}"
         )
     pixels = images.detach()
     if type(pixels).__module__.startswith("torchvision."):
         # Only tv_tensors are unwrapped: other subclasses, such as fake tensors, are their own storage.
         pixels = pixels.as_subclass(Tensor)
-    if pixels.is_floating_point():
-        unit = _within_unit(pixels.to(torch.float32))
-        pixels = _whole_levels(unit, pixels) if lossless else unit
-    elif pixels.dtype == torch.bool:
-        pixels = pixels.to(torch.uint8) * 255
-    elif pixels.dtype in _OTHER_INTEGERS:
-        pixels = _unsigned(pixels)
-    elif pixels.dtype not in (torch.uint8, torch.uint16):
-        raise _dtype_error(pixels.dtype)
+    if pixels.dtype not in (torch.bool, *_INTEGERS, *_FLOATS):
+        if not pixels.is_floating_point():
+            raise _dtype_error(pixels.dtype)
+        pixels = pixels.to(torch.float32)  # It holds every 8-bit float, with which torch can do little.
     return pixels.contiguous()
 
 
-def check_16_bits(low: int, high: int) -> None:
-    """Raise unless integer pixels from ``low`` to ``high`` can become uint16 without wrapping."""
-    if low < 0 or high > 65535:
-        remedy = f"{'add' if low < 0 else 'subtract'} {abs(low)}" if high - low <= 65535 else "rescale them"
-        raise ValueError(
-            f"integer pixels must lie in [0, 65535], got values from {low} to {high}; "
-            f"{remedy} first, in a type wide enough for the result"
-        )
+def checked_pixels(pixels: Tensor, lossless: bool = False) -> Tensor:
+    """Check the range of raw ``[..., C, H, W]`` pixels, and return them as uint8, uint16 or float32.
+
+    If they are to be ``lossless``, floats become the uint8 that they stand for, or are refused.
+    """
+    if pixels.is_floating_point():
+        return _whole_levels(pixels) if lossless else _within_unit(pixels.to(torch.float32))
+    if pixels.dtype == torch.bool:
+        return pixels.to(torch.uint8) * 255
+    return pixels if pixels.dtype in (torch.uint8, torch.uint16) else _unsigned(pixels)
+
+
+def is_in_range(pixels: Tensor) -> bool:
+    """Whether ``checked_pixels`` takes these raw pixels."""
+    if pixels.dtype in (torch.bool, torch.uint8, torch.uint16):
+        return True
+    least, most = (-OVERSHOOT, 1 + OVERSHOOT) if pixels.is_floating_point() else (0, 65535)
+    low, high = _extremes(pixels)
+    return least <= low and high <= most
+
+
+def is_ordinary(pixels: Tensor) -> bool:
+    """Whether ``checked_pixels`` takes these raw pixels, and clamps no more than a stray overshoot."""
+    return is_in_range(pixels) and not (pixels.is_floating_point() and clamping_loss(pixels))
 
 
 def peak(pixels: Tensor) -> int:
@@ -123,23 +156,44 @@ def to_unit(pixels: Tensor) -> Tensor:
     return unit if pixels.is_floating_point() else unit.div_(peak(pixels))
 
 
+def _extremes(pixels: Tensor) -> list[float]:
+    comparable = pixels if pixels.dtype.is_signed else pixels.double()  # torch cannot order the unsigned
+    return torch.stack(torch.aminmax(comparable)).tolist()
+
+
 def _within_unit(pixels: Tensor) -> Tensor:
-    low, high = torch.stack(torch.aminmax(pixels)).tolist()
+    if not _overshoots(pixels):
+        return pixels
+    if loss := clamping_loss(pixels):
+        warn(f"{loss}; rescale them, or {_KEEP_THEM}", LossWarning)
+    return pixels.clamp(0, 1)
+
+
+def _overshoots(pixels: Tensor) -> bool:
+    """Whether floats leave [0, 1]. Those that lie far outside are refused."""
+    low, high = _extremes(pixels)
     if not (math.isfinite(low) and math.isfinite(high)):
-        raise ValueError("the image holds NaN or infinite values; replace them, for example with nan_to_num")
-    if low < -_OVERSHOOT or high > 1 + _OVERSHOOT:
+        raise ValueError(
+            "the image holds NaN or infinite values; "
+            f"replace them, for example with nan_to_num, or {_KEEP_THEM}"
+        )
+    if low < -OVERSHOOT or high > 1 + OVERSHOOT:
         raise ValueError(
             f"a float image must lie in [0, 1], got values from {low:g} to {high:g}; "
-            "rescale it (divide 8-bit levels by 255, or undo any normalisation)"
+            f"rescale them (divide 8-bit levels by 255, or undo any normalisation), or {_KEEP_THEM}"
         )
-    return pixels.clamp(0, 1) if low < 0 or high > 1 else pixels
+    return low < 0 or high > 1
 
 
 def _unsigned(pixels: Tensor) -> Tensor:
     """The same values as uint16, or from int8 as uint8. The type decides, so all of a dataset is alike."""
-    comparable = pixels if pixels.dtype.is_signed else pixels.double()  # torch cannot order the unsigned
-    low, high = map(int, torch.stack(torch.aminmax(comparable)).tolist())
-    check_16_bits(low, high)
+    low, high = map(int, _extremes(pixels))
+    if low < 0 or high > 65535:
+        remedy = f"{'add' if low < 0 else 'subtract'} {abs(low)}" if high - low <= 65535 else "rescale them"
+        raise ValueError(
+            f"integer pixels must lie in [0, 65535], got values from {low} to {high}; "
+            f"{remedy} first, in a type wide enough for the result, or {_KEEP_THEM}"
+        )
     if pixels.dtype == torch.int64 and high <= 255:  # No scanner gives int64, but most arithmetic does.
         warn(
             f"an int64 image counts as 16-bit, with white at 65535, but this one only reaches {high}; "
@@ -148,11 +202,12 @@ def _unsigned(pixels: Tensor) -> Tensor:
     return pixels.to(torch.uint8 if pixels.dtype == torch.int8 else torch.uint16)
 
 
-def _whole_levels(unit: Tensor, original: Tensor) -> Tensor:
-    levels = (unit * 255).round_()
+def _whole_levels(pixels: Tensor) -> Tensor:
+    unit = pixels.to(torch.float32)
+    levels = ((unit.clamp(0, 1) if _overshoots(unit) else unit) * 255).round_()
     # Dividing by 255 and multiplying by its inverse differ in the last bit.
     tolerance = torch.finfo(torch.float32).eps
-    if bool((((levels / 255).to(original.dtype) - original).abs_() > tolerance).any()):
+    if bool((((levels / 255).to(pixels.dtype) - pixels).abs_() > tolerance).any()):
         raise ValueError(
             "lossless cannot keep a float image whose values are not 8-bit levels divided by 255; "
             "round it to uint8 or uint16 first"
@@ -161,6 +216,4 @@ def _whole_levels(unit: Tensor, original: Tensor) -> Tensor:
 
 
 def _dtype_error(dtype: object) -> TypeError:
-    return TypeError(
-        f"an image must hold integers from 0 to 65535, or floats in [0, 1], got {dtype}; convert it to those"
-    )
+    return TypeError(f"an image must hold integers or floats, got {dtype}; convert it to those")

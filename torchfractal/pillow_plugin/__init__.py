@@ -18,6 +18,20 @@ _FORMAT = "FRAC"  # also the first bytes of a file
 _MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
 _RAW_MODES = {"I;16": "I;16N", "1": "1;8"}
 
+# Keys of ``info`` that Pillow or this plugin acts on, so that no text may stand under them.
+_NOT_TEXT = {
+    "icc_profile",
+    "transparency",
+    "gamma",
+    "chromaticity",
+    "srgb",
+    "cicp",
+    "exif",
+    "xmp",
+    "dpi",
+    "aspect",
+}
+
 
 def register() -> None:
     """Add the format to Pillow's tables. Pillow still loads its own plugins when it needs them."""
@@ -50,6 +64,7 @@ class _FracImageFile(ImageFile.ImageFile):
         # As with PNG, Pillow keeps 16 bits for grey only.
         self._mode = "I;16" if header.window and channels == 1 else _MODES[channels]
         self._size = width, height
+        self.text: dict[str, str] = {}  # as a PNG image has
         if header.icc_profile:
             self.info["icc_profile"] = header.icc_profile
         if palette := header.records.palette:
@@ -67,7 +82,7 @@ class _FracImageFile(ImageFile.ImageFile):
             self.info["transparency"] = palette.transparency
 
     def _describe(self, metadata: "Metadata") -> None:
-        from torchfractal.images import colour_chunks, exif
+        from torchfractal.images import colour_chunks, exif, png_text
 
         for key, value in colour_chunks.to_info(metadata).items():
             self.info[key] = value
@@ -75,6 +90,12 @@ class _FracImageFile(ImageFile.ImageFile):
             self.info["exif"] = exif.PREFIX + metadata.exif
         if metadata.xmp:
             self.info["xmp"] = metadata.xmp
+        if resolution := metadata.resolution:
+            self.info["dpi" if resolution.per_inch else "aspect"] = resolution.x, resolution.y
+        self.text = png_text.as_dict(metadata.text)
+        for keyword, text in self.text.items():
+            if keyword not in _NOT_TEXT:
+                self.info[keyword] = text
 
     def save(self, fp: Any, format: str | None = None, **params: Any) -> None:
         """Pillow's PNG writer takes the profile from ``info``, but colour chunks only from ``pnginfo``."""
@@ -109,6 +130,7 @@ class _FracImageFile(ImageFile.ImageFile):
         if isinstance(state, tuple):  # Old pickles hold only Pillow's own list.
             state, self._data, entries = state
         super().__setstate__(state)
+        self.text = _FracImageFile(io.BytesIO(self._data)).text if self._data else {}
         if entries:
             self.putpalette(entries, "RGBA")
 

@@ -1,0 +1,57 @@
+"""Turning a picture upright by its EXIF orientation.
+
+Pillow's ``exif_transpose`` takes only its own modes. It also rewrites the EXIF block, which fails on the
+malformed tags that some cameras write.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfractal.bitstream.records import Resolution
+from torchfractal.images.picture import Picture
+
+
+class _Turn(NamedTuple):
+    """A transposition if asked for, and then the direction of the rows and of the columns."""
+
+    transposes: bool
+    down: int
+    across: int
+
+
+TURNS = {
+    2: _Turn(False, 1, -1),
+    3: _Turn(False, -1, -1),
+    4: _Turn(False, -1, 1),
+    5: _Turn(True, 1, 1),
+    6: _Turn(True, 1, -1),
+    7: _Turn(True, -1, -1),
+    8: _Turn(True, -1, 1),
+}
+
+
+def upright(picture: Picture, orientation: int) -> Picture:
+    """A picture on the CPU as it is to be shown, with its indices and its resolution."""
+    if (turn := TURNS.get(orientation)) is None:
+        return picture
+    indexed, metadata = picture.indexed, picture.metadata
+    return picture._replace(
+        pixels=_upright(picture.pixels, turn),
+        metadata=metadata._replace(resolution=turned(metadata.resolution, orientation)),
+        indexed=indexed._replace(indices=_upright(indexed.indices, turn)) if indexed else None,
+    )
+
+
+def turned(resolution: Resolution | None, orientation: int) -> Resolution | None:
+    """The resolution of the upright picture."""
+    if resolution and orientation in TURNS and TURNS[orientation].transposes:
+        return resolution._replace(x=resolution.y, y=resolution.x)
+    return resolution
+
+
+def _upright(planes: Tensor, turn: _Turn) -> Tensor:
+    # By way of NumPy, since torch cannot flip its wider unsigned types.
+    array = (planes.mT if turn.transposes else planes).numpy()
+    return torch.from_numpy(array[:, :: turn.down, :: turn.across].copy())

@@ -1,0 +1,57 @@
+"""What the readers of all formats share: their limits, their warning of frames, and quiet libraries."""
+
+import logging
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO
+
+from PIL import Image
+
+from torchfractal._support.errors import LossWarning, warn
+from torchfractal.bitstream.container import MAX_CHANNELS
+from torchfractal.images.picture import USE_ZARR
+
+
+def start_of(file: IO[bytes], size: int) -> bytes:
+    """Up to ``size`` first bytes of a file."""
+    file.seek(0)
+    return file.read(size)
+
+
+def check_shape(bands: int, height: int, width: int) -> None:
+    """Refuse too many bands, and apply Pillow's limit on pixels, before an image is allocated."""
+    if bands > MAX_CHANNELS:
+        raise ValueError(f"an image has at most {MAX_CHANNELS} bands, but this one has {bands}; {USE_ZARR}")
+    Image._decompression_bomb_check((width, height))
+
+
+def check_length(file: IO[bytes], end: int) -> None:
+    """Refuse a file whose samples, which run up to ``end``, are not all there. Its position is lost."""
+    if (length := file.seek(0, 2)) < end:
+        raise ValueError(f"it is truncated: it has {length:,} bytes, but its samples need {end:,}")
+
+
+def warn_of_frames(name: str, frames: int | str, kept: int = 0) -> None:
+    """Say that of more than one frame, only the one with this index is read."""
+    if frames != 1:
+        warn(
+            f"{name} has {frames} frames, and only frame {kept + 1} can be kept; "
+            f"encode each frame by itself, or {USE_ZARR}",
+            LossWarning,
+        )
+
+
+@contextmanager
+def without_log(library: str) -> Iterator[None]:
+    """Drop what a library logs in this thread. It remarks on sound files, straight to standard error."""
+    logger, thread = logging.getLogger(library), threading.get_ident()
+
+    def is_from_another_thread(record: logging.LogRecord) -> bool:
+        return threading.get_ident() != thread
+
+    logger.addFilter(is_from_another_thread)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_from_another_thread)
