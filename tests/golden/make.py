@@ -15,12 +15,13 @@ from tests.golden.objects import fitted_predictor, fitted_quantizer, objects, se
 from tests.palettes import PALETTE_IMAGES, mask
 from tests.pictures import photo, screenshot, text
 from torchfractal import methods, nn
+from torchfractal.bitstream.records import Metadata, Resolution, Text
 from torchfractal.images.picture import Picture
 from torchfractal.images.pillow import to_pil
 from torchfractal.methods.adaptive.encoder.tunes import TUNES
 from torchfractal.methods.adaptive.format.tools import Weights
 
-FOLDERS = {version: Path(__file__).parent / f"v{version}" for version in (1, 2)}
+FOLDERS = {version: Path(__file__).parent / f"v{version}" for version in (1, 2, 3)}
 
 # Long enough to be deflated.
 LONG_DESCRIPTION, LONG_XMP = "a golden file " * 20, b"<x:xmpmeta>" + b"<rdf:li/>" * 40 + b"</x:xmpmeta>"
@@ -29,6 +30,7 @@ COLOUR_CHUNKS = {
     "srgb": 1,
     "cicp": (1, 13, 0, 1),
 }
+TEXT = Text("Title", "Kite"), Text("Title", "凧", "ja", "題名"), Text("Comment", LONG_DESCRIPTION)
 PALETTES = {f"palette-{name.lower().replace(' ', '-')}": make for name, make in PALETTE_IMAGES.items()} | {
     "palette-deflated": lambda: mask([0, 90, 250] * 255 + [7, 8, 9])
 }
@@ -44,6 +46,7 @@ def codes():
         defaults
         | second_version(rgb, deep)
         | exact_pixels()
+        | text_and_resolution(rgb[:, :12, :16])
         | {
             "adaptive": encode(photo(136, 152, seed=4), quality=60),
             "adaptive-coarse": encode(photo(192, 192, channels=1, seed=5), quality=12),
@@ -129,6 +132,15 @@ def exact_pixels():
         "adaptive-perceptual-screenshot": encode(screenshot(60, 100), methods.Adaptive(tune="perceptual")),
         "adaptive-16-bit-screenshot": encode((screenshot(60, 100).int() * 100).to(torch.uint16), quality=50),
     }
+
+
+def text_and_resolution(rgb):
+    """Records of version 3."""
+    described = {
+        "adaptive-text": Metadata(text=TEXT, resolution=Resolution(600, 299.9994)),
+        "adaptive-aspect": Metadata(text=TEXT[:1], resolution=Resolution(2, 1, per_inch=False)),
+    }
+    return {name: torchfractal.encode(Picture(rgb, None, kept)) for name, kept in described.items()}
 
 
 def make_missing():

@@ -8,7 +8,7 @@ import torch
 from PIL import Image
 
 import torchfractal
-from tests.golden.make import COLOUR_CHUNKS, FOLDERS, LONG_DESCRIPTION, LONG_XMP, PALETTES
+from tests.golden.make import COLOUR_CHUNKS, FOLDERS, LONG_DESCRIPTION, LONG_XMP, PALETTES, TEXT
 from tests.palettes import facts
 from tests.pictures import photo, text
 from torchfractal import methods
@@ -64,6 +64,14 @@ def test_the_metadata_is_still_there():
     with Image.open(FOLDERS[2] / "adaptive-chunks.frac") as image:
         assert (image.getexif()[0x010E], image.info["xmp"]) == (LONG_DESCRIPTION, LONG_XMP)
         assert {key: image.info[key] for key in COLOUR_CHUNKS} == COLOUR_CHUNKS
+
+
+def test_the_text_and_the_resolution_are_still_there():
+    assert contents(torchfractal.load(FOLDERS[3] / "adaptive-text.frac")).header.records.metadata.text == TEXT
+    with Image.open(FOLDERS[3] / "adaptive-text.frac") as image:
+        assert image.info == {"dpi": (600, 299.9994), "Title": "凧", "Comment": LONG_DESCRIPTION}
+    with Image.open(FOLDERS[3] / "adaptive-aspect.frac") as image:
+        assert image.info == {"aspect": (2, 1), "Title": "Kite"}
 
 
 def test_the_tables_of_the_format_are_frozen():
