@@ -7,6 +7,8 @@ import zlib
 import numpy as np
 import torch
 
+from tests.pictures import photo
+
 DTYPES = ["u1", "u2", "u4", "u8", "i1", "i2", "i4", "i8", "f2", "f4", "f8"]
 
 
@@ -24,6 +26,11 @@ def depth_map():
     """float32 ``[1, 96, 96]``: a slope from 0.4 to 1.25, of which 22% lies above 1."""
     y, x = np.mgrid[:96, :96]
     return torch.from_numpy(0.4 + 0.85 * (x + 0.37 * y) / (95 * 1.37)).float()[None]
+
+
+def scan():
+    """int16 ``[1, 64, 72]`` with the values of CT, from below −900."""
+    return photo(64, 72, channels=1).short() * 12 - 1500
 
 
 def same(found, expected):

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import torchfractal.ops as ops
     import torchfractal.prediction as prediction
     import torchfractal.transforms as transforms
+    import torchfractal.zarr as zarr  # noqa: F401
     from torchfractal.codec.code import FractalCode, load
     from torchfractal.codec.decoding import decode, decode_passes
     from torchfractal.codec.encoding import encode
@@ -81,7 +82,7 @@ _register_with_pillow()
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return globals().setdefault(name, getattr(import_module(f"{__name__}.{_HOMES[name]}"), name))
-    if name in __all__:
+    if name in __all__ or name == "zarr":  # That needs an extra, so ``import *`` must not ask for it.
         return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -23,6 +23,7 @@ from torchfractal.codec.decoding import decode
 from torchfractal.images.inputs import as_pictures
 from torchfractal.images.picture import Picture
 from torchfractal.images.pillow import from_pil, to_pil
+from torchfractal.images.signed import unshifted
 from torchfractal.images.view import Rectangle, check_output_size
 from torchfractal.methods.target import Target
 from torchfractal.ops.eager import refuse_export, refuse_tracing, uncompiled, untransformed
@@ -114,7 +115,7 @@ def _bounds(name: str, pair: Sequence[float]) -> tuple[float, float]:
 class FractalCompression(v2.Transform):  # type: ignore[misc]
     """Give images and videos the artefacts of a ``.frac`` file, in the manner of ``v2.JPEG``.
 
-    Tensors are ``[H, W]`` or ``[..., C, H, W]``: uint8, uint16, or float in [0, 1]. They keep their type,
+    Tensors are ``[H, W]`` or ``[..., C, H, W]``: integers, or floats in [0, 1]. They keep their type,
     dtype, device and shape, and PIL images their mode. Masks, boxes, keypoints and labels pass untouched.
 
     Args:
@@ -193,7 +194,9 @@ def _compress(images: Tensor, method: methods.Method[Any], target: Target) -> Te
 
     def round_trip(alike: list[Picture]) -> list[Tensor]:
         batch = Batch(alike, method, images.device)
-        return batch.pixels(batch.choose(target), images.dtype)
+        if not (shift := alike[0].shift):
+            return batch.pixels(batch.choose(target), images.dtype)
+        return [unshifted(pixels, shift) for pixels in batch.pixels(batch.choose(target))]
 
     expect_large_blocks()
     with full_precision(images.device):
@@ -213,7 +216,7 @@ def _compress_pil(image: Image.Image, method: methods.Method[Any], target: Targe
     # Without its metadata the image is not turned upright, which would part it from its masks and boxes.
     bare = image.copy()
     bare.info = {}
-    pixels = _compress(from_pil(bare).pixels, method, target)
+    pixels = _compress(from_pil(bare, raw=image.mode == "I").pixels, method, target)
     if image.mode.startswith(("I", "F")):
         samples = pixels.numpy().astype(np.asarray(bare).dtype)
         result = Image.frombytes(image.mode, image.size, samples.tobytes())

@@ -98,7 +98,7 @@ def test_a_short_side_reduces_with_antialiasing_and_never_enlarges(run, dtype):
     assert torchfractal.load("same.frac") == torchfractal.encode(image)
 
 
-@pytest.mark.parametrize("flags", ["--lossless"])
+@pytest.mark.parametrize("flags", ["--lossless", "--quality 100"])
 def test_a_reduced_mask_takes_the_nearest_index(run, flags):
     mask().save("mask.png")
     run(f"encode mask.png --short-side 7 {flags}")

@@ -8,6 +8,7 @@ from PIL import Image
 from experiments.accelerator import accelerator
 from tests.palettes import PALETTE_IMAGES, facts
 from tests.pictures import photo
+from tests.rasters import same
 from torchfractal import FractalCode, acer, decode, decode_passes, encode, read_image
 from torchfractal.images.pillow import from_pil
 
@@ -41,10 +42,10 @@ def test_floats_that_8_bits_hold(rgb, dtype):
 
 
 @pytest.mark.parametrize("value", [0.5, 1e-6, 1.1, -0.1])
-def test_other_floats_are_refused(value):
-    for image in (torch.full((4, 4), value), np.full((2, 4, 4, 1), value), Image.new("F", (4, 4), value)):
-        with pytest.raises(ValueError, match="lossless cannot keep a float"):
-            encode(image, lossless=True)
+def test_other_floats_are_kept_as_measurements(value):
+    for image in (torch.full((4, 4), value), np.full((4, 4, 1), value), Image.new("F", (4, 4), value)):
+        decoded = decode(encode(image, lossless=True))
+        assert same(decoded[0], np.asarray(image).reshape(4, 4))
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ import torchfractal
 from tests.golden.objects import fitted_predictor, fitted_quantizer, objects, second_modules, second_objects
 from tests.palettes import PALETTE_IMAGES, mask
 from tests.pictures import photo, screenshot, text
+from tests.rasters import DTYPES, depth_map, raster, scan
 from torchfractal import methods, nn
 from torchfractal.bitstream.records import Metadata, Resolution, Text
 from torchfractal.images.picture import Picture
@@ -47,6 +48,7 @@ def codes():
         | second_version(rgb, deep)
         | exact_pixels()
         | text_and_resolution(rgb[:, :12, :16])
+        | measurements()
         | {
             "adaptive": encode(photo(136, 152, seed=4), quality=60),
             "adaptive-coarse": encode(photo(192, 192, channels=1, seed=5), quality=12),
@@ -143,12 +145,43 @@ def text_and_resolution(rgb):
     return {name: torchfractal.encode(Picture(rgb, None, kept)) for name, kept in described.items()}
 
 
+def measurements():
+    """Each sample type, each kind of grid, and each way to code a digit."""
+    encode, ct = torchfractal.encode, scan()[:, :20, :24]
+    slope, small = depth_map()[:, ::4, ::4].clone(), ct.float()[:, :8, :12]
+    wide = slope.double() * torch.pi + 1e-7 * torch.arange(24)
+    slope[0, 0, :5], slope[0, 9, 9] = torch.tensor([torch.nan, torch.inf, -torch.inf, -3.4e38, -9999]), 1e6
+    exact = {f"lossless-{np.dtype(dtype)}": torch.from_numpy(raster(dtype, 2, 5, 6)) for dtype in DTYPES} | {
+        "lossless-bfloat16": small.bfloat16(),
+        "lossless-bool": small > small.mean(),
+        "lossless-listed": (ct // 200).float().exp(),
+        "lossless-folded": wide - 2,
+    }
+    del exact["lossless-uint8"], exact["lossless-uint16"]  # These are ordinary lossless files.
+    return {name: encode(samples, max_error=0) for name, samples in exact.items()} | {
+        "bounded-float32": encode(slope, max_error=0.002),
+        "bounded-wide-grid": encode(wide, max_error=1e-9),
+        "bounded-int16": encode(ct, max_error=7),
+        "bounded-uint8": encode(photo(12, 16), max_error=2),
+        "bounded-uint16": encode((ct + 2000).to(torch.uint16), max_error=3),
+        "adaptive-int8": encode((ct // 16).to(torch.int8)),
+        "adaptive-int16": encode(ct),
+        "adaptive-int32": encode(ct.int() - 100_000),
+    }
+
+
+def stored_pixels(path):
+    """As NumPy can hold them."""
+    pixels = torchfractal.decode(path)
+    return (pixels.float() if pixels.dtype == torch.bfloat16 else pixels).numpy()
+
+
 def make_missing():
     for name, code in codes().items():
         if not (path := FOLDERS[code.version] / f"{name}.frac").exists():
             path.parent.mkdir(exist_ok=True)
             code.save(path)
-            np.savez_compressed(path.with_suffix(".npz"), pixels=torchfractal.decode(path).numpy())
+            np.savez_compressed(path.with_suffix(".npz"), pixels=stored_pixels(path))
     for name in ("adaptive", "jacquin"):
         if not (path := FOLDERS[2] / f"predictor-{name}.json").exists():
             torchfractal.save_model(fitted_predictor(name), path)

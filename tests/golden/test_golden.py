@@ -8,30 +8,42 @@ import torch
 from PIL import Image
 
 import torchfractal
-from tests.golden.make import COLOUR_CHUNKS, FOLDERS, LONG_DESCRIPTION, LONG_XMP, PALETTES, TEXT
+from tests.golden.make import (
+    COLOUR_CHUNKS,
+    FOLDERS,
+    LONG_DESCRIPTION,
+    LONG_XMP,
+    PALETTES,
+    TEXT,
+    stored_pixels,
+)
 from tests.palettes import facts
 from tests.pictures import photo, text
 from torchfractal import methods
+from torchfractal.bitstream import container
 from torchfractal.codec.code import contents
 from torchfractal.methods.adaptive.format import tables
 
 FOLDER = FOLDERS[1]
 FILES = [path for folder in FOLDERS.values() for path in sorted(folder.glob("*.frac"))]
+WITH_SYMBOLS = [path for path in FILES if not container.unpack(path.read_bytes())[0].records.grid]
 every_file = pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
 
 
 @every_file
 def test_decodes_to_the_same_pixels(path):
     expected = np.load(path.with_suffix(".npz"))["pixels"]
-    decoded = torchfractal.decode(path).numpy()
+    decoded = stored_pixels(path)
     assert (decoded.shape, decoded.dtype) == (expected.shape, expected.dtype)
-    # Another processor may round the odd pixel the other way, unless it is exact.
-    difference = np.abs(decoded.astype(np.int32) - expected)
-    assert difference.max() <= (0 if path.stem.startswith("lossless") else 1)
-    assert difference.mean() <= 0.005
+    if path.stem.startswith(("lossless", "bounded")):
+        assert decoded.tobytes() == expected.tobytes()
+    else:  # Another processor may round the odd pixel the other way.
+        difference = np.abs(decoded.astype(np.int32) - expected)
+        assert difference.max() <= 1
+        assert difference.mean() <= 0.005
 
 
-@every_file
+@pytest.mark.parametrize("path", WITH_SYMBOLS, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_symbols_are_written_as_they_were(path):
     code = torchfractal.load(path)
     (payload,) = code.method.write(contents(code).symbols(), contents(code).shape)

@@ -106,7 +106,7 @@ def test_small_integers_are_16_bit_too_with_a_warning_for_int64():
         (TENSOR.numpy(), ValueError, r"transpose\(1, 2, 0\)"),
         (TENSOR[:, :0], ValueError, "empty"),
         (TENSOR[None], ValueError, "one image"),
-        (np.array([[-1024, 3000]], np.int16), ValueError, "from -1024 to 3000; add 1024"),
+        (np.array([[-1024, 65000]], np.int32), ValueError, "from -1024 to 65000; rescale"),
         (torch.tensor([[65000, 66000]], dtype=torch.int32), ValueError, "subtract 65000"),
         (np.array([[0, 65536]], np.uint32), ValueError, "rescale"),
         (np.array([[0, 2**63]], np.uint64), ValueError, f"to {2**63}; rescale"),

@@ -41,9 +41,9 @@ def test_grey_modes_keep_their_depth(mode, value, expected, dtype):
     assert (pixels.item(), pixels.dtype) == (expected, dtype)
 
 
-def test_signed_integers_are_refused():
-    with pytest.raises(ValueError, match="65535"):
-        from_pil(Image.new("I", (1, 1), -5))
+def test_signed_integers_are_shifted():
+    picture = from_pil(Image.new("I", (1, 1), -5))
+    assert picture.pixels.item() + picture.shift.offset == -5
 
 
 def test_transparency_becomes_alpha():

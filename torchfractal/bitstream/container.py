@@ -32,6 +32,12 @@ class Header(NamedTuple):
     records: Records = NO_RECORDS
     version: int = 1  # as a file states it; for ``pack``, the lowest that the body needs
 
+    @property
+    def dtype(self) -> str:
+        """Of the decoded image, by the name that torch gives it."""
+        stated = self.records.grid or self.records.shift
+        return stated.dtype if stated else "uint16" if self.window else "uint8"
+
 
 def pack(header: Header, body: bytes) -> bytes:
     """The file with this header, whose ``body`` is the method's settings and payload."""

@@ -7,6 +7,15 @@ from typing import NamedTuple
 
 from torchfractal._support.errors import FormatError
 from torchfractal.bitstream.fields import Reader, inflate, varints
+from torchfractal.bitstream.sample_types import (
+    MOST_LISTED,
+    Grid,
+    Shift,
+    pack_grid,
+    pack_shift,
+    unpack_grid,
+    unpack_shift,
+)
 
 # Far above what cameras and editors write, and little enough to inflate on opening a file.
 MAX_METADATA = 1 << 24
@@ -72,6 +81,8 @@ class Records(NamedTuple):
     outliers: bytes | None = None  # the 16-bit samples outside their windows, coded
     palette: Palette | None = None
     metadata: Metadata = Metadata()
+    shift: Shift | None = None
+    grid: Grid | None = None
 
 
 NO_RECORDS = Records()
@@ -99,6 +110,8 @@ _KINDS = (
     _Kind("XMP packet", 1, MAX_METADATA, True),
     _Kind("text", 6, MAX_METADATA, True),
     _Kind("resolution", _RESOLUTION.size, _RESOLUTION.size),
+    _Kind("shift", 9, 9),
+    _Kind("grid of values", 36, 44 + 8 * MOST_LISTED, True),
 )
 _NUMBER, _DEFLATED, _MORE = 0x3F, 0x40, 0x80
 
@@ -108,7 +121,7 @@ _ALPHA_CHANNEL, _RGBA_ENTRIES, _ONE_TRANSPARENT, _ALPHAS, _BILEVEL = 1, 2, 4, 8,
 
 def lowest_version(records: Records) -> int:
     """The first version of the format that has all these records."""
-    if records.metadata.text or records.metadata.resolution:
+    if records.metadata.text or records.metadata.resolution or records.shift or records.grid:
         return 3
     return 1 if records == NO_RECORDS else 2
 
@@ -117,7 +130,8 @@ def pack(records: Records) -> bytes:
     """The records that are present, in order."""
     windows = varints(*(end for window in records.windows for end in window))
     palette = records.palette and _pack_palette(records.palette)
-    fields = windows, records.outliers, palette, *_pack_metadata(records.metadata)
+    shift, grid = records.shift and pack_shift(records.shift), records.grid and pack_grid(records.grid)
+    fields = windows, records.outliers, palette, *_pack_metadata(records.metadata), shift, grid
     present = [(number, data) for number, data in enumerate(fields) if data]
     packed = []
     for number, data in present:
@@ -149,7 +163,9 @@ def unpack(reader: Reader, channels: int, deep: bool) -> Records:
         if not kind.shortest <= len(data) <= kind.longest:
             raise FormatError(f"the {kind.name} is damaged: it cannot have {len(data)} bytes")
         fields[number], previous = data, number
-    windows, outliers, palette, *metadata = fields
+    windows, outliers, palette, *metadata, shift, grid = fields
+    if (grid and (deep or palette or shift)) or (shift and palette):
+        raise FormatError("the file states more than one meaning for its samples")
     if palette and deep:
         raise FormatError("the file states a palette for a 16-bit image")
     if (windows or outliers) and not deep:
@@ -159,6 +175,8 @@ def unpack(reader: Reader, channels: int, deep: bool) -> Records:
         outliers,
         _unpack_palette(Reader(palette), channels) if palette else None,
         _unpack_metadata(*metadata),
+        unpack_shift(shift, deep) if shift else None,
+        unpack_grid(Reader(grid)) if grid else None,
     )
 
 

@@ -33,7 +33,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="OUT",
         help="a file, a folder, or - for standard output (default: IN with .frac)",
     )
-    parser.add_argument("--metadata", action="store_true", default=None, help="keep EXIF and XMP")
+    parser.add_argument(
+        "--metadata", action="store_true", default=None, help="keep EXIF, XMP, text and the resolution"
+    )
     parser.add_argument(
         "--short-side",
         type=positive_integer,

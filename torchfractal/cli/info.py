@@ -31,7 +31,8 @@ def run(args: argparse.Namespace) -> int:
     opened = contents(code)
     depth, palette, metadata = opened.depth(), opened.palette, opened.header.records.metadata
     colours = len(palette.entries) // len(palette.entry_mode) if palette else 0
-    resolution = metadata.resolution
+    resolution, shift = metadata.resolution, opened.header.records.shift
+    offset = shift.offset if shift else 0
     facts = {
         "file": str(args.input),
         "version": code.version,
@@ -42,7 +43,8 @@ def run(args: argparse.Namespace) -> int:
         "bytes": len(code.to_bytes()),
         "bpp": code.bpp,
         "exact": opened.exact_share(),
-        "windows": [list(window) for window in depth.windows] if depth else [],
+        "max_error": opened.grid.max_error if opened.grid else None,
+        "windows": [[low + offset, high + offset] for low, high in depth.windows] if depth else [],
         "outliers": int(depth.outliers.mask.sum()) if depth and depth.outliers else 0,
         "palette": {"mode": palette.mode, "colours": colours} if palette else {},
         "icc_profile_bytes": len(code.icc_profile or b""),
@@ -60,7 +62,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _outline(facts: dict[str, Any], indent: str = "") -> Iterator[str]:
     for name, value in facts.items():
-        if value in ({}, []):
+        if value in (None, {}, []):
             yield f"{indent}{name}: none"
         elif isinstance(value, dict):
             yield f"{indent}{name}:"

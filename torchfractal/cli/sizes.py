@@ -17,6 +17,8 @@ def growth_warning(before: int, after: int, args: argparse.Namespace) -> str | N
         return None
     if args.lossless:
         remedy = "--lossless keeps the noise of a source such as JPEG, so leave it out, or keep the source"
+    elif args.max_error is not None:
+        remedy = "raise --max-error, or keep the source"
     elif chosen_method(args).takes_target:
         remedy = "a source such as JPEG is compressed already, so lower --quality, or add --short-side"
     else:

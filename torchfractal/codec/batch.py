@@ -84,6 +84,7 @@ class Batch:
             outlier_record.write(outliers, windows) if outliers else None,
             picture.indexed.palette if picture.indexed else None,
             picture.metadata,
+            picture.shift,
         )
         shape = len(picture.pixels), *self.shape[1:]
         window = windows[0] if windows else None

@@ -67,8 +67,8 @@ class FractalCode:
 
     @property
     def dtype(self) -> torch.dtype:
-        """What ``decode`` returns by default: uint16 for a 16-bit source, else uint8."""
-        return torch.uint8 if self._contents.header.window is None else torch.uint16
+        """What ``decode`` returns by default: uint8, uint16, or that of measurements or signed integers."""
+        return self._contents.dtype
 
     @property
     def bpp(self) -> float:

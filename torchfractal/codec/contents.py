@@ -13,6 +13,7 @@ from torchfractal.bitstream.fields import Reader
 from torchfractal.bitstream.records import Metadata
 from torchfractal.codec import outlier_record
 from torchfractal.images.levels import Depth
+from torchfractal.methods import measurements
 from torchfractal.methods.adaptive import Adaptive, inspection
 from torchfractal.methods.adaptive.format import payload
 
@@ -25,12 +26,15 @@ class Contents:
     def __init__(self, data: bytes, device: torch.device | None = None) -> None:
         self.device = device or _CPU
         self.header, body = container.unpack(data)
-        self.palette = self.header.records.palette
+        self.palette, self.grid = self.header.records.palette, self.header.records.grid
+        self.dtype: torch.dtype = getattr(torch, self.header.dtype)
         self.shape = self.header.shape  # of what the method codes, which for a palette image is its indices
         if self.palette:
             self.shape = (2 if self.palette.mode == "PA" else 1, *self.shape[1:])
         self.method = _read_method(self.header.method, body)
-        self.payload, self._is_adaptive = body.rest(), isinstance(self.method, Adaptive)
+        self.payload, self._is_adaptive = body.rest(), isinstance(self.method, Adaptive) and not self.grid
+        if self.grid and not isinstance(self.method, Adaptive):
+            raise FormatError(f"the file is damaged: the {self.method.name} method cannot hold measurements")
         stated = self.header.version
         if stated < VERSION and stated < (needed := version_of(self.method, self.payload)):
             raise FormatError(f"the file is damaged: it states version {stated} but needs version {needed}")
@@ -53,8 +57,13 @@ class Contents:
         return depth
 
     def symbols(self, keep: bool = False) -> Any:
-        """The parsed payload. It is many times the file's size, so it is only kept if asked for."""
-        symbols = self.method.read([self.payload], self.shape) if self._symbols is None else self._symbols
+        """The parsed payload, or the samples of measurements. Being large, it is only kept if asked for."""
+        if self._symbols is not None:
+            return self._symbols
+        if self.grid:
+            symbols = measurements.read(self.payload, self.shape, self.grid)
+        else:
+            symbols = self.method.read([self.payload], self.shape)
         if keep:
             self._symbols = symbols
         return symbols
@@ -62,7 +71,7 @@ class Contents:
     def kind(self) -> Hashable:
         """What files must share to be decoded together."""
         variant = payload.variant(self.payload) if self._is_adaptive else None
-        return self.shape, not self.palette, self.method, variant, self.device
+        return self.shape, not self.palette, not self.grid, self.method, variant, self.device
 
     def is_lossless(self) -> bool:
         """Whether all pixels are coded exactly, which the payload's first byte tells."""
@@ -70,6 +79,8 @@ class Contents:
 
     def exact_share(self) -> float:
         """The share of the pixels that the method codes without loss."""
+        if self.grid:
+            return float(not self.grid.max_error)
         return inspection.exact_share(self.symbols(), self.shape) if self._is_adaptive else 0.0
 
     def leaves(self) -> list[inspection.Leaves] | None:
@@ -81,7 +92,7 @@ class Contents:
         records = self.header.records._replace(metadata=metadata)
         if (header := self.header._replace(icc_profile=icc_profile, records=records)) == self.header:
             return None
-        lowest = header._replace(version=version_of(self.method, self.payload))
+        lowest = header._replace(version=1 if self.grid else version_of(self.method, self.payload))
         return container.pack(lowest, self.method.pack() + self.payload)
 
     def check_size(self, max_pixels: int | None, zoom: int = 1) -> None:

@@ -76,7 +76,8 @@ def decode(
         code: A ``FractalCode``, the bytes of a file, a path, a binary file object, or a list of these.
         scale: Decode this many times as large, by iterating the maps on that grid. Sides round up.
         device: Where to compute; by default where the code was made, or the CPU for a file.
-        dtype: uint8, uint16, or a float type for values in [0, 1]; by default the source's depth.
+        dtype: uint8, uint16, or a float type for values in [0, 1]; by default the code's ``dtype``.
+            Measurements and signed integers take that, or a float type for their values as they are.
         crop: ``(top, left, height, width)`` in the image's pixels, taken before ``scale`` or ``size``. The
             default coder draws only what that rectangle depends on.
         size: ``(height, width)`` to resize to, by antialiased bilinear filtering. It excludes ``scale``.
@@ -133,6 +134,9 @@ def decode_passes(
     request = Request.of(check_view(None, scale, None), device, dtype, start, passes, max_pixels)
     opened = request.open(code)
     where = resolve_device(device, opened.device)
+    if opened.grid:  # Measurements have no maps.
+        with naming(code):
+            return iter(request.decode([opened]))
     with naming(code), full_precision(where):
         renderer, first, count = request.prepare([opened], where)
         opened.depth(keep=True)
@@ -166,4 +170,4 @@ def decode_picture(
         if opened.palette:
             indexed = Indexed(request.labels(request.render([opened])[0]), opened.palette)
         pixels = colours(indexed, opened.header.shape[0]) if indexed else request.decode([opened])[0]
-    return Picture(pixels, opened.header.icc_profile, opened.header.records.metadata, indexed)
+    return Picture(pixels, opened.header.icc_profile, opened.header.records.metadata, indexed, raw=True)

@@ -13,6 +13,7 @@ from torchfractal._support.errors import check_flag
 from torchfractal._support.files import InputFile
 from torchfractal._support.heap import expect_large_blocks
 from torchfractal._support.progress import showing
+from torchfractal.codec import measured
 from torchfractal.codec.batch import Batch
 from torchfractal.codec.batching import in_batches
 from torchfractal.codec.code import FractalCode
@@ -35,6 +36,7 @@ def encode(
     bpp: float | None = None,
     psnr: float | None = None,
     lossless: bool = False,
+    max_error: float | None = None,
     effort: int | None = None,
     tune: str | None = None,
     metadata: bool = False,
@@ -50,6 +52,7 @@ def encode(
     bpp: float | None = None,
     psnr: float | None = None,
     lossless: bool = False,
+    max_error: float | None = None,
     effort: int | None = None,
     tune: str | None = None,
     metadata: bool = False,
@@ -67,6 +70,7 @@ def encode(
     bpp: float | None = None,
     psnr: float | None = None,
     lossless: bool = False,
+    max_error: float | None = None,
     effort: int | None = None,
     tune: str | None = None,
     metadata: bool = False,
@@ -82,6 +86,7 @@ def encode(
     bpp: float | None = None,
     psnr: float | None = None,
     lossless: bool = False,
+    max_error: float | None = None,
     effort: int | None = None,
     tune: str | None = None,
     metadata: bool = False,
@@ -93,15 +98,19 @@ def encode(
     Args:
         image: A tensor ``[H, W]``, ``[C, H, W]`` or ``[N, C, H, W]``, a NumPy array ``[H, W]``, ``[H, W, C]``
             or ``[N, H, W, C]``, a PIL image, a path, a binary file object, or a list of images. Samples are
-            uint8, wider integers from 0 to 65535, or floats in [0, 1].
+            integers that span at most 16 bits, or floats in [0, 1]. With ``lossless`` or ``max_error`` they
+            may have any real dtype and range.
         method: A coder from ``torchfractal.methods``, or its name; by default ``Adaptive()``.
-        quality: From 1 to 100; by default 75. This, ``bpp``, ``psnr`` and ``lossless`` are for ``Adaptive``;
+        quality: From 1 to 100; by default 75. This and the four targets after it are for ``Adaptive``;
             give at most one.
         bpp: A ceiling on the whole file's bits per pixel, met within 3%.
         psnr: A floor on the decoded image's PSNR, met within 0.2 dB.
         lossless: Keep every sample exactly, and a palette image's palette and indices.
+        max_error: For measurements: every sample decodes within this of its value, in its own dtype. NaN,
+            infinities and the usual markers of no data come back exactly.
         effort, tune: The settings of ``Adaptive``, as a shorthand for ``Adaptive(effort=…, tune=…)``.
-        metadata: Keep the EXIF and XMP of a file or a PIL image. What defines colour is always kept.
+        metadata: Keep the EXIF, XMP, text and resolution of a file or a PIL image. What defines colour is
+            always kept.
         device: Where to compute; by default where the image is.
         progress: Show a bar on standard error while long work runs.
 
@@ -109,8 +118,11 @@ def encode(
         A ``FractalCode``, or for a batch or a list a list of them.
     """
     coder = _coder(method, effort=effort, tune=tune)
-    target = coder.target(quality, bpp, psnr, lossless)
-    pictures, batched = as_pictures(image, lossless=lossless, metadata=check_flag("metadata", metadata))
+    target = coder.target(quality, bpp, psnr, lossless, max_error)
+    metadata, raw = check_flag("metadata", metadata), max_error is not None
+    pictures, batched = as_pictures(image, lossless=lossless, metadata=metadata, raw=raw)
+    if raw:
+        pictures = [measured.exact_if_ordinary(picture, target) for picture in pictures]
     expect_large_blocks()
 
     def device_of(picture: Picture) -> torch.device:
@@ -124,7 +136,7 @@ def encode(
     with showing(progress), torch.no_grad():
         codes = in_batches(
             pictures,
-            lambda p: (p.samples.shape, p.pixels.device),
+            lambda p: (p.samples.shape, p.pixels.device, p.raw),
             lambda p: p.samples.numel(),
             device_of,
             encode_alike,
@@ -147,7 +159,9 @@ def _coder(method: methods.Method[Any] | str | None, **settings: Any) -> methods
 def _encode_alike(
     pictures: list[Picture], method: methods.Method[Any], target: Target, device: torch.device
 ) -> list[bytes]:
+    if pictures[0].raw:
+        return [measured.file_of(picture, method, target.max_error or 0.0) for picture in pictures]
     if isinstance(method, methods.Adaptive) and target.is_searched:
         return [meet(picture, method, target, device) for picture in pictures]
-    batch = Batch(pictures, method, device, plain=bool(target.lossless))
+    batch = Batch(pictures, method, device, plain=target.keeps_values)
     return batch.files(batch.choose(target))

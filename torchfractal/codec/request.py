@@ -14,9 +14,11 @@ from torchfractal.bitstream.container import MAX_PIXELS, check_size
 from torchfractal.codec.code import FractalCode, check_max_pixels, contents, naming
 from torchfractal.codec.contents import Contents
 from torchfractal.images.inputs import Device, ImageLike, as_picture, resolve_device
-from torchfractal.images.levels import from_levels
+from torchfractal.images.levels import Depth, from_levels, to_levels
 from torchfractal.images.palette import colours, nearest
 from torchfractal.images.picture import Indexed, to_unit
+from torchfractal.images.rasters import resized
+from torchfractal.images.signed import unshifted
 from torchfractal.images.view import View
 from torchfractal.maps.renderer import Renderer
 from torchfractal.methods.adaptive import Adaptive, selection
@@ -28,6 +30,7 @@ Source: TypeAlias = FractalCode | bytes | bytearray | memoryview | InputFile
 _PASSES_FROM_ANYWHERE = 16
 
 _BUFFERS = bytes, bytearray, memoryview
+_UNSIGNED = torch.uint8, torch.uint16
 
 
 class Request(NamedTuple):
@@ -50,11 +53,8 @@ class Request(NamedTuple):
         max_pixels: int | None,
         indices: bool = False,
     ) -> "Request":
-        if dtype is not None and not (
-            isinstance(dtype, torch.dtype)
-            and (dtype.is_floating_point or dtype in (torch.uint8, torch.uint16))
-        ):
-            raise TypeError(f"dtype must be torch.uint8, torch.uint16 or a torch float type, got {dtype!r}")
+        if dtype is not None and not (isinstance(dtype, torch.dtype) and not dtype.is_complex):
+            raise _dtype_error(dtype)
         return cls(
             view,
             device,
@@ -79,6 +79,7 @@ class Request(NamedTuple):
                     "expected a FractalCode, bytes, a path, a binary file object or a list of them, "
                     f"got {type(source).__name__}"
                 )
+            self._check_dtype(opened.dtype)
             self.view.check_inside(*opened.shape[1:])
             check_size(*self.view.output_size(*opened.shape[1:]), self.max_pixels)
             # A reduced picture may pass through its coded size, which the default limit still guards.
@@ -89,6 +90,8 @@ class Request(NamedTuple):
 
     def decode(self, codes: Sequence[Contents]) -> list[Tensor]:
         """For codes of one ``kind``."""
+        if codes[0].grid:
+            return list(map(self._of_measurements, codes))
         return self.samples(self.render(codes), codes)
 
     def render(self, codes: Sequence[Contents]) -> Tensor:
@@ -127,6 +130,30 @@ class Request(NamedTuple):
         """What ``decode`` returns for the rendered ``images`` of the codes."""
         if codes[0].palette:
             return list(map(self._of_palette, images, codes))
+        if any(code.header.records.shift for code in codes):
+            return [self._of_signed(images[at : at + 1], code) for at, code in enumerate(codes)]
+        return self._of_unsigned(images, codes)
+
+    def labels(self, levels: Tensor) -> Tensor:
+        """A palette image's rendered ``[C, H, W]`` as its indices, at the scale or size."""
+        return nearest(from_levels(levels[None], [None], None)[0], self.view)
+
+    def _check_dtype(self, stored: torch.dtype) -> None:
+        if self.dtype is None or self.dtype == stored or self.dtype.is_floating_point:
+            return
+        if stored not in _UNSIGNED:
+            raise TypeError(
+                f"the file holds {stored} values, which have no white; dtype must be that or a float type, "
+                f"got {self.dtype}"
+            )
+        if self.dtype not in _UNSIGNED:
+            raise _dtype_error(self.dtype)
+
+    def _has_labels(self, code: Contents) -> bool:
+        """Whether the samples are names of things, which must not blend."""
+        return bool(code.palette) or (self.indices and code.shape[0] == 1 and code.is_lossless())
+
+    def _of_unsigned(self, images: Tensor, codes: Sequence[Contents]) -> list[Tensor]:
         depths = [code.depth() for code in codes]
         if not self._has_labels(codes[0]):
             return from_levels(images, depths, self.dtype, self.view)
@@ -135,13 +162,28 @@ class Request(NamedTuple):
             for image in from_levels(images, depths, self.dtype, View(self.view.crop))
         ]
 
-    def labels(self, levels: Tensor) -> Tensor:
-        """A palette image's rendered ``[C, H, W]`` as its indices, at the scale or size."""
-        return nearest(from_levels(levels[None], [None], None)[0], self.view)
+    def _of_signed(self, images: Tensor, code: Contents) -> Tensor:
+        if (shift := code.header.records.shift) is None:
+            return self._of_unsigned(images, [code])[0]
+        unit = (
+            torch.promote_types(self.dtype, torch.float32)
+            if self.dtype and self.dtype.is_floating_point
+            else None
+        )
+        return unshifted(self._replace(dtype=unit)._of_unsigned(images, [code])[0], shift, self.dtype)
 
-    def _has_labels(self, code: Contents) -> bool:
-        """Whether the samples are names of things, which must not blend."""
-        return bool(code.palette) or (self.indices and code.shape[0] == 1 and code.is_lossless())
+    def _of_measurements(self, code: Contents) -> Tensor:
+        """They are read and resized on the CPU, where every dtype works."""
+        samples, size = code.symbols(), self.view.output_size(*code.shape[1:])
+        samples, dtype = self.view.crop.cut(samples) if self.view.crop else samples, self.dtype or code.dtype
+        if self.indices and len(samples) == 1 and not samples.is_floating_point():
+            samples = nearest(samples, View(size=size))
+        if code.dtype in _UNSIGNED and dtype != code.dtype:  # These have a white, as ordinary images do.
+            depth = Depth(((0, 65535),)) if code.dtype == torch.uint16 else None
+            samples = from_levels(to_levels(samples, depth)[None], [depth], dtype, View(size=size))[0]
+        device = resolve_device(self.device, code.device)
+        # A copy, since the code may keep its samples.
+        return resized(samples, size, dtype).to(device, memory_format=torch.contiguous_format, copy=True)
 
     def _of_palette(self, levels: Tensor, code: Contents) -> Tensor:
         assert code.palette is not None
@@ -153,6 +195,10 @@ class Request(NamedTuple):
         if self.dtype in (None, torch.uint8) and not self.view.size:
             return pixels
         return from_levels(pixels[None].float(), [None], self.dtype, View(size=self.view.size))[0]
+
+
+def _dtype_error(dtype: object) -> TypeError:
+    return TypeError(f"dtype must be torch.uint8, torch.uint16 or a torch float type, got {dtype!r}")
 
 
 def _start_image(start: ImageLike) -> Tensor:

@@ -28,6 +28,7 @@ from torchfractal.images.picture import (
     tensor_pixels,
 )
 from torchfractal.images.pillow import rounded, unconverted_pil
+from torchfractal.images.reduction import reduced
 
 
 def read_image(path: InputFile) -> Tensor:
@@ -50,11 +51,21 @@ def read_image(path: InputFile) -> Tensor:
 
 
 def read_picture(
-    file: InputFile, *, lossless: bool = False, metadata: bool = False, raw: bool = False
+    file: InputFile,
+    *,
+    lossless: bool = False,
+    metadata: bool = False,
+    raw: bool = False,
+    short_side: int | None = None,
 ) -> Picture:
-    """``as_picture`` of an image file. A file that opens but is no image is a ``ValueError``."""
+    """``as_picture`` of an image file, first reduced to any ``short_side``.
+
+    A file that opens but is no image is a ``ValueError``.
+    """
     with _reading(file) as opened:
         picture = _parse(opened, name_of(file), lossless or raw, metadata)
+        if short_side:
+            picture = reduced(picture, short_side, lossless=lossless or raw)
         return picture if raw else converted(picture, lossless)
 
 

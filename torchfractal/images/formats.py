@@ -10,7 +10,7 @@ from torch import Tensor
 from torchfractal.bitstream.records import Metadata, Palette, Resolution
 from torchfractal.images import exif, png, tiff
 from torchfractal.images.colour_chunks import CHUNKS
-from torchfractal.images.picture import Picture, checked_pixels
+from torchfractal.images.picture import Picture, checked_pixels, is_in_range
 from torchfractal.images.pillow import pil_of, saved
 
 # What each format keeps. Given more, several of Pillow's writers clip or drop it without a word.
@@ -87,10 +87,8 @@ def _check_holds(pixels: Tensor, file_format: str) -> None:
     if not (deep or pixels.dtype == torch.uint8):
         dtype = str(pixels.dtype).removeprefix("torch.")
         span = "[0, 1]" if pixels.is_floating_point() else "[0, 65535]"
-        raise ValueError(
-            f"{file_format} cannot hold these {dtype} samples; "
-            f"use .tiff or .npy, or for a picture bring them into {span}"
-        )
+        remedy = "" if is_in_range(pixels) else f", or for a picture bring them into {span}"
+        raise ValueError(f"{file_format} cannot hold these {dtype} samples; use .tiff or .npy{remedy}")
     if channels in (2, 4) and file_format not in _KEEPS_ALPHA:
         raise ValueError(f"{file_format} cannot hold the alpha channel; use .png, .tiff or .npy")
     if deep and file_format not in (_KEEPS_16_BITS if channels == 1 else _KEEPS_16_BIT_COLOUR):

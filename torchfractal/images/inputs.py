@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -16,7 +16,6 @@ from torchfractal.images.picture import (
     Picture,
     array_pixels,
     channels_first,
-    checked_pixels,
     converted,
     raw_pixels,
     tensor_pixels,
@@ -25,6 +24,7 @@ from torchfractal.images.pillow import unconverted_pil
 
 ImageLike: TypeAlias = Tensor | Image.Image | NDArray[Any] | InputFile
 Device: TypeAlias = torch.device | str | int | None
+_Image = TypeVar("_Image")
 
 
 def as_picture(
@@ -36,7 +36,7 @@ def as_picture(
     ``lossless`` does, and leaves the samples in the source's dtype, whatever their range.
     """
     if raw:
-        return unconverted(image, lossless=True, metadata=metadata)
+        return unconverted(_check_precision(image), lossless=True, metadata=metadata)
     if isinstance(image, Picture):
         return converted(image, lossless)
     if isinstance(image, str | os.PathLike | Readable):  # so that an error names the file
@@ -56,10 +56,10 @@ def as_pictures(
     A batch is an ``[N, C, H, W]`` tensor, an ``[N, H, W, C]`` array, or a list or tuple of images.
     """
     if isinstance(images, Tensor | np.ndarray) and images.ndim == 4 and len(images):
-        batch = _stacked_pixels(images)  # Checking all at once is quicker.
-        return [
-            Picture(pixels, raw=raw) for pixels in (batch if raw else checked_pixels(batch, lossless))
-        ], True
+        # All at once, which is quicker and gives all one dtype.
+        batch = Picture(_stacked_pixels(_check_precision(images) if raw else images), raw=True)
+        batch = batch if raw else converted(batch, lossless)
+        return [batch._replace(pixels=pixels) for pixels in batch.pixels], True
     each, batched = unbatched(images)
     return [as_picture(image, lossless=lossless, metadata=metadata, raw=raw) for image in each], batched
 
@@ -76,7 +76,7 @@ def unbatched(
 
 
 def unconverted(image: ImageLike | Picture, *, lossless: bool = False, metadata: bool = False) -> Picture:
-    """``as_picture`` up to the conversion: a raw Picture, which has a palette only if ``lossless``."""
+    """``as_picture`` up to the conversion: a raw Picture. ``lossless`` only adds warnings."""
     if isinstance(image, Picture):
         return image._replace(raw=True)
     if isinstance(image, Tensor):
@@ -116,6 +116,12 @@ def resolve_device(device: Device, default: torch.device) -> torch.device:
     if (chosen.index or 0) >= (count := backend.device_count()):
         raise ValueError(f'device="{chosen}" does not exist; the last one is "{chosen.type}:{count - 1}"')
     return chosen
+
+
+def _check_precision(image: _Image) -> _Image:
+    if isinstance(image, np.ndarray) and image.dtype.kind == "f" and image.itemsize > 8:
+        raise TypeError(f"a tensor cannot hold {image.dtype} samples; convert them to float64 first")
+    return image
 
 
 def _stacked_pixels(images: Tensor | NDArray[Any]) -> Tensor:

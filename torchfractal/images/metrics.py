@@ -10,6 +10,7 @@ from torchfractal._support.errors import warn
 from torchfractal.images.clamping import clamping_loss
 from torchfractal.images.inputs import ImageLike, unbatched, unconverted
 from torchfractal.images.picture import checked_pixels, is_in_range, peak, to_unit
+from torchfractal.images.signed import shift_of
 from torchfractal.ops.eager import gradient_free
 
 # Samples summed at a time: few enough for float32 to stay accurate and for temporaries to stay at 4 MB.
@@ -23,12 +24,13 @@ def psnr(a: ImageLike | Sequence[ImageLike], b: ImageLike | Sequence[ImageLike])
     Args:
         a: An image or a batch, in any form that ``encode`` takes.
         b: As many images, of the same shapes. Each side is measured against its own white (255, 65535 or 1),
-            so dtypes and devices may differ. Of floats, only a stray overshoot is clamped.
+            so dtypes and devices may differ. Of floats, only a stray overshoot is clamped. Beside negative
+            integers, values are compared as they are, against a range of 65535, or 255 for int8.
 
     Returns:
         One figure in dB, from the mean squared error over all samples; infinite for identical images.
     """
-    firsts, seconds = _measured(a), _measured(b)
+    firsts, seconds = ([unconverted(image).pixels for image in unbatched(side)[0]] for side in (a, b))
     if len(firsts) != len(seconds) or not firsts:
         raise ValueError(
             f"psnr needs the same number of images on each side, at least one, "
@@ -41,6 +43,7 @@ def psnr(a: ImageLike | Sequence[ImageLike], b: ImageLike | Sequence[ImageLike])
                 f"psnr needs images of the same shape, "
                 f"got [C, H, W] = {tuple(first.shape)} and {tuple(second.shape)}"
             )
+    pairs = [_comparable(first, second) for first, second in pairs]
     if math.isfinite(found := pooled_psnr(pairs)):
         warn_of_low_white(pairs[0][0] if pairs[0][0].dtype == torch.uint16 else pairs[0][1])
     return found
@@ -61,12 +64,18 @@ def warn_of_low_white(pixels: Tensor) -> None:
         )
 
 
-def _measured(images: ImageLike | Sequence[ImageLike]) -> list[Tensor]:
-    """The pixels of each image. Clamping floats as ``encode`` does would hide what that loses."""
-    samples = [unconverted(image).pixels for image in unbatched(images)[0]]
-    return [
-        pixels.to(torch.float32) if _is_beyond_unit(pixels) else checked_pixels(pixels) for pixels in samples
-    ]
+def _comparable(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    """Two images' raw pixels, each with its white where ``peak`` expects it."""
+    if shift := shift_of(first) or shift_of(second):
+        unit = 255 if shift.dtype == "int8" else 65535
+        first, second = ((side.cpu().double() - shift.offset) / unit for side in (first, second))
+        return first, second
+    return _measured(first), _measured(second)
+
+
+def _measured(pixels: Tensor) -> Tensor:
+    """Clamping floats as ``encode`` does would hide what that loses."""
+    return pixels.to(torch.float32) if _is_beyond_unit(pixels) else checked_pixels(pixels)
 
 
 def _is_beyond_unit(pixels: Tensor) -> bool:
@@ -80,7 +89,10 @@ def _squared_error(first: Tensor, second: Tensor) -> float:
         right = right.to(left.device)
         if left.dtype == right.dtype:
             # Levels subtract exactly; dividing first would blur a difference of one 16-bit level.
-            difference = (left.to(torch.float32) - right.to(torch.float32)).div_(peak(left))
+            wide = (
+                torch.promote_types(left.dtype, torch.float32) if left.is_floating_point() else torch.float32
+            )
+            difference = (left.to(wide) - right.to(wide)).div_(peak(left))
         else:
             difference = to_unit(left) - to_unit(right)
         sums.append(difference.square_().sum())

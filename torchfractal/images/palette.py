@@ -11,6 +11,8 @@ from torchfractal.bitstream.records import BILEVEL, Palette
 from torchfractal.images.picture import Indexed, array_pixels
 from torchfractal.images.view import View
 
+_SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
+
 
 def indexed_of(image: Image.Image) -> Indexed | None:
     """The indices and palette of a loaded P, PA or 1 image."""
@@ -68,5 +70,7 @@ def nearest(indices: Tensor, view: View) -> Tensor:
         if (scale := Fraction(length, indices.shape[axis]) if view.size else view.scale) != 1:
             centres = 2 * torch.arange(length, device=indices.device) + 1
             under = centres * scale.denominator // (2 * scale.numerator)
-            indices = indices.index_select(axis, under.clamp_(max=indices.shape[axis] - 1))
+            # Torch cannot gather the wide unsigned types, so it is shown their bits as signed ones.
+            bits = indices.view(_SIGNED.get(indices.dtype, indices.dtype))
+            indices = bits.index_select(axis, under.clamp_(max=indices.shape[axis] - 1)).view(indices.dtype)
     return indices

@@ -11,7 +11,9 @@ from torch import Tensor
 from torchfractal._support.errors import LossWarning, warn
 from torchfractal.bitstream.container import MAX_CHANNELS
 from torchfractal.bitstream.records import Metadata, Palette
+from torchfractal.bitstream.sample_types import Shift
 from torchfractal.images.clamping import OVERSHOOT, clamping_loss
+from torchfractal.images.signed import shift_of, shifted
 
 Shape: TypeAlias = tuple[int, int, int]  # channels, height, width
 
@@ -42,13 +44,13 @@ class Indexed(NamedTuple):
 class Picture(NamedTuple):
     """Checked pixels and what describes them. The pixels may share memory with the caller's tensor."""
 
-    pixels: (
-        Tensor  # [C, H, W] uint8, uint16, or float32 in [0, 1]; or if ``raw``, of any real dtype and range
-    )
+    # [C, H, W] uint8, uint16, or float32 in [0, 1]; or if ``raw``, of any real dtype and range
+    pixels: Tensor
     icc_profile: bytes | None = None
     metadata: Metadata = Metadata()
-    indexed: Indexed | None = None  # the same pixels, where they are to be kept without loss
+    indexed: Indexed | None = None  # the same pixels, if they are raw or to be kept without loss
     raw: bool = False  # whether the pixels are the source's samples, in its dtype
+    shift: Shift | None = None  # if the source had negative integers: what has to be added to the pixels
 
     @property
     def samples(self) -> Tensor:
@@ -57,10 +59,18 @@ class Picture(NamedTuple):
 
 
 def converted(picture: Picture, lossless: bool = False) -> Picture:
-    """A raw picture as an ordinary one, by ``checked_pixels``. Any other comes back as it is."""
+    """A raw picture as an ordinary one. With ``lossless`` it stays raw if that would change it."""
     if not picture.raw:
         return picture
-    return picture._replace(pixels=checked_pixels(picture.pixels, lossless), raw=False)
+    pixels, picture = picture.pixels, picture if lossless else picture._replace(indexed=None)
+    if lossless and not is_in_range(pixels):
+        return picture
+    if lossless and pixels.is_floating_point():
+        levels = _whole_levels(pixels)
+        return picture if levels is None else picture._replace(pixels=levels, raw=False)
+    if shift := shift_of(pixels):
+        return picture._replace(pixels=shifted(pixels, shift), raw=False, shift=shift)
+    return picture._replace(pixels=checked_pixels(pixels), raw=False)
 
 
 def tensor_pixels(image: Tensor) -> Tensor:
@@ -119,13 +129,10 @@ def raw_pixels(images: Tensor) -> Tensor:
     return pixels.contiguous()
 
 
-def checked_pixels(pixels: Tensor, lossless: bool = False) -> Tensor:
-    """Check the range of raw ``[..., C, H, W]`` pixels, and return them as uint8, uint16 or float32.
-
-    If they are to be ``lossless``, floats become the uint8 that they stand for, or are refused.
-    """
+def checked_pixels(pixels: Tensor) -> Tensor:
+    """Check the range of raw ``[..., C, H, W]`` pixels, and return them as uint8, uint16 or float32."""
     if pixels.is_floating_point():
-        return _whole_levels(pixels) if lossless else _within_unit(pixels.to(torch.float32))
+        return _within_unit(pixels.to(torch.float32))
     if pixels.dtype == torch.bool:
         return pixels.to(torch.uint8) * 255
     return pixels if pixels.dtype in (torch.uint8, torch.uint16) else _unsigned(pixels)
@@ -202,17 +209,16 @@ def _unsigned(pixels: Tensor) -> Tensor:
     return pixels.to(torch.uint8 if pixels.dtype == torch.int8 else torch.uint16)
 
 
-def _whole_levels(pixels: Tensor) -> Tensor:
-    unit = pixels.to(torch.float32)
-    levels = ((unit.clamp(0, 1) if _overshoots(unit) else unit) * 255).round_()
+def _whole_levels(pixels: Tensor) -> Tensor | None:
+    """The uint8 that floats stand for, if they are 8-bit levels divided by 255."""
+    levels = pixels.to(torch.float32).clamp(0, 1).mul_(255).round_()
     # Dividing by 255 and multiplying by its inverse differ in the last bit.
     tolerance = torch.finfo(torch.float32).eps
-    if bool((((levels / 255).to(pixels.dtype) - pixels).abs_() > tolerance).any()):
-        raise ValueError(
-            "lossless cannot keep a float image whose values are not 8-bit levels divided by 255; "
-            "round it to uint8 or uint16 first"
-        )
-    return levels.to(torch.uint8)
+    return (
+        None
+        if (((levels / 255).to(pixels.dtype) - pixels).abs_() > tolerance).any()
+        else levels.to(torch.uint8)
+    )
 
 
 def _dtype_error(dtype: object) -> TypeError:

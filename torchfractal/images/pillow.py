@@ -87,14 +87,15 @@ def unconverted_pil(
     if profile and is_for_inks_or_lab(profile):
         image, profile = _apply_profile(image, profile, name), None
     pixels = array_pixels(_samples(image, rawmode, profile is not None) if samples is None else samples)
-    indexed = indexed_of(image) if lossless else None
+    indexed = indexed_of(image)
     if indexed and not _gives(indexed, pixels):
-        warn(
-            f"the palette of {name} is irregular, so only its colours can be kept; "
-            "to keep its indices, pass them as an array",
-            LossWarning,
-        )
         indexed = None
+        if lossless:
+            warn(
+                f"the palette of {name} is irregular, so only its colours can be kept; "
+                "to keep its indices, pass them as an array",
+                LossWarning,
+            )
     return upright(Picture(pixels, profile, kept, indexed, raw=True), orientation)
 
 

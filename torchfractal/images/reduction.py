@@ -4,7 +4,8 @@ import torch
 
 from torchfractal._support.errors import warn
 from torchfractal.images.palette import nearest
-from torchfractal.images.picture import Picture, peak
+from torchfractal.images.picture import Picture, checked_pixels, is_ordinary, peak
+from torchfractal.images.rasters import resized
 from torchfractal.images.view import View
 from torchfractal.ops.resample import resample
 
@@ -12,28 +13,31 @@ _MOST_CLASSES = 64  # a grey image with no more values than this is probably a m
 
 
 def reduced(picture: Picture, short_side: int, *, lossless: bool) -> Picture:
-    """The picture with no shorter side above ``short_side``, at the size that torchvision's ``Resize`` gives.
+    """A raw picture with no shorter side above ``short_side``, sized as by torchvision's ``Resize``.
 
     A palette image takes the nearest pixels, and any other is filtered.
     """
-    pixels = picture.pixels
+    pixels, indexed, metadata = picture.pixels, picture.indexed, picture.metadata
     _, height, width = pixels.shape
     if (shorter := min(height, width)) <= short_side:
         return picture
     size = height * short_side // shorter, width * short_side // shorter
-    if indexed := picture.indexed:
-        indices = nearest(indexed.indices, View(size=size))
-        return picture._replace(
-            pixels=nearest(pixels, View(size=size)), indexed=indexed._replace(indices=indices)
-        )
+    if resolution := metadata.resolution:
+        x, y = resolution.x * size[1] / width, resolution.y * size[0] / height
+        picture = picture._replace(metadata=metadata._replace(resolution=resolution._replace(x=x, y=y)))
+    # Black and white may be a mask, but with loss it is more likely a scanned page.
+    if indexed and (lossless or indexed.palette.mode != "1"):
+        indexed = indexed._replace(indices=nearest(indexed.indices, View(size=size)))
+        return picture._replace(pixels=nearest(pixels, View(size=size)), indexed=indexed)
     if lossless and len(pixels) == 1 and len(pixels.float().unique()) <= _MOST_CLASSES:
         warn(
             "reducing blends this image's few values; if they are class numbers, save it with a palette first"
         )
+    if (lossless and pixels.dtype not in (torch.uint8, torch.uint16)) or not is_ordinary(pixels):
+        return picture._replace(pixels=resized(pixels, size, pixels.dtype))
+    pixels = checked_pixels(pixels)
     # A channel at a time, since floats take four times the memory of the pixels.
-    smaller = torch.cat([resample(plane[None].float(), size, "bicubic") for plane in pixels]).clamp_(
-        0, peak(pixels)
-    )
-    return picture._replace(
-        pixels=smaller if pixels.is_floating_point() else smaller.round_().to(pixels.dtype)
-    )
+    smaller = torch.cat([resample(plane[None].float(), size, "bicubic") for plane in pixels])
+    smaller.clamp_(0, peak(pixels))
+    pixels = smaller if pixels.is_floating_point() else smaller.round_().to(pixels.dtype)
+    return picture._replace(pixels=pixels, indexed=None)

@@ -70,10 +70,15 @@ class Method(Settings, ABC, Generic[Symbols]):
         """Undo ``pack``. The caller reports a ``ValueError`` as a ``FormatError``."""
 
     def target(
-        self, quality: object = None, bpp: object = None, psnr: object = None, lossless: object = False
+        self,
+        quality: object = None,
+        bpp: object = None,
+        psnr: object = None,
+        lossless: object = False,
+        max_error: object = None,
     ) -> Target:
         """A caller's arguments, checked, and refused unless this method ``takes_target``."""
-        target = Target.of(quality, bpp, psnr, lossless)
+        target = Target.of(quality, bpp, psnr, lossless, max_error)
         if target.given and not self.takes_target:
             raise ValueError(
                 f"{target.given[0]} applies to the {TARGETED} method only; the size of a {self.name} file "

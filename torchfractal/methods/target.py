@@ -1,4 +1,4 @@
-"""What a caller asks of a file: a quality, a size, a PSNR, or every pixel exact."""
+"""What a caller asks of a file: a quality, a size, a PSNR, every pixel exact, or a bound on each error."""
 
 import math
 from collections.abc import Callable
@@ -31,24 +31,34 @@ class Target(NamedTuple):
     bpp: float | None = None
     psnr: float | None = None
     lossless: Literal[True] | None = None
+    max_error: float | None = None
 
     @classmethod
-    def of(cls, quality: object, bpp: object, psnr: object, lossless: object = False) -> "Target":
+    def of(
+        cls, quality: object, bpp: object, psnr: object, lossless: object = False, max_error: object = None
+    ) -> "Target":
         target = cls(
             None if quality is None else check_number("quality", quality, 1, 100),
             None if bpp is None else check_number("bpp", bpp, 1e-9),
             None if psnr is None else check_number("psnr", psnr, 0),
             check_flag("lossless", lossless) or None,
+            None if max_error is None else check_number("max_error", max_error, 0),
         )
         if len(target.given) > 1:
             raise ValueError(
-                f"give only one of quality, bpp, psnr and lossless, got {' and '.join(target.given)}"
+                "give only one of quality, bpp, psnr, lossless and max_error, "
+                f"got {' and '.join(target.given)}"
             )
         return target
 
     @property
     def given(self) -> list[str]:
         return [name for name, value in zip(self._fields, self, strict=True) if value is not None]
+
+    @property
+    def keeps_values(self) -> bool:
+        """Whether it promises something of every sample: ``lossless`` or a ``max_error``."""
+        return bool(self.lossless) or self.max_error is not None
 
     @property
     def is_searched(self) -> bool:

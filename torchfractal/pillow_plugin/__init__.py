@@ -4,6 +4,7 @@
 """
 
 import io
+import re
 from typing import TYPE_CHECKING, Any
 
 from PIL import Image, ImageFile, ImagePalette
@@ -15,7 +16,17 @@ if TYPE_CHECKING:
     from torchfractal.bitstream.records import Metadata, Palette
 
 _FORMAT = "FRAC"  # also the first bytes of a file
+_TEXT = re.compile(rb"[\t\n\r -~]|$")
 _MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
+_GREY_MODES = {
+    "uint16": "I;16",
+    "int8": "I",
+    "int16": "I",
+    "int32": "I",
+    "float16": "F",
+    "bfloat16": "F",
+    "float32": "F",
+}
 _RAW_MODES = {"I;16": "I;16N", "1": "1;8"}
 
 # Keys of ``info`` that Pillow or this plugin acts on, so that no text may stand under them.
@@ -35,12 +46,17 @@ _NOT_TEXT = {
 
 def register() -> None:
     """Add the format to Pillow's tables. Pillow still loads its own plugins when it needs them."""
-    Image.register_open(_FORMAT, _FracImageFile, lambda prefix: prefix.startswith(_FORMAT.encode()))
+    Image.register_open(_FORMAT, _FracImageFile, _is_frac)
     Image.register_decoder(_FORMAT, _Decoder)
     Image.register_save(_FORMAT, saving.save)
     Image.register_save_all(_FORMAT, saving.save_all)
     Image.register_extension(_FORMAT, ".frac")
     Image.register_mime(_FORMAT, "image/x-frac")
+
+
+def _is_frac(prefix: bytes) -> bool:
+    """The version that follows the name is never a character of text, as in a table headed FRACTION."""
+    return prefix.startswith(_FORMAT.encode()) and not _TEXT.match(prefix, len(_FORMAT))
 
 
 class _FracImageFile(ImageFile.ImageFile):
@@ -61,8 +77,12 @@ class _FracImageFile(ImageFile.ImageFile):
         channels, height, width = header.shape
         if channels not in _MODES:
             raise self.failure(f"Pillow holds at most 4 channels, got {channels}; use torchfractal.decode")
-        # As with PNG, Pillow keeps 16 bits for grey only.
-        self._mode = "I;16" if header.window and channels == 1 else _MODES[channels]
+        if channels == 1 and header.dtype in _GREY_MODES:
+            self._mode = _GREY_MODES[header.dtype]
+        elif header.dtype in ("uint8", "uint16"):  # As with PNG, Pillow keeps 16 bits for grey only.
+            self._mode = _MODES[channels]
+        else:
+            raise self.failure(f"Pillow has no mode for {channels} × {header.dtype}; use torchfractal.decode")
         self._size = width, height
         self.text: dict[str, str] = {}  # as a PNG image has
         if header.icc_profile:
@@ -150,7 +170,8 @@ class _Decoder(ImageFile.PyDecoder):
         assert self.fd is not None
         # Pillow warns at its limit and refuses at twice that.
         limit = Image.MAX_IMAGE_PIXELS and 2 * Image.MAX_IMAGE_PIXELS
-        dtype = torch.uint16 if self.mode == "I;16" else torch.uint8
+        dtype = {"I;16": torch.uint16, "I": None, "F": torch.float32}.get(self.mode, torch.uint8)
         samples = decode_picture(self.fd.read(), dtype=dtype, max_pixels=limit).samples
+        samples = samples.int() if self.mode == "I" else samples
         self.set_as_raw(samples.permute(1, 2, 0).numpy().tobytes(), _RAW_MODES.get(self.mode, self.mode))
         return -1, 0  # finished, without error

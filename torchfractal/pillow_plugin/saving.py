@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from torchfractal.methods import Method
 
 _SETTINGS = ("effort", "tune")  # of methods, which ``save`` takes as options of its own
-_TARGETS = ("quality", "bpp", "psnr")
+_TARGETS = ("quality", "bpp", "psnr", "max_error")
 
 
 def save_all(image: Image.Image, file: IO[bytes], filename: str | bytes) -> None:
@@ -44,13 +44,14 @@ def _kept(image: Image.Image, options: dict[str, Any]) -> bytes | None:
     if _pixels(image) != _pixels(original):
         return None
     contents = Contents(data)
+    stored = contents.header.records.metadata
     if options.keys().isdisjoint({"exif", "xmp"}) and _tags(image) == _tags(original):
-        stored = contents.header.records.metadata
         metadata = chunks_of(image)._replace(exif=stored.exif, xmp=stored.xmp)
     elif stated_orientation(exif, xmp) == stated_orientation(tags_of(image), None) == 1:
         metadata = chunks_of(image)._replace(exif=upright_exif(exif), xmp=upright_xmp(xmp))
     else:  # The pixels have to be turned.
         return None
+    metadata = metadata._replace(text=stored.text, resolution=stored.resolution)
     profile = options.get("icc_profile", image.info.get("icc_profile")) or None
     return contents.described(profile, metadata) or data
 
@@ -76,14 +77,15 @@ def _encoded(image: Image.Image, options: dict[str, Any]) -> bytes:
     lossless = options.get("lossless") or False
     # Pillow's other writers take 1 for True.
     lossless = check_flag("lossless", True if lossless == 1 else lossless)
-    picture = from_pil(image, lossless=lossless, orientation=stated_orientation(exif, xmp))
+    targets: dict[str, Any] = {name: options.get(name) for name in _TARGETS}
+    raw = targets["max_error"] is not None
+    picture = from_pil(image, lossless=lossless, orientation=stated_orientation(exif, xmp), raw=raw)
     metadata = picture.metadata._replace(exif=upright_exif(exif), xmp=upright_xmp(xmp))
     picture = picture._replace(metadata=metadata)
     # The image's own profile is already dealt with: a CMYK one has been applied, and must not come back.
     if "icc_profile" in options and options["icc_profile"] != image.info.get("icc_profile"):
         picture = picture._replace(icc_profile=options["icc_profile"] or None)
-    quality, bpp, psnr = map(options.get, _TARGETS)
-    return encode(picture, method, quality=quality, bpp=bpp, psnr=psnr, lossless=lossless).to_bytes()
+    return encode(picture, method, **targets, lossless=lossless).to_bytes()
 
 
 def _method(options: dict[str, Any]) -> "Method[Any]":

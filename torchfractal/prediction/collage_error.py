@@ -41,16 +41,19 @@ def acer(image: ImageLike, code: FractalCode) -> float:
     """
     if not isinstance(code, FractalCode):
         raise TypeError(f"code must be a FractalCode, from encode() or load(), got {type(code).__name__}")
-    pixels = one_picture(image).pixels
+    pixels = (picture := one_picture(image)).pixels
     if list(pixels.shape) != list(code.shape):
         raise ValueError(
             f"the code is of another image: its shape is {code.shape}, not {tuple(pixels.shape)}"
         )
-    if (pixels.dtype == torch.uint16) != (code.dtype == torch.uint16):
-        raise ValueError(
-            f"the code is of a {code.dtype} image, not {pixels.dtype}; pass the one it was made of"
-        )
     opened = contents(code)
+    if opened.grid:
+        raise ValueError("the code holds measurements, which have no maps; encode the image at a quality")
+    if (pixels.dtype == torch.uint16) != bool(
+        opened.header.window
+    ) or picture.shift != opened.header.records.shift:
+        kind = picture.shift.dtype if picture.shift else pixels.dtype
+        raise ValueError(f"the code is of a {code.dtype} image, not {kind}; pass the one it was made of")
     if opened.palette:  # Its one pass draws indices, which only their colours can be compared with.
         return (to_levels(pixels, None) - decode(code).to(pixels.device)).square_().mean().item()
     with full_precision(pixels.device):

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torchfractal
+from torchfractal._support.errors import LossWarning
 
 if TYPE_CHECKING:
     from torchfractal._support.files import InputFile
@@ -37,17 +40,28 @@ class Encoder:
     def __call__(self, source: Path, paths: list[Path]) -> Coded:
         code = self.encode(source)
         code.save(paths[0])
-        return Coded(0, code.bpp, "lossless" in self.target)
+        return Coded(0, code.bpp, "lossless" in self.target or self.target.get("max_error") == 0)
 
     def encode(self, source: InputFile, progress: bool = False) -> FractalCode:
         from torchfractal.images.files import read_picture
-        from torchfractal.images.reduction import reduced
 
-        lossless = "lossless" in self.target
-        picture = read_picture(source, lossless=lossless, metadata=self.metadata)
-        if self.short_side:
-            picture = reduced(picture, self.short_side, lossless=lossless)
+        lossless, raw = "lossless" in self.target, "max_error" in self.target
+        with _refusing_losses() if lossless or raw else nullcontext():
+            picture = read_picture(
+                source, lossless=lossless, metadata=self.metadata, raw=raw, short_side=self.short_side
+            )
         return torchfractal.encode(picture, self.method, **self.target, device=self.device, progress=progress)
+
+
+@contextmanager
+def _refusing_losses() -> Iterator[None]:
+    """A job over many files would bury a warning, and whoever asks for exact files may delete the sources."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", LossWarning)
+        try:
+            yield
+        except LossWarning as loss:
+            raise ValueError(str(loss)) from None
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,7 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
     """A rate-distortion optimised quadtree whose leaves are a mean, a fractal term and a DCT residual.
 
     Where that costs less, as in text and charts, pixels are coded exactly instead. Choose the size with
-    ``encode``'s ``quality``, ``bpp``, ``psnr`` or ``lossless``.
+    ``encode``'s ``quality``, ``bpp``, ``psnr``, ``lossless`` or ``max_error``.
 
     Args:
         effort: From 1 (fastest) to 9 (smallest files). From 7, files also take longer to decode.
@@ -74,7 +74,7 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
 
     def choose_at(self, images: Tensor, target: Target, spans: Sequence[Spans]) -> Symbols:
         """``choose`` at a quality, or without loss."""
-        if target.lossless:
+        if target.keeps_values:
             return Symbols(None, list(map(exact_cells.whole_image, images, spans)))
         return self.encoder(images, spans).at(self.step(target.quality))
 

@@ -1,0 +1,224 @@
+"""Choosing a grid that keeps every sample within the error, and rounding samples to its numbers.
+
+Evenly spaced values are tried first, and each such grid is checked on the values that a decoder will give.
+Where none holds, or one needs more than 16 bits, a list of the distinct values may serve. The last resort is
+the bits of the samples themselves. Every even grid has 0 among its values, and a step that follows from the
+error alone if it can. So coding decoded samples again changes nothing.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfractal.bitstream.sample_types import MOST_LISTED, Grid
+from torchfractal.images.no_data import is_no_data
+from torchfractal.kernels.jit import Array
+from torchfractal.methods.measurements.values import as_array, values_of
+
+_CHUNK = 1 << 20  # samples worked on at a time
+_MOST_ISOLATED = 3  # values at either end that are listed, since a gap parts them from the rest
+_MOST_MARKERS = 64  # distinct values for no data, beyond which they are taken for measurements
+# Rounding to the samples' type adds to the error, so a step is this share less than twice the error.
+_MARGINS = 2.0**-8, 2.0**-3
+_LARGEST_INDEX = 1 << 52  # of a multiple of a step that float64 still tells from the next
+_WIDEST_REACH = 1 << 61
+
+
+class Quantizer(NamedTuple):
+    grid: Grid
+    numbers_of: Callable[[Array], Array]  # samples to unsigned numbers
+    has_sign_bit: bool = False  # whether the numbers are the bits of floats
+
+
+class _Values(NamedTuple):
+    """What one pass over an image finds of its distinct values. Each array is sorted."""
+
+    markers: Array  # of no data, with at most one NaN
+    lowest: Array  # the first few of the others
+    highest: Array
+    are_whole: bool
+
+
+def choose_quantizer(samples: Tensor, max_error: float) -> Quantizer:
+    """For ``[C, H, W]`` of any real dtype."""
+    dtype, array = str(samples.dtype).removeprefix("torch."), as_array(samples).reshape(-1)
+    chunks = np.array_split(array, -(-array.size // _CHUNK))
+    blank = Grid(dtype, max_error, 0, 0, 1, b"", b"")
+    with np.errstate(all="ignore"):
+        candidates = _even_grids(blank, _values_in(chunks), only_powers=samples.dtype == torch.bfloat16)
+        even = next((quantizer for quantizer in candidates if _holds(quantizer, chunks)), None)
+    if even and even.grid.last < 1 << 16:
+        return even
+
+    def rounded(part: Array) -> Array:
+        return values_of(even.numbers_of(part), even.grid) if even else _to_power_of_two(part, max_error)
+
+    return _listed(blank, chunks, rounded) or even or _as_bits(blank, array.itemsize, rounded)
+
+
+def _values_in(chunks: list[Array]) -> _Values:
+    markers = lowest = highest = chunks[0][:0]
+    are_whole, kept = True, _MOST_ISOLATED + 1
+    for chunk in chunks:
+        distinct = np.unique(chunk)
+        is_marker = is_no_data(distinct)
+        markers, others = np.union1d(markers, distinct[is_marker]), distinct[~is_marker]
+        lowest, highest = (
+            np.union1d(lowest, others[:kept])[:kept],
+            np.union1d(highest, others[-kept:])[-kept:],
+        )
+        are_whole = are_whole and (chunk.dtype.kind != "f" or np.array_equal(others, np.rint(others)))
+    return _Values(markers, lowest, highest, are_whole)
+
+
+def _even_grids(blank: Grid, values: _Values, only_powers: bool) -> Iterator[Quantizer]:
+    """The coarsest first."""
+    error = blank.max_error
+    if not len(values.lowest) or len(values.markers) > _MOST_MARKERS:
+        return
+    steps: list[int | float]
+    if values.lowest.dtype.kind != "f":
+        steps = [2 * min(int(error), _WIDEST_REACH) + 1]
+    elif values.are_whole and error < 0.5:
+        steps = [1.0]
+    else:
+        margins = () if only_powers else _MARGINS
+        steps = [*(2 * error * (1 - margin) for margin in margins), _power_of_two(error)] if error else []
+    for step in steps:
+        if quantizer := _even_grid(blank, values, step):
+            yield quantizer
+
+
+def _even_grid(blank: Grid, values: _Values, step: int | float) -> Quantizer | None:
+    """The multiples of ``step`` that the bulk rounds to, between listed markers and isolated extremes."""
+    lowest, highest = values.lowest, values.highest
+    first = _isolated(lowest, step)
+    low = lowest[first]
+    highest = highest[highest >= low]
+    final = len(highest) - 1 - _isolated(highest[::-1], step)
+    high = highest[final]
+    if (
+        isinstance(step, float)
+        and not max(abs(float(low)), abs(float(high))) < _LARGEST_INDEX * step < math.inf
+    ):
+        return None
+    start, end = _index_of(low, step), _index_of(high, step)
+
+    # The first and the last multiple are listed too, so that they can stop at the image's extremes.
+    below, above = np.concatenate([values.markers, lowest[:first]]), highest[final + 1 :]
+    ends = [min(max(index * step, low.item()), high.item()) for index in dict.fromkeys((start, end))]
+    last = len(below) + end - start + len(above)
+    if last >= 1 << 64:
+        return None
+    origin = start - len(below)
+    grid = blank._replace(
+        last=last,
+        origin=origin if isinstance(step, float) else origin * step % (1 << 64),
+        step=step,
+        lowest=_as_bytes(below, np.array(ends[:1], low.dtype)),
+        highest=_as_bytes(np.array(ends[1:], low.dtype), above),
+    )
+
+    def numbers_of(samples: Array) -> Array:
+        numbers = _steps_from(low, samples, step, start) + np.uint64(len(below))
+        for number, value in (*enumerate(below), *enumerate(above, last + 1 - len(above))):
+            numbers[np.isnan(samples) if np.isnan(value) else samples == value] = number
+        return numbers
+
+    return Quantizer(grid, numbers_of)
+
+
+def _isolated(extremes: Array, step: int | float) -> int:
+    """How many of the most extreme values to list: those up to the last gap of more than a step."""
+    numbers = extremes.tolist()
+    return max((at for at in range(1, len(numbers)) if abs(numbers[at] - numbers[at - 1]) > step), default=0)
+
+
+def _index_of(value: np.generic, step: int | float) -> int:
+    """Of the multiple of ``step`` that is nearest."""
+    return round(value.item() / step) if isinstance(step, float) else (value.item() + step // 2) // step
+
+
+def _steps_from(low: np.generic, samples: Array, step: int | float, start: int) -> Array:
+    """uint64: each sample's ``_index_of`` less ``start``, that of ``low``; anything for lower samples."""
+    if isinstance(step, float):
+        with np.errstate(all="ignore"):
+            return (np.rint(samples.astype(np.float64) / step) - start).astype(np.uint64)
+    # Counted from ``low``, no difference overflows.
+    quotients, remainders = np.divmod(
+        samples.astype(np.uint64) - np.uint64(low.item() % (1 << 64)), np.uint64(step)
+    )
+    return quotients + (remainders >= np.uint64(start * step + step // 2 + 1 - low.item()))
+
+
+def _holds(quantizer: Quantizer, chunks: list[Array]) -> bool:
+    """Whether every sample decodes within the error. Integers always do."""
+    for chunk in chunks if chunks[0].dtype.kind == "f" else ():
+        decoded, error = values_of(quantizer.numbers_of(chunk), quantizer.grid), quantizer.grid.max_error
+        if error:
+            is_right = (np.abs(decoded.astype(np.float64) - chunk) <= error) | (decoded == chunk)
+            is_right |= np.isnan(decoded) & np.isnan(chunk)
+        else:
+            is_right = _bits_of(decoded) == _bits_of(chunk)
+        if not is_right.all():
+            return False
+    return True
+
+
+def _listed(blank: Grid, chunks: list[Array], rounded: Callable[[Array], Array]) -> Quantizer | None:
+    """A list of all distinct values, if each serves two samples on average."""
+    most = min(max(sum(map(len, chunks)) // 2, 1), MOST_LISTED)
+    keys = _sort_keys(chunks[0][:0])
+    for chunk in chunks:
+        if len(keys := np.union1d(keys, _sort_keys(rounded(chunk)))) > most:
+            return None
+    values = _sort_keys(keys.view(chunks[0].dtype)).view(chunks[0].dtype)
+    grid = blank._replace(last=len(keys) - 1, lowest=_as_bytes(values))
+    return Quantizer(grid, lambda samples: keys.searchsorted(_sort_keys(rounded(samples))).astype(np.uint64))
+
+
+def _as_bits(blank: Grid, size: int, rounded: Callable[[Array], Array]) -> Quantizer:
+    grid = blank._replace(last=(1 << 8 * size) - 1)
+    return Quantizer(
+        grid, lambda samples: _bits_of(rounded(samples)).astype(np.uint64), "float" in grid.dtype
+    )
+
+
+def _to_power_of_two(samples: Array, max_error: float) -> Array:
+    """Floats rounded to multiples of a power of two, which their type holds however large they are."""
+    if samples.dtype.kind != "f" or not max_error:
+        return samples
+    step = _power_of_two(max_error)
+    with np.errstate(all="ignore"):
+        rounded = (np.rint(samples.astype(np.float64) / step) * step).astype(samples.dtype)
+        return np.where(
+            (np.abs(rounded.astype(np.float64) - samples) <= max_error) & ~is_no_data(samples),
+            rounded,
+            samples,
+        )
+
+
+def _power_of_two(max_error: float) -> float:
+    """The largest that is at most twice the error."""
+    return math.ldexp(1, min(math.frexp(max_error)[1], 1023))
+
+
+def _sort_keys(samples: Array) -> Array:
+    """Integers in the order of the samples, one for each pattern of bits. For floats it undoes itself."""
+    if samples.dtype.kind != "f":
+        return samples
+    bits = samples.view(f"i{samples.itemsize}")
+    return bits ^ (bits >> 8 * samples.itemsize - 1) & np.iinfo(bits.dtype).max
+
+
+def _bits_of(samples: Array) -> Array:
+    return samples.view(f"u{samples.itemsize}")
+
+
+def _as_bytes(*parts: Array) -> bytes:
+    values = np.concatenate(parts)
+    return values.astype(values.dtype.newbyteorder("<")).tobytes()

@@ -1,0 +1,135 @@
+"""A zarr 3 codec that stores each chunk as ``.frac`` data. zarr finds it by its entry point."""
+
+import asyncio
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfractal._support.errors import FormatError
+from torchfractal.bitstream.container import MAX_CHANNELS
+from torchfractal.codec.code import FractalCode
+from torchfractal.codec.decoding import decode
+from torchfractal.codec.encoding import encode
+from torchfractal.images.picture import Shape
+from torchfractal.kernels.jit import Array
+from torchfractal.methods.target import Target
+
+try:
+    from zarr.abc.codec import ArrayBytesCodec
+except ImportError as error:
+    raise ImportError('torchfractal.zarr needs zarr 3; pip install "torchfractal[zarr]"') from error
+
+__all__ = ["Frac"]
+
+_NAME = "torchfractal.frac"  # in an array's metadata, and in pyproject.toml
+
+
+@dataclass(frozen=True, kw_only=True)
+class Frac(ArrayBytesCodec):
+    """The ``serializer`` of a zarr array of any rank. Give one target, and ``compressors=None`` beside it.
+
+    Args:
+        max_error: Every sample is read back within this of what was written, as in ``encode``.
+        lossless: Every sample is read back exactly.
+        quality: From 1 to 100, for pictures: integers that span at most 16 bits, or floats in [0, 1].
+    """
+
+    max_error: float | None = None
+    lossless: bool = False
+    quality: float | None = None
+    is_fixed_size = False
+
+    def __post_init__(self) -> None:
+        target = Target.of(self.quality, None, None, self.lossless, self.max_error)
+        if not target.given:
+            raise ValueError("give one of max_error, lossless=True and quality")
+        # As plain floats, which JSON can hold.
+        object.__setattr__(self, "max_error", target.max_error)
+        object.__setattr__(self, "quality", target.quality)
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> "Frac":
+        return cls(**data.get("configuration", {}))
+
+    def to_dict(self) -> dict[str, Any]:
+        name = "lossless" if self.lossless else "quality" if self.quality else "max_error"
+        return {"name": _NAME, "configuration": {name: getattr(self, name)}}
+
+    def validate(self, *, dtype: Any, **_: Any) -> None:
+        if (native := dtype.to_native_dtype()).kind not in "buif":
+            raise TypeError(f"Frac stores integers and real floats, got {native}")
+
+    def compute_encoded_size(self, input_byte_length: int, chunk_spec: Any) -> int:
+        raise NotImplementedError("the size of a chunk depends on its samples")
+
+    async def _encode_single(self, chunk_data: Any, chunk_spec: Any) -> Any:
+        data = await asyncio.to_thread(self._encode, chunk_data.as_numpy_array())
+        return chunk_spec.prototype.buffer.from_bytes(data)
+
+    async def _decode_single(self, chunk_data: Any, chunk_spec: Any) -> Any:
+        dtype = chunk_spec.dtype.to_native_dtype()
+        chunk = await asyncio.to_thread(_decode, chunk_data.to_bytes(), chunk_spec.shape, dtype)
+        return chunk_spec.prototype.nd_buffer.from_numpy_array(chunk)
+
+    def _encode(self, chunk: Array) -> bytes:
+        image = _Layout.of(chunk.shape).as_image(chunk)
+        if self.quality:
+            return encode(image, quality=self.quality).to_bytes()
+        return encode(image, max_error=self.max_error or 0).to_bytes()
+
+
+def _decode(data: bytes, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    code, layout = FractalCode(data), _Layout.of(shape)
+    if code.shape != layout.image_shape:
+        raise FormatError(f"a chunk of {shape} must hold an image of {layout.image_shape}, got {code.shape}")
+    wide = torch.float64 if dtype.itemsize == 8 else torch.float32
+    is_unit = dtype.kind == "f" and not code.dtype.is_floating_point
+    image = decode(code, dtype=wide if is_unit else None, max_pixels=None).numpy()
+    if dtype.kind == "b" and image.dtype != dtype:
+        image = image > 127
+    elif dtype.kind == "i" and image.dtype.kind == "u":  # A coding error may lead beyond the signed type.
+        image = image.clip(max=min(np.iinfo(dtype).max, np.iinfo(image.dtype).max))
+    return layout.as_chunk(image).astype(dtype)
+
+
+class _Layout(NamedTuple):
+    """How a chunk lies in an image. This is part of the format: see ``docs/measurements.md``."""
+
+    shape: tuple[int, ...]  # of the chunk
+    axes: tuple[int, ...]  # in the order of the image, which has the two longest last
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...]) -> "_Layout":
+        longest = sorted(range(len(shape)), key=shape.__getitem__)[-2:]
+        return cls(shape, tuple(sorted(range(len(shape)), key=longest.__contains__)))
+
+    @property
+    def planes_shape(self) -> Shape:
+        *others, height, width = 1, 1, *(self.shape[axis] for axis in self.axes)
+        return math.prod(others), height, width
+
+    @property
+    def image_shape(self) -> Shape:
+        """Neighbouring planes are the channels of a group, and the groups lie one below the other."""
+        planes, height, width = self.planes_shape
+        groups = -(-planes // MAX_CHANNELS)
+        return -(-planes // groups), groups * height, width
+
+    def as_image(self, chunk: Array) -> Tensor:
+        (channels, rows, _), (count, height, width) = self.image_shape, self.planes_shape
+        planes = chunk.transpose(self.axes).reshape(self.planes_shape)
+        # The last group is filled with copies of the last plane, which cost almost nothing.
+        groups = planes.take(np.arange(channels * rows // height).clip(max=count - 1), 0)
+        image = groups.reshape(-1, channels, height, width).swapaxes(0, 1).reshape(self.image_shape)
+        return torch.from_numpy(image.astype(f"{chunk.dtype.kind}{chunk.itemsize}"))
+
+    def as_chunk(self, image: Array) -> Array:
+        count, height, width = self.planes_shape
+        planes = (
+            image.reshape(len(image), -1, height, width).swapaxes(0, 1).reshape(-1, height, width)[:count]
+        )
+        return planes.reshape([self.shape[axis] for axis in self.axes]).transpose(np.argsort(self.axes))
