@@ -4,7 +4,6 @@ SZ3 and ZFP take no 16-bit integers, so every codec gets each raster as float32.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from statistics import fmean
 from typing import NamedTuple
 
@@ -34,8 +33,8 @@ class Result(NamedTuple):
     decoding: float
 
 
-def _shuffled(samples: Array) -> Array:
-    return samples.reshape(-1, 1).view(np.uint8).T.copy()
+def _shuffled(samples: Array) -> bytes:
+    return samples.reshape(-1, 1).view(np.uint8).T.tobytes()
 
 
 def _unshuffled(data: bytes | bytearray) -> Array:
@@ -54,7 +53,7 @@ BOUNDED = {
         lambda data, _: np.asarray(imagecodecs.lerc_decode(imagecodecs.zstd_decode(data))),
     ),
     "ZFP": Codec(
-        lambda samples, error: imagecodecs.zfp_encode(samples, error, mode="a"),
+        lambda samples, error: imagecodecs.zfp_encode(samples, error, mode="a"),  # type: ignore[arg-type]
         lambda data, _: imagecodecs.zfp_decode(data),
     ),
     "SZ3": Codec(
@@ -74,7 +73,7 @@ def measure(codec: Codec, samples: Array, error: float, repeats: int) -> Result:
     data = bytes(codec.encode(samples, error))
     worst = np.abs(codec.decode(data, samples).reshape(samples.shape) - samples.astype(np.float64)).max()
     assert worst <= error * (1 if codec is OURS else 1.001), f"an error of {worst}, where {error} is allowed"
-    jobs = {"encode": partial(codec.encode, samples, error), "decode": partial(codec.decode, data, samples)}
+    jobs = {"encode": lambda: codec.encode(samples, error), "decode": lambda: codec.decode(data, samples)}
     return Result(len(data), *best_times(jobs, repeats).values())
 
 
@@ -92,7 +91,7 @@ def report(rasters: dict[str, Array], share: float, peers: dict[str, Codec], rep
         ratio = fmean(row[0].size / row[column].size for row in rows)
         _, encoding, decoding = np.sum([row[column] for row in rows], 0) * 1000
         print(
-            f"  {name:13} mean share {ratio:.2f}; in all {encoding:.0f} ms to encode, {decoding:.0f} to decode"
+            f"  {name:13} mean share {ratio:.2f}; {encoding:.0f} ms to encode all, {decoding:.0f} to decode"
         )
 
 

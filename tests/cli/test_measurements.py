@@ -56,6 +56,11 @@ def test_info_gives_the_dtype_the_error_and_signed_windows(run):
     assert (ct["dtype"], ct["max_error"], ct["windows"]) == ("int16", None, [[scan().min(), scan().max()]])
 
 
+def test_floats_beyond_one_are_pointed_to_the_flags(refused):
+    np.save("depth.npy", depth_map()[0].numpy() * 9)
+    assert "--max-error or --lossless" in refused("encode depth.npy")
+
+
 def test_a_picture_format_refuses_measurements(refused):
     torchfractal.encode(depth_map() / 2, lossless=True).save("depth.frac")
     assert refused("decode depth.frac -o depth.png").endswith("use .tiff or .npy\n")

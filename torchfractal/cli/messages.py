@@ -2,6 +2,9 @@
 
 import sys
 
+# Remedies that the library words for Python, and the flags that do the same.
+_FLAGS = {"max_error= or lossless=True": "--max-error or --lossless"}
+
 
 class UsageError(Exception):
     """The command line itself is wrong, whatever the files hold."""
@@ -23,6 +26,8 @@ def say(text: str, *, aside: bool = False) -> None:
 def complain(kind: str, message: str) -> None:
     """Print an error or a warning as one line on standard error."""
     line = " ".join(part.strip() for part in message.splitlines())
+    for in_python, in_a_shell in _FLAGS.items():
+        line = line.replace(in_python, in_a_shell)
     say(f"torchfractal: {kind}: {line}", aside=True)
 
 
