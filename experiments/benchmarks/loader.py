@@ -1,12 +1,14 @@
-"""DataLoader speed beside JPEG and WebP: ``python -m experiments.benchmarks.loader DATA``."""
+"""Random crops beside JPEG, WebP and AVIF: ``python -m experiments.benchmarks.loader DATA``."""
 
-from bisect import bisect_left
-from collections.abc import Sequence
+import io
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
+from PIL import Image
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 from torchvision.datasets import ImageFolder
@@ -14,76 +16,99 @@ from torchvision.transforms import v2
 
 from experiments.benchmarks.batches import crops
 from experiments.benchmarks.kodak import data_parser, kodak_paths
+from experiments.benchmarks.speed import Jobs, one_thread, saved
 from experiments.timing import best_times
-from torchfractal import decode, encode, psnr, read_image
-from torchfractal.comparison.peers import JPEG, WEBP, Peer
+from torchfractal import encode, read_image
 from torchfractal.datasets import FractalFolder
-from torchfractal.images.pillow import to_pil
-from torchfractal.transforms import FractalCompression
+from torchfractal.transforms import FractalCompression, RandomResizedDecode
 
-BATCH_SIZE = 8
-PASSES = 3  # over the files in one epoch, so that its start and end count for little
+SIDES = 500, 333  # the usual size in ImageNet
+PEER_QUALITY = 90
+SHARE_OF_JPEG = 0.55  # of its bytes, which gives at least its features
+BATCH_SIZE = 16
 
-
-def peer_files(peer: Peer, images: Tensor, floor: float) -> tuple[list[bytes], float]:
-    """The files at the lowest quality whose PSNR over all images reaches ``floor``, and that PSNR."""
-    pictures = [to_pil(image) for image in images]
-
-    def attempt(quality: int) -> tuple[list[bytes], float]:
-        files = [peer.encode(picture, quality) for picture in pictures]
-        return files, psnr(images, [peer.decode(file, "RGB") for file in files])
-
-    return attempt(bisect_left(range(100), floor, key=lambda quality: attempt(quality)[1]))
+_OURS = ".frac"
+_DECODE, _CROP = RandomResizedDecode(224), v2.Compose([v2.RandomResizedCrop(224), v2.PILToTensor()])
 
 
-def store(files: list[bytes], root: Path, suffix: str) -> Path:
-    (root / "class").mkdir(parents=True)
-    for number, file in enumerate(files * PASSES):
-        (root / "class" / f"{number}.{suffix}").write_bytes(file)
-    return root
+def files_of(paths: list[Path]) -> dict[str, list[bytes]]:
+    pictures = [Image.open(path).convert("RGB") for path in paths]
+    pictures = [
+        picture.resize(SIDES if picture.width > picture.height else SIDES[::-1], Image.Resampling.LANCZOS)
+        for picture in pictures
+    ]
+    files = {
+        name: [saved(picture, name, quality=PEER_QUALITY) for picture in pictures]
+        for name in ("JPEG", "WEBP")
+    }
+    files["AVIF"] = [saved(picture, "AVIF") for picture in pictures]
+    files[_OURS] = [
+        encode(picture, tune="models", bpp=SHARE_OF_JPEG * 8 * len(jpeg) / (SIDES[0] * SIDES[1])).to_bytes()
+        for picture, jpeg in zip(pictures, files["JPEG"], strict=True)
+    ]
+    return files
 
 
-def loading_rate(dataset: Dataset[Any], workers: int, repeats: int) -> float:
-    loader = DataLoader(dataset, BATCH_SIZE, num_workers=workers, persistent_workers=workers > 0)
-    count = sum(len(labels) for _, labels in loader)  # also starts the workers
-    return count / best_times({"epoch": lambda: list(loader)}, repeats)["epoch"]
+def through_pillow(data: bytes) -> Tensor:
+    return _CROP(Image.open(io.BytesIO(data)).convert("RGB"))
+
+
+def crop_all(load: Callable[[bytes], Tensor], files: list[bytes]) -> None:
+    torch.manual_seed(0)  # so that every codec gets the same rectangles
+    for data in files:
+        load(data)
+
+
+def loader_of(name: str, files: list[bytes], root: Path, workers: int) -> DataLoader[Any]:
+    (root / "class").mkdir(parents=True, exist_ok=True)
+    for number, data in enumerate(files):
+        (root / "class" / f"{number}.{name.strip('.').lower()}").write_bytes(data)
+    dataset: Dataset[Any] = (
+        FractalFolder(root, decoder=_DECODE)
+        if name == _OURS
+        else ImageFolder(root, _CROP, is_valid_file=bool)
+    )
+    return DataLoader(dataset, BATCH_SIZE, num_workers=workers, persistent_workers=workers > 0)
+
+
+def report(title: str, seconds: dict[str, float], count: int) -> None:
+    print(title)
+    for name, taken in seconds.items():
+        ratios = ", ".join(f"{taken / seconds[peer]:.2f}× {peer}" for peer in ("WEBP", "JPEG"))
+        print(
+            f"  {name:6} {1000 * taken / count:5.2f} ms, {count / taken:4.0f} images/s; {ratios}", flush=True
+        )
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = data_parser(__doc__)
-    parser.add_argument("--count", type=int, default=32, help="different images (default: 32)")
-    parser.add_argument("--side", type=int, default=256, help="their height and width (default: 256)")
-    parser.add_argument("--workers", type=int, nargs="+", default=[0, 2], help="(default: 0 2)")
-    parser.add_argument("--repeats", type=int, default=2, help="the best of this many runs counts")
+    parser.add_argument("--crops", type=int, default=16, help="of each image in one run (default: 16)")
+    parser.add_argument("--workers", type=int, default=2, help="of the DataLoader (default: 2)")
+    parser.add_argument("--repeats", type=int, default=7, help="the best of this many runs counts")
     args = parser.parse_args(argv)
-    images = crops([read_image(path) for path in kodak_paths(args.data)], args.count, args.side)
-    print(f"{args.side}×{args.side} RGB; torch has {torch.get_num_threads()} thread(s), and one in a worker")
+    paths = kodak_paths(args.data)[::3]
+    files = {name: each * args.crops for name, each in files_of(paths).items()}
+    count = len(files[_OURS])
+    print(", ".join(f"{name} {sum(map(len, each)) / count / 1000:.1f} kB" for name, each in files.items()))
+    with one_thread(), TemporaryDirectory() as scratch:
+        jobs = {
+            name: partial(crop_all, _DECODE if name == _OURS else through_pillow, files[name])
+            for name in files
+        }
+        report("From bytes to a 224×224 tensor, on one thread", best_times(jobs, args.repeats), count)
+        loaders = {
+            name: loader_of(name, files[name], Path(scratch, name.strip(".")), args.workers) for name in files
+        }
+        epochs: Jobs = {name: partial(list, loader) for name, loader in loaders.items()}
+        report(f"Through a DataLoader with {args.workers} workers", best_times(epochs, args.repeats), count)
 
-    def report(name: str, dataset: Dataset[Any], note: str = "") -> None:
-        rates = [f"{loading_rate(dataset, n, args.repeats):6.0f} with {n} workers" for n in args.workers]
-        print(f"{name:16} images/s: {', '.join(rates)}{note}", flush=True)
-
-    def describe(files: list[bytes], decibels: float) -> str:
-        return f"; {8 * sum(map(len, files)) / images[:, 0].numel():.2f} bpp, {decibels:.2f} dB"
-
-    files = [code.to_bytes() for code in encode(list(images))]
-    ours = psnr(images, decode(files))
-    with TemporaryDirectory() as scratch:
-        root = store(files, Path(scratch, "frac"), "frac")
-        report(".frac", FractalFolder(root), describe(files, ours))
-        report(".frac, scale=0.5", FractalFolder(root, scale=0.5))
-        for peer in (JPEG, WEBP):
-            files, theirs = peer_files(peer, images, ours)
-            root = store(files, Path(scratch, peer.name), peer.name.lower())
-            report(peer.name, ImageFolder(root, v2.PILToTensor()), describe(files, theirs))
-
-    fractal, jpeg = FractalCompression(50), v2.JPEG(50)
-    jobs = {
-        "FractalCompression": lambda: [fractal(image) for image in images],
-        "v2.JPEG": lambda: [jpeg(image) for image in images],
+    images = crops([read_image(path) for path in paths], len(paths), 256)
+    augmentations = {"FractalCompression": FractalCompression(50), "v2.JPEG": v2.JPEG(50)}
+    calls = {
+        name: lambda augment=augment: list(map(augment, images)) for name, augment in augmentations.items()
     }
-    for name, seconds in best_times(jobs, args.repeats).items():
-        print(f"{name} at quality 50, one image a call: {len(images) / seconds:.0f} images/s")
+    for name, seconds in best_times(calls, args.repeats).items():
+        print(f"{name} at quality 50, one image of 256×256 a call: {len(images) / seconds:.0f} images/s")
 
 
 if __name__ == "__main__":

@@ -18,11 +18,12 @@ from torchfractal.images.folders import list_images
 from torchfractal.images.pillow import to_pil
 from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.encoder import forecast
+from torchfractal.methods.adaptive.encoder.tunes import TUNES
 from torchfractal.models.forecaster import Forecaster
 from torchfractal.prediction.collage_error import observation
 from torchfractal.prediction.learned import Example, stacked
 
-CODERS = [Adaptive(effort, tune=tune) for tune in ("psnr", "perceptual") for effort in (1, 5)]
+CODERS = [Adaptive(effort, tune=tune) for tune in TUNES for effort in (1, 5)]
 _SIDE, _FOLDS = 320, 5
 _JPEG_SHARE = 0.3  # Most datasets are JPEG files, whose blocks lie on the coder's own grid.
 
@@ -62,17 +63,18 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("train", type=Path, help="a folder of photographs")
     parser.add_argument("--versions", type=int, default=4, help="codings of each image (default: 4)")
+    parser.add_argument("--tunes", nargs="+", choices=TUNES, default=list(TUNES), help="by default, all")
     args = parser.parse_args(argv)
     expect_large_blocks()
-    table: dict[str, dict[int, object]] = {}
-    for method in CODERS:
+    table = json.loads(forecast.PATH.read_text("utf-8"))
+    for method in (method for method in CODERS if method.tune in args.tunes):
         random.seed(0)
         paths = tqdm(list_images(args.train), mininterval=20)
         images = [found for path in paths if (found := list(examples(path, method, args.versions)))]
         decibels, growth = cross_validated(images).abs().mean(0)
         print(f"{method}: off by {decibels:.2f} dB and {growth:.1%} in size, on other images")
         model = Forecaster().fit(*stacked([example for image in images for example in image]))
-        table.setdefault(method.tune, {})[method.effort] = model.values()
+        table.setdefault(method.tune, {})[str(method.effort)] = model.values()
     rounded = json.loads(json.dumps(table), parse_float=lambda text: round(float(text), 5))
     forecast.PATH.write_text(json.dumps(rounded) + "\n", "utf-8")
 

@@ -28,8 +28,8 @@ CODERS: list[tuple[Method[Any], int]] = [
     (Jacquin(16, 32), 512),
     (Jacquin(8, 2), 256),
     (Adaptive(residual=False), 192),
-    (Adaptive(tune="perceptual"), 192),
-    *((Adaptive(1, tune=tune), 192) for tune in ("psnr", "perceptual")),
+    *((Adaptive(tune=tune), 192) for tune in ("perceptual", "models")),
+    *((Adaptive(1, tune=tune), 192) for tune in ("psnr", "perceptual", "models")),
     *((method(), 192) for method in methods.BY_NAME.values() if method is not Jacquin),
     *((Jacquin(block, 2 * block, search=search), 384) for search in _FAST_SEARCHES for block in (4, 8)),
 ]

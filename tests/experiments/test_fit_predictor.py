@@ -38,6 +38,7 @@ def test_refitting_the_learned_estimators(tmp_path, monkeypatch):
     for seed in range(2):
         write_image(photo(64, 64, seed=seed), tmp_path / f"{seed}.png")
     monkeypatch.setattr(forecast, "PATH", tmp_path / "forecasters.json")
+    forecast.PATH.write_text("{}")
     monkeypatch.setattr(forecasters, "CODERS", [Adaptive(effort=1)])
     forecasters.main([str(tmp_path), "--versions", "3"])
     assert Forecaster.of(json.loads(forecast.PATH.read_text())["psnr"]["1"]).bias.any()

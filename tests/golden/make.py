@@ -73,7 +73,7 @@ def codes():
 
 
 def second_version(rgb, deep):
-    """A file for each tool and record that version 1 lacks."""
+    """A file for each tool, tune and record that version 1 lacks."""
     encode, Adaptive = torchfractal.encode, methods.Adaptive
     grainy = (
         photo(96, 136, seed=8) + 6 * torch.randn(96, 136, generator=torch.Generator().manual_seed(0))
@@ -94,6 +94,7 @@ def second_version(rgb, deep):
         "adaptive-six-channels": encode(photo(24, 30, channels=6), Adaptive(effort=7)),
         "adaptive-large-filter": encode(grainy, Adaptive(effort=7), quality=60),
         "adaptive-perceptual": encode(grainy, Adaptive(tune="perceptual"), quality=60),
+        "adaptive-models": encode(grainy, Adaptive(tune="models")),
         "adaptive-perceptual-alpha": encode(photo(40, 52, channels=4), Adaptive(tune="perceptual")),
         "adaptive-perceptual-pure": encode(rgb, Adaptive(residual=False, tune="perceptual")),
         "adaptive-screenshot": encode(screenshot(60, 100), quality=50),

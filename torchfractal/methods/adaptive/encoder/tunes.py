@@ -44,7 +44,10 @@ TUNES = {
     # take a steeper luma slope and no regard for calm places, for 2% of the size, but eyes and hair then look
     # soft.
     "perceptual": Tune(Tradeoff(0.09, 0.42), 0.75, _weights(2.75, 9, 1), Masking(0.19, 0.09, 0.1, 20, 0.4)),
+    # Near the peak of a quadratic fitted to random settings, scored by the features of ResNet-18 and DINOv2-S
+    # on the fitting images of objects. Networks mind faint texture and coarse colour, and not block edges, so
+    # λ is small and the filter is off. The step gives the default quality the features of JPEG at 90.
     "models": Tune(
-        Tradeoff(0.09, 0.42), 0.75, _weights(2.75, 9, 0.6), Masking(0.38, 0.18, 0.2, 20, 0.4), False
+        Tradeoff(0.05, 0.44), 0.67, _weights(3, 14, 0.55), Masking(0.27, 0.05, 0.08, 7, 0.33), filtered=False
     ),
 }
