@@ -9,8 +9,7 @@ from typing import Any
 from torch import Tensor
 from torchvision.datasets import DatasetFolder
 
-from torchfractal._support.files import read_file
-from torchfractal.codec.code import FractalCode, naming
+from torchfractal.codec.code import FractalCode, naming, read_lazily
 from torchfractal.codec.decoding import decode
 from torchfractal.images.view import check_scale
 
@@ -102,7 +101,7 @@ def _decoder_of(scale: float, decoder: Callable[[FractalCode], Any] | None) -> C
 
 def _load(decoder: Callable[[FractalCode], Any], path: str) -> Any:
     with naming(path):
-        return decoder(FractalCode(read_file(path)))
+        return decoder(FractalCode(read_lazily(path)))
 
 
 def _handle(decoder: Callable[[FractalCode], Any], key: str, data: bytes) -> Any:

@@ -20,6 +20,7 @@ from torchfractal.codec.batch import Batch
 from torchfractal.codec.batching import in_batches
 from torchfractal.codec.code import FractalCode
 from torchfractal.codec.decoding import decode
+from torchfractal.codec.tiled_encoding import Tiles, joined, tiling_of
 from torchfractal.images.inputs import as_pictures
 from torchfractal.images.picture import Picture
 from torchfractal.images.pillow import from_pil, to_pil
@@ -193,8 +194,13 @@ def _compress(images: Tensor, method: methods.Method[Any], target: Target) -> Te
         return images
 
     def round_trip(alike: list[Picture]) -> list[Tensor]:
-        batch = Batch(alike, method, images.device)
-        if not (shift := alike[0].shift):
+        if tiling := tiling_of(alike[0].pixels.shape, method):
+            each = (Tiles(picture, tiling, method, images.device) for picture in alike)
+            return [joined(tiles.each(pixels_of), tiling.columns) for tiles in each]
+        return pixels_of(Batch(alike, method, images.device))
+
+    def pixels_of(batch: Batch) -> list[Tensor]:
+        if not (shift := pictures[0].shift):
             return batch.pixels(batch.choose(target), images.dtype)
         return [unshifted(pixels, shift) for pixels in batch.pixels(batch.choose(target))]
 

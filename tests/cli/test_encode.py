@@ -112,3 +112,15 @@ def test_a_reduced_mask_takes_the_nearest_index(run, flags):
 def test_reducing_a_grey_mask_gives_a_warning(run):
     Image.fromarray(np.asarray(mask())).save("mask.png")
     assert "class numbers" in run("encode mask.png --short-side 7 --lossless").err
+
+
+def test_the_limit_on_pixels_has_a_flag(run, refused):
+    before = Image.MAX_IMAGE_PIXELS
+    error = refused("encode photo.png --max-pixels 1000")
+    assert "--max-pixels none" in error and "PIL" not in error
+    assert (
+        run("encode photo.png --max-pixels 1920")[::2]
+        == run("encode photo.png -f --max-pixels none")[::2]
+        == (0, "")
+    )
+    assert before == Image.MAX_IMAGE_PIXELS

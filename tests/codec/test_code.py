@@ -1,10 +1,13 @@
 import pickle
+from contextlib import nullcontext
 
 import pytest
 
 from experiments.fuzz import sealed
 from torchfractal import FormatError, FractalCode, encode, load
 from torchfractal.bitstream import container
+from torchfractal.codec.request import Request
+from torchfractal.images.view import View
 from torchfractal.methods import Jacquin
 
 
@@ -69,3 +72,26 @@ def test_stated_sizes_are_checked_before_allocation(size, message):
     data = container.pack(container.Header(Jacquin.tag, (16, *size), None, None), Jacquin().pack() + bytes(9))
     with pytest.raises(FormatError, match=message):
         FractalCode.from_bytes(data)
+
+
+def stated(shape):
+    """A lossless file that has only its header."""
+    return container.pack(container.Header(0, shape, None, None, version=2), b"\x35\x82")
+
+
+@pytest.mark.parametrize(
+    ("shape", "limit", "opens"),
+    [
+        ((4, 1, 1_000_000), 1_000_000, False),
+        ((8, 4096, 4096), 4096**2, False),
+        ((3, 2000, 2000), 10**6, False),
+        ((4, 1000, 1000), 10**6, True),
+        ((4, 65, 65), 65**2, True),
+        ((4, 1, 1_000_000), container.MAX_PIXELS, True),
+        ((8, 4096, 4096), container.MAX_PIXELS, True),
+    ],
+    ids=str,
+)
+def test_a_lowered_limit_counts_padding_channels_and_the_coded_size(shape, limit, opens):
+    with nullcontext() if opens else pytest.raises(FormatError, match="max_pixels"):
+        Request.of(View(size=(8, 8)), None, None, None, None, limit).open(stated(shape))

@@ -7,7 +7,7 @@ from experiments.accelerator import accelerator
 from experiments.fuzz import mutants
 from tests.pictures import photo
 from torchfractal import FormatError, FractalCode, acer, decode, decode_passes, encode, predict_psnr, psnr
-from torchfractal.images.levels import depth_of
+from torchfractal.images.levels import depth_of, windows_of
 from torchfractal.methods import BY_NAME, Adaptive
 from torchfractal.transforms import FractalCompression
 
@@ -80,7 +80,7 @@ ORDINARY = {
 
 @pytest.mark.parametrize("image", ORDINARY.values(), ids=ORDINARY)
 def test_ordinary_images_keep_one_window_and_version_1(image):
-    assert depth_of(deep(image)) == depth_of(deep(image), plain=True)
+    assert depth_of(deep(image)) == depth_of(deep(image), windows_of(deep(image), plain=True))
     assert encode(deep(image), "jacquin").version == 1
 
 

@@ -12,11 +12,16 @@ from experiments.accelerator import accelerator
 from tests.golden.test_golden import FILES
 from tests.palettes import PALETTE_IMAGES, mask
 from tests.pictures import photo, portrait, screenshot
-from torchfractal import FormatError, decode, encode, load, methods, psnr
+from torchfractal import FormatError, FractalCode, decode, encode, load, methods, psnr
 from torchfractal.kernels import collage
 from torchfractal.methods import Adaptive
 
-SMALL_FILES = [path for path in FILES if "poster" not in path.stem]
+# Other dtypes are in test_measurements.
+SMALL_FILES = [
+    path
+    for path in FILES
+    if "poster" not in path.stem and FractalCode(path.read_bytes()).dtype in (torch.uint8, torch.uint16)
+]
 every_file = pytest.mark.parametrize("path", SMALL_FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
 
 

@@ -19,6 +19,7 @@ from experiments.benchmarks import (
     speed,
 )
 from tests.pictures import photo, screenshot
+from tests.tiling import small_tiles
 from torchfractal import write_image
 
 
@@ -81,14 +82,17 @@ def test_launches_do_not_grow_with_the_batch(capsys):
 def test_scaling(capsys, monkeypatch):
     assert scaling.in_fresh_process(os.getpid) != os.getpid()
     monkeypatch.setattr(scaling, "in_fresh_process", lambda job, *arguments: job(*arguments))
-    scaling.main([".", "--repeats", "1"])
-    assert re.findall(r"([\d.]+) megapixels", capsys.readouterr().out) == ["0.01", "0.09"]
+    monkeypatch.setattr(scaling.torch, "set_num_threads", lambda _: None)
+    with small_tiles():
+        scaling.main([".", "--repeats", "0", "--megapixels", "0.01"])
+    out = capsys.readouterr().out
+    assert out.count("peak") == 4 and "against no tiles +" in out
 
 
 def test_enlargement(capsys):
     enlargement.main(["."])
-    scores = [float(score) for score in re.findall(r"scale=2 ([\d.]+) dB", capsys.readouterr().out)]
-    assert len(scores) == len(enlargement.QUALITIES) and 15 < scores[0] < scores[-1]
+    gains = [float(gain) for gain in re.findall(r"scale=2 ([-+\d.]+),", capsys.readouterr().out)]
+    assert len(gains) == len(enlargement.REDUCTIONS) and all(abs(gain) < 3 for gain in gains)
 
 
 def test_graphics(capsys):

@@ -15,6 +15,7 @@ from tests.golden.objects import fitted_predictor, fitted_quantizer, objects, se
 from tests.palettes import PALETTE_IMAGES, mask
 from tests.pictures import photo, screenshot, text
 from tests.rasters import DTYPES, depth_map, raster, scan
+from tests.tiling import no_tiles, small_tiles
 from torchfractal import methods, nn
 from torchfractal.bitstream.records import Metadata, Resolution, Text
 from torchfractal.images.picture import Picture
@@ -49,6 +50,7 @@ def codes():
         | exact_pixels()
         | text_and_resolution(rgb[:, :12, :16])
         | measurements()
+        | tiles()
         | {
             "adaptive": encode(photo(136, 152, seed=4), quality=60),
             "adaptive-coarse": encode(photo(192, 192, channels=1, seed=5), quality=12),
@@ -130,7 +132,9 @@ def exact_pixels():
         "repeated-channels": torch.cat([grey, grey, 255 - grey, torch.full_like(grey, 9), grey]),
         "six-channels": photo(16, 20, channels=6),
     } | {name: make() for name, make in PALETTES.items()}
-    return {f"lossless-{name}": encode(image, lossless=True) for name, image in losslessly.items()} | {
+    with no_tiles():
+        exact = {f"lossless-{name}": encode(image, lossless=True) for name, image in losslessly.items()}
+    return exact | {
         "adaptive-hidden-roots": encode(framed, quality=50),
         "adaptive-perceptual-screenshot": encode(screenshot(60, 100), methods.Adaptive(tune="perceptual")),
         "adaptive-16-bit-screenshot": encode((screenshot(60, 100).int() * 100).to(torch.uint16), quality=50),
@@ -169,6 +173,19 @@ def measurements():
         "adaptive-int16": encode(ct),
         "adaptive-int32": encode(ct.int() - 100_000),
     }
+
+
+def tiles():
+    """A file of tiles for each kind of payload."""
+    encode, deep = torchfractal.encode, photo(70, 100, channels=1).int() * 3 + 1000
+    deep[0, 5::41, 7::37] = 60000
+    with small_tiles():
+        return {
+            "adaptive-tiles": encode(screenshot(80, 136), quality=40),
+            "adaptive-tiles-outliers": encode(deep.to(torch.uint16), quality=40),
+            "lossless-tiles-palette": encode(mask().resize((70, 66)), lossless=True),
+            "bounded-tiles": encode(depth_map()[:, :70], max_error=0.01),
+        }
 
 
 def stored_pixels(path):

@@ -26,7 +26,11 @@ from torchfractal.methods.adaptive.format import tables
 
 FOLDER = FOLDERS[1]
 FILES = [path for folder in FOLDERS.values() for path in sorted(folder.glob("*.frac"))]
-WITH_SYMBOLS = [path for path in FILES if not container.unpack(path.read_bytes())[0].records.grid]
+WITH_SYMBOLS = [
+    path
+    for path in FILES
+    if not ("tiles" in path.stem or container.unpack(path.read_bytes())[0].records.grid)
+]
 every_file = pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
 
 

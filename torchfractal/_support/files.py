@@ -2,7 +2,9 @@
 
 import io
 import os
-from contextlib import suppress
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Protocol, TypeAlias, runtime_checkable
 
@@ -45,6 +47,50 @@ def read_file(file: InputFile, limit: int | None = None) -> bytes:
     if start and not data:
         raise ValueError(f"{name_of(file)} is at its end, after {start:,} bytes; rewind it with seek(0)")
     return data
+
+
+class FileBytes:
+    """The contents of a file that can seek, read only as they are sliced. It keeps no path open."""
+
+    def __init__(self, file: InputFile) -> None:
+        """A file object counts from its position, where it is left."""
+        self._file, self._lock = file, threading.Lock()
+        with self._opened() as opened:
+            self._start = opened.tell()
+            opened.seek(0, os.SEEK_END)
+            self._length: int = opened.tell() - self._start
+
+    @classmethod
+    def of(cls, file: InputFile) -> "FileBytes | None":
+        """None for a pipe, and for whatever else ``read_file`` must deal with."""
+        if isinstance(file, str | os.PathLike) and not Path(file).is_file():
+            return None
+        with suppress(AttributeError, OSError, TypeError, ValueError):
+            return None if _is_text(file) else cls(file)
+        return None
+
+    def __len__(self) -> int:
+        return max(self._length, 0)
+
+    def __getitem__(self, part: slice) -> bytes:
+        start, stop, _ = part.indices(len(self))
+        with self._opened() as opened:
+            opened.seek(self._start + start)
+            return _rest(opened, stop - start)
+
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
+        if isinstance(self._file, str | os.PathLike):
+            with Path(self._file).open("rb", buffering=0) as opened:
+                yield opened
+            return
+        stream: Any = self._file
+        with self._lock:
+            position = stream.tell()
+            try:
+                yield stream
+            finally:
+                stream.seek(position)
 
 
 def rereadable(file: Readable) -> Readable:

@@ -49,23 +49,14 @@ def run(args: argparse.Namespace) -> int:
 
         return convert_folder(args, lambda device: _decoder(args, device))
     check_input(args.input)
-    limit = max_pixels(args)
-    code = torchfractal.load(args.input, max_pixels=limit)
+    decoder = _decoder(args, args.device)
+    code = decoder.open(args.input)
     target = choose_output(args.input, args.output, image_suffix(code))
     check_output(target, args.input, replace=args.force)
 
-    from torchfractal.codec.decoding import decode_picture
     from torchfractal.images.files import write_picture
-    from torchfractal.images.view import check_view
 
-    picture = decode_picture(
-        code,
-        check_view(args.crop, args.scale, args.size),
-        args.device,
-        passes=args.passes,
-        max_pixels=limit,
-        progress=not args.quiet,
-    )
+    picture = decoder.decode(code, args.input, progress=not args.quiet)
     write_picture(picture, target)
     if not args.quiet:
         say(f"{target}: {dimensions(picture.pixels.shape)}", aside=is_standard_output(target))

@@ -11,7 +11,7 @@ from torchfractal._support.files import suffix_of
 from torchfractal.cli.jobs.coders import Encoder
 from torchfractal.cli.messages import dimensions, say
 from torchfractal.cli.method_flags import add_method_flags, chosen_method
-from torchfractal.cli.options import add_jobs, add_work_options, positive_integer
+from torchfractal.cli.options import add_jobs, add_max_pixels, add_work_options, max_pixels, positive_integer
 from torchfractal.cli.paths import check_input, check_output, choose_output, is_folder
 from torchfractal.cli.sizes import growth_warning
 from torchfractal.cli.streams import Input, is_standard_output, parse_input
@@ -42,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="first reduce an image whose shorter side is above N pixels",
     )
+    add_max_pixels(parser)
     add_work_options(parser)
     add_jobs(parser)
     add_target_flags(parser)
@@ -79,4 +80,6 @@ def _size_of(source: Input) -> int:
 def _encoder(args: argparse.Namespace, device: str | None) -> Encoder:
     import_module("torchfractal.codec.encoding")  # once, for all workers
     method = chosen_method(args)
-    return Encoder(method, chosen_target(args, method), bool(args.metadata), args.short_side, device)
+    return Encoder(
+        method, chosen_target(args, method), bool(args.metadata), args.short_side, max_pixels(args), device
+    )

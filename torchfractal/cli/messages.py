@@ -3,7 +3,10 @@
 import sys
 
 # Remedies that the library words for Python, and the flags that do the same.
-_FLAGS = {"max_error= or lossless=True": "--max-error or --lossless"}
+_FLAGS = {
+    "max_error= or lossless=True": "--max-error or --lossless",
+    "raise PIL.Image.MAX_IMAGE_PIXELS": "encode it with a higher --max-pixels, or --max-pixels none",
+}
 
 
 class UsageError(Exception):

@@ -25,7 +25,7 @@ def add_jobs(parser: argparse.ArgumentParser) -> None:
 
 
 def add_max_pixels(parser: argparse.ArgumentParser) -> None:
-    """Add ``--max-pixels``, for a command that reads .frac files."""
+    """Add ``--max-pixels``."""
     parser.add_argument(
         "--max-pixels",
         type=_pixel_limit,

@@ -13,8 +13,9 @@ from torchfractal.bitstream.records import Records
 from torchfractal.codec import outlier_record
 from torchfractal.codec.contents import version_of
 from torchfractal.images import metrics
-from torchfractal.images.levels import Depth, depth_of, from_levels, to_levels
+from torchfractal.images.levels import depth_of, from_levels, to_levels, windows_of
 from torchfractal.images.picture import Picture
+from torchfractal.images.windows import Window
 from torchfractal.maps.renderer import Renderer
 from torchfractal.methods.target import Outcome, Target
 
@@ -22,7 +23,8 @@ from torchfractal.methods.target import Outcome, Target
 class Batch:
     """``images`` holds the pictures as ``[N, C, H, W]`` on the 0–255 scale that methods work on.
 
-    If ``plain``, a 16-bit picture gets one window that holds all its samples.
+    If ``plain``, a 16-bit picture gets one window that holds all its samples. Tiles are given the ``windows``
+    of their image.
     """
 
     def __init__(
@@ -32,12 +34,13 @@ class Batch:
         device: torch.device,
         *,
         plain: bool = False,
+        windows: tuple[Window, ...] = (),
     ) -> None:
         channels, height, width = pictures[0].samples.shape
         self.method, self.shape, self.settings = method, (channels, height, width), method.pack()
         self.pictures = pictures
-        samples = [picture.samples.to(device) for picture in pictures]
-        self.depths = [depth_of(pixels, plain=plain) for pixels in samples]
+        samples = [picture.samples.to(device).contiguous() for picture in pictures]
+        self.depths = [depth_of(pixels, windows or windows_of(pixels, plain=plain)) for pixels in samples]
         self.spans = [depth.spans(channels) if depth else None for depth in self.depths]
         levels = list(map(to_levels, samples, self.depths))
         self.images = torch.stack(levels) if len(levels) > 1 else levels[0][None]
@@ -73,19 +76,26 @@ class Batch:
         )
 
     @cached_property
-    def _headers(self) -> list[container.Header]:
-        """Made once, since rate control writes many files and outliers take time to code."""
-        return list(map(self._header, self.pictures, self.depths))
+    def outliers(self) -> list[bytes]:
+        """Of each picture, coded. Made once, since that takes time and rate control writes many files."""
+        return [
+            outlier_record.write(depth.outliers, depth.windows) if depth and depth.outliers else b""
+            for depth in self.depths
+        ]
 
-    def _header(self, picture: Picture, depth: Depth | None) -> container.Header:
-        windows, outliers = depth or ((), None)
-        records = Records(
-            windows[1:],
-            outlier_record.write(outliers, windows) if outliers else None,
-            picture.indexed.palette if picture.indexed else None,
-            picture.metadata,
-            picture.shift,
-        )
-        shape = len(picture.pixels), *self.shape[1:]
-        window = windows[0] if windows else None
-        return container.Header(self.method.tag, shape, window, picture.icc_profile, records)
+    @cached_property
+    def _headers(self) -> list[container.Header]:
+        return [
+            header_of(picture, self.method, depth.windows if depth else (), outliers)
+            for picture, depth, outliers in zip(self.pictures, self.depths, self.outliers, strict=True)
+        ]
+
+
+def header_of(
+    picture: Picture, method: methods.Method[Any], windows: tuple[Window, ...] = (), outliers: bytes = b""
+) -> container.Header:
+    palette = picture.indexed.palette if picture.indexed else None
+    records = Records(windows[1:], outliers or None, palette, picture.metadata, picture.shift)
+    channels, height, width = picture.pixels.shape
+    window = windows[0] if windows else None
+    return container.Header(method.tag, (channels, height, width), window, picture.icc_profile, records)

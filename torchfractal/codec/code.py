@@ -8,9 +8,9 @@ import torch
 
 from torchfractal import methods
 from torchfractal._support.errors import FormatError, check_number
-from torchfractal._support.files import InputFile, OutputFile, name_of, read_file, write_file
+from torchfractal._support.files import FileBytes, InputFile, OutputFile, name_of, read_file, write_file
 from torchfractal._support.moved import pickled_by_old_path
-from torchfractal.bitstream.container import MAX_PIXELS
+from torchfractal.bitstream.container import MAX_PIXELS, has_tiles
 from torchfractal.codec.contents import Contents
 
 
@@ -21,7 +21,7 @@ class FractalCode:
     Codes are immutable, compare by their bytes and pickle as little more than those.
     """
 
-    def __init__(self, data: bytes, device: torch.device | None = None) -> None:
+    def __init__(self, data: bytes | FileBytes, device: torch.device | None = None) -> None:
         """Parse the header and the settings. The payload waits until it is needed."""
         self._data = data
         self._contents = Contents(data, device)
@@ -50,7 +50,7 @@ class FractalCode:
 
     def to_bytes(self) -> bytes:
         """The file's contents."""
-        return self._data
+        return self._data[:]
 
     def save(self, path: OutputFile) -> None:
         """Write the file.
@@ -58,7 +58,7 @@ class FractalCode:
         Args:
             path: A path, where the file appears whole or not at all, or a binary file object.
         """
-        write_file(path, self._data)
+        write_file(path, self.to_bytes())
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -91,13 +91,13 @@ class FractalCode:
         return self._contents.header.version
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, FractalCode) and self._data == other._data
+        return isinstance(other, FractalCode) and self.to_bytes() == other.to_bytes()
 
     def __hash__(self) -> int:
-        return hash(self._data)
+        return hash(self.to_bytes())
 
     def __reduce__(self) -> tuple[type["FractalCode"], tuple[bytes]]:
-        return FractalCode, (self._data,)
+        return FractalCode, (self.to_bytes(),)
 
     def __repr__(self) -> str:
         return f"<FractalCode {self.method.name} {self.shape}, {len(self._data)} bytes, {self.bpp:.3f} bpp>"
@@ -117,6 +117,11 @@ def load(path: InputFile, *, max_pixels: int | None = MAX_PIXELS) -> FractalCode
         raise TypeError("expected a path, got bytes; for a file's contents use FractalCode.from_bytes()")
     with naming(path):
         return FractalCode.from_bytes(read_file(path), max_pixels=max_pixels)
+
+
+def read_lazily(file: InputFile) -> bytes | FileBytes:
+    """The contents of a file. If it has tiles and can seek, each is read only when it is needed."""
+    return lazy if (lazy := FileBytes.of(file)) and has_tiles(lazy) else read_file(file)
 
 
 def contents(code: FractalCode) -> Contents:

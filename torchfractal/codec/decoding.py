@@ -1,6 +1,8 @@
 """Codes to images."""
 
+import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import TypeAlias, TypeVar, overload
 
 import torch
@@ -13,11 +15,13 @@ from torchfractal.bitstream.container import MAX_PIXELS
 from torchfractal.codec.batching import in_batches
 from torchfractal.codec.code import naming
 from torchfractal.codec.contents import Contents
-from torchfractal.codec.request import Request, Source
+from torchfractal.codec.request import PASSES_FROM_ANYWHERE, Request, Source
+from torchfractal.codec.tiled_decoding import decode_tiles, gathered
 from torchfractal.images.inputs import Device, ImageLike, resolve_device
 from torchfractal.images.palette import colours
 from torchfractal.images.picture import Indexed, Picture
 from torchfractal.images.view import WHOLE, View, check_view
+from torchfractal.methods.adaptive.format.limits import PASSES
 from torchfractal.ops.eager import uncompiled, uncompiled_steps
 from torchfractal.ops.precision import full_precision
 
@@ -85,7 +89,8 @@ def decode(
             the values of a lossless image of one channel, are resized without blending.
         start: The image, of any size, that the first pass reads. Gradients reach it if ``dtype`` is a float.
         passes: How many times to apply the maps; by default enough for the picture to settle.
-        max_pixels: Refuse larger outputs with ``FormatError``. None lifts the limit.
+        max_pixels: Refuse a larger image or output with ``FormatError``. Of an image in tiles, only those
+            that the crop touches count. None lifts the limit.
         progress: Show a bar on standard error while long work runs.
 
     Returns:
@@ -97,7 +102,7 @@ def decode(
         if not isinstance(code, list | tuple):
             opened = request.open(code)
             with naming(code):
-                return request.decode([opened])[0]
+                return _decode_alike(request, [opened])[0]
         codes = [request.open(source) for source in code]
         try:
             return in_batches(
@@ -105,7 +110,7 @@ def decode(
                 Contents.kind,
                 lambda one: one.shape[0] * one.shape[1] * one.shape[2],
                 lambda one: resolve_device(device, one.device),
-                request.decode,
+                partial(_decode_alike, request),
             )
         except FormatError:
             # Payloads are read together, so read them again one by one to name the damaged file.
@@ -134,9 +139,8 @@ def decode_passes(
     request = Request.of(check_view(None, scale, None), device, dtype, start, passes, max_pixels)
     opened = request.open(code)
     where = resolve_device(device, opened.device)
-    if opened.grid:  # Measurements have no maps.
-        with naming(code):
-            return iter(request.decode([opened]))
+    if opened.grid or opened.tiles:
+        return uncompiled_steps(_passes_anew(request, opened, code))
     with naming(code), full_precision(where):
         renderer, first, count = request.prepare([opened], where)
         opened.depth(keep=True)
@@ -168,6 +172,22 @@ def decode_picture(
     expect_large_blocks()
     with showing(progress), naming(code):
         if opened.palette:
-            indexed = Indexed(request.labels(request.render([opened])[0]), opened.palette)
-        pixels = colours(indexed, opened.header.shape[0]) if indexed else request.decode([opened])[0]
+            indices = gathered(request, opened, lambda part, tile: part.labels(part.render([tile])[0]))
+            indexed = Indexed(indices, opened.palette)
+        pixels = colours(indexed, opened.header.shape[0]) if indexed else _decode_alike(request, [opened])[0]
     return Picture(pixels, opened.header.icc_profile, opened.header.records.metadata, indexed, raw=True)
+
+
+def _decode_alike(request: Request, codes: list[Contents]) -> list[Tensor]:
+    return [decode_tiles(request, code) for code in codes] if codes[0].tiles else request.decode(codes)
+
+
+def _passes_anew(request: Request, opened: Contents, source: Source) -> Iterator[Tensor]:
+    """Tiles are not kept between passes, so each pass is decoded from the start. Measurements have one."""
+    usual = PASSES_FROM_ANYWHERE if request.start is not None else 1 if opened.is_lossless() else PASSES
+    count = 1 if opened.grid else request.passes or usual
+    for number in range(1, count + 1):
+        this_pass = request._replace(passes=number, unfiltered_step=math.inf if number < count else 0)
+        with naming(source):
+            image = _decode_alike(this_pass, [opened])[0]
+        yield image

@@ -18,6 +18,7 @@ from torchfractal.codec.batch import Batch
 from torchfractal.codec.batching import in_batches
 from torchfractal.codec.code import FractalCode
 from torchfractal.codec.targets import meet
+from torchfractal.codec.tiled_encoding import Tiles, tiling_of
 from torchfractal.images.inputs import Device, ImageLike, as_pictures, resolve_device
 from torchfractal.images.picture import Picture
 from torchfractal.methods.target import Target
@@ -163,5 +164,8 @@ def _encode_alike(
         return [measured.file_of(picture, method, target.max_error or 0.0) for picture in pictures]
     if isinstance(method, methods.Adaptive) and target.is_searched:
         return [meet(picture, method, target, device) for picture in pictures]
+    if tiling := tiling_of(pictures[0].samples.shape, method):
+        each = (Tiles(picture, tiling, method, device, plain=target.keeps_values) for picture in pictures)
+        return [tiles.file(lambda batch: batch.choose(target)) for tiles in each]
     batch = Batch(pictures, method, device, plain=target.keeps_values)
     return batch.files(batch.choose(target))

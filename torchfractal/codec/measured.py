@@ -5,7 +5,10 @@ from typing import Any
 import torch
 
 from torchfractal.bitstream import container
-from torchfractal.bitstream.records import Records
+from torchfractal.bitstream.tiles import Index
+from torchfractal.codec.batch import header_of
+from torchfractal.codec.parallel import in_parallel
+from torchfractal.codec.tiled_encoding import tiling_of
 from torchfractal.images.picture import Picture, converted
 from torchfractal.methods import Method, measurements
 from torchfractal.methods.target import Target
@@ -19,7 +22,10 @@ def exact_if_ordinary(picture: Picture, target: Target) -> Picture:
 
 def file_of(picture: Picture, method: Method[Any], max_error: float) -> bytes:
     samples = picture.pixels.cpu()
-    quantizer, (channels, height, width) = measurements.choose_quantizer(samples, max_error), samples.shape
-    records = Records(metadata=picture.metadata, grid=quantizer.grid)
-    header = container.Header(method.tag, (channels, height, width), None, picture.icc_profile, records)
-    return container.pack(header, method.pack() + measurements.write(samples, quantizer))
+    quantizer, header = measurements.choose_quantizer(samples, max_error), header_of(picture, method)
+    header = header._replace(records=header.records._replace(grid=quantizer.grid))
+    if (tiling := tiling_of(samples.shape, method)) is None:
+        return container.pack(header, method.pack() + measurements.write(samples, quantizer))
+    parts = [tiling.rectangle(number).cut(samples) for number in tiling.numbers]
+    tiles = list(in_parallel(lambda part: measurements.write(part, quantizer), parts, samples.device))
+    return container.pack(header._replace(tiles=Index.of(tiling, tiles)), method.pack(), tiles)

@@ -1,6 +1,5 @@
 """One call of ``decode``: its checked arguments, and the steps from a file to samples."""
 
-import math
 import os
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
@@ -10,11 +9,11 @@ from torch import Tensor
 
 from torchfractal._support.errors import check_flag, check_integer
 from torchfractal._support.files import InputFile, Readable, read_file
-from torchfractal.bitstream.container import MAX_PIXELS, check_size
-from torchfractal.codec.code import FractalCode, check_max_pixels, contents, naming
+from torchfractal.bitstream.sample_types import Shift
+from torchfractal.codec.code import FractalCode, check_max_pixels, contents, naming, read_lazily
 from torchfractal.codec.contents import Contents
 from torchfractal.images.inputs import Device, ImageLike, as_picture, resolve_device
-from torchfractal.images.levels import Depth, from_levels, to_levels
+from torchfractal.images.levels import ALL_VALUES, Depth, from_levels, to_levels
 from torchfractal.images.palette import colours, nearest
 from torchfractal.images.picture import Indexed, to_unit
 from torchfractal.images.rasters import resized
@@ -27,7 +26,7 @@ from torchfractal.ops.precision import full_precision
 Source: TypeAlias = FractalCode | bytes | bytearray | memoryview | InputFile
 
 # A method's start may be close to its picture; one from the caller gets at least this many passes.
-_PASSES_FROM_ANYWHERE = 16
+PASSES_FROM_ANYWHERE = 16
 
 _BUFFERS = bytes, bytearray, memoryview
 _UNSIGNED = torch.uint8, torch.uint16
@@ -41,6 +40,7 @@ class Request(NamedTuple):
     passes: int | None
     max_pixels: int | None
     indices: bool
+    unfiltered_step: float = 0  # for a tile: that of the view of the whole image
 
     @classmethod
     def of(
@@ -73,7 +73,7 @@ class Request(NamedTuple):
             elif isinstance(source, _BUFFERS):
                 opened = Contents(bytes(source))
             elif isinstance(source, str | os.PathLike | Readable):
-                opened = Contents(read_file(source))
+                opened = Contents(read_lazily(source) if self.view.crop else read_file(source))
             else:
                 raise TypeError(
                     "expected a FractalCode, bytes, a path, a binary file object or a list of them, "
@@ -81,15 +81,11 @@ class Request(NamedTuple):
                 )
             self._check_dtype(opened.dtype)
             self.view.check_inside(*opened.shape[1:])
-            check_size(*self.view.output_size(*opened.shape[1:]), self.max_pixels)
-            # A reduced picture may pass through its coded size, which the default limit still guards.
-            opened.check_size(
-                self.max_pixels and max(self.max_pixels, MAX_PIXELS), math.ceil(self.view.scale)
-            )
+            opened.check_size(self.max_pixels, self.view)
         return opened
 
     def decode(self, codes: Sequence[Contents]) -> list[Tensor]:
-        """For codes of one ``kind``."""
+        """For codes of one ``kind``, without tiles."""
         if codes[0].grid:
             return list(map(self._of_measurements, codes))
         return self.samples(self.render(codes), codes)
@@ -106,10 +102,11 @@ class Request(NamedTuple):
         method, shape = codes[0].method, codes[0].shape
         symbols = method.read([code.payload for code in codes], shape) if codes[1:] else codes[0].symbols()
         # Labels are drawn at the coded size, since only whole pixels of them can be moved.
-        view = View(self.view.crop) if self._has_labels(codes[0]) else self.view
+        view = View(self.view.crop) if self.has_labels(codes[0]) else self.view
         renderer = None
         if isinstance(method, Adaptive):
-            symbols = selection.without_hidden_filter(symbols, shape, view)
+            coarsest = self.unfiltered_step or selection.unfiltered_step(view, *shape[1:])
+            symbols = selection.without_filter(symbols, coarsest)
             if view.crop and self.start is None:  # A start is laid over the whole image.
                 renderer = selection.crop_renderer(symbols, shape, view, self.passes, device)
         if renderer is None:
@@ -124,15 +121,38 @@ class Request(NamedTuple):
                 )
         first = self.start[:1] if codes[0].palette else self.start
         start = (first.to(device) * 255).expand(len(codes), shape[0], -1, -1)
-        return renderer, start, self.passes or max(renderer.system.passes, _PASSES_FROM_ANYWHERE)
+        return renderer, start, self.passes or max(renderer.system.passes, PASSES_FROM_ANYWHERE)
 
     def samples(self, images: Tensor, codes: Sequence[Contents]) -> list[Tensor]:
         """What ``decode`` returns for the rendered ``images`` of the codes."""
         if codes[0].palette:
             return list(map(self._of_palette, images, codes))
-        if any(code.header.records.shift for code in codes):
-            return [self._of_signed(images[at : at + 1], code) for at, code in enumerate(codes)]
-        return self._of_unsigned(images, codes)
+        if self.has_labels(codes[0]):
+            unresized = self._replace(view=View(self.view.crop), indices=False)
+            return [nearest(image, self.view) for image in unresized.samples(images, codes)]
+        depths, shifts = [code.depth() for code in codes], [code.header.records.shift for code in codes]
+        if any(shifts):
+            return list(map(self.converted, images, depths, shifts))
+        return from_levels(images, depths, self.dtype, self.view)
+
+    def converted(self, levels: Tensor, depth: Depth | None, shift: Shift | None) -> Tensor:
+        """One rendered ``[C, h, w]`` in the dtype and at the size that are wanted."""
+        if shift is None:
+            return from_levels(levels[None], [depth], self.dtype, self.view)[0]
+        unit = (
+            torch.promote_types(self.dtype, torch.float32)
+            if self.dtype and self.dtype.is_floating_point
+            else None
+        )
+        return unshifted(from_levels(levels[None], [depth], unit, self.view)[0], shift, self.dtype)
+
+    def measurements(self, code: Contents) -> Tensor:
+        """The crop of a file's samples, on the CPU. Those that have a white get the dtype that is wanted."""
+        samples = self.view.crop.cut(code.symbols()) if self.view.crop else code.symbols()
+        if code.dtype not in _UNSIGNED or self.dtype in (None, code.dtype):
+            return samples
+        depth = ALL_VALUES if code.dtype == torch.uint16 else None
+        return from_levels(to_levels(samples, depth)[None], [depth], self.dtype)[0]
 
     def labels(self, levels: Tensor) -> Tensor:
         """A palette image's rendered ``[C, H, W]`` as its indices, at the scale or size."""
@@ -149,41 +169,22 @@ class Request(NamedTuple):
         if self.dtype not in _UNSIGNED:
             raise _dtype_error(self.dtype)
 
-    def _has_labels(self, code: Contents) -> bool:
+    def has_labels(self, code: Contents) -> bool:
         """Whether the samples are names of things, which must not blend."""
+        if code.grid:
+            return self.indices and code.shape[0] == 1 and not code.dtype.is_floating_point
         return bool(code.palette) or (self.indices and code.shape[0] == 1 and code.is_lossless())
 
-    def _of_unsigned(self, images: Tensor, codes: Sequence[Contents]) -> list[Tensor]:
-        depths = [code.depth() for code in codes]
-        if not self._has_labels(codes[0]):
-            return from_levels(images, depths, self.dtype, self.view)
-        return [
-            nearest(image, self.view)
-            for image in from_levels(images, depths, self.dtype, View(self.view.crop))
-        ]
-
-    def _of_signed(self, images: Tensor, code: Contents) -> Tensor:
-        if (shift := code.header.records.shift) is None:
-            return self._of_unsigned(images, [code])[0]
-        unit = (
-            torch.promote_types(self.dtype, torch.float32)
-            if self.dtype and self.dtype.is_floating_point
-            else None
-        )
-        return unshifted(self._replace(dtype=unit)._of_unsigned(images, [code])[0], shift, self.dtype)
-
     def _of_measurements(self, code: Contents) -> Tensor:
-        """They are read and resized on the CPU, where every dtype works."""
-        samples, size = code.symbols(), self.view.output_size(*code.shape[1:])
-        samples, dtype = self.view.crop.cut(samples) if self.view.crop else samples, self.dtype or code.dtype
-        if self.indices and len(samples) == 1 and not samples.is_floating_point():
+        """They are resized on the CPU, where every dtype works."""
+        samples, size = self.measurements(code), self.view.output_size(*code.shape[1:])
+        if self.has_labels(code):
             samples = nearest(samples, View(size=size))
-        if code.dtype in _UNSIGNED and dtype != code.dtype:  # These have a white, as ordinary images do.
-            depth = Depth(((0, 65535),)) if code.dtype == torch.uint16 else None
-            samples = from_levels(to_levels(samples, depth)[None], [depth], dtype, View(size=size))[0]
         device = resolve_device(self.device, code.device)
         # A copy, since the code may keep its samples.
-        return resized(samples, size, dtype).to(device, memory_format=torch.contiguous_format, copy=True)
+        return resized(samples, size, self.dtype or code.dtype).to(
+            device, memory_format=torch.contiguous_format, copy=True
+        )
 
     def _of_palette(self, levels: Tensor, code: Contents) -> Tensor:
         assert code.palette is not None

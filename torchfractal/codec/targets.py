@@ -9,12 +9,11 @@ import math
 import torch
 
 from torchfractal._support.errors import warn
-from torchfractal.codec.batch import Batch
+from torchfractal.codec.trials import Trials, trials_of
 from torchfractal.images.metrics import warn_of_low_white
 from torchfractal.images.picture import Picture
 from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.encoder import rate_control
-from torchfractal.methods.adaptive.encoder.encoder import Encoder
 from torchfractal.methods.target import Outcome, Target
 
 # Mean squared errors, in the image's values. A lossy file with less than the first may be larger than the
@@ -28,12 +27,10 @@ def meet(picture: Picture, method: Adaptive, target: Target, device: torch.devic
     """The file, or a ``ValueError`` that names the nearest target that can be met."""
     if target.psnr is not None:
         warn_of_low_white(picture.pixels)
-    batch = Batch([picture], method, device)
-    search = _above_psnr if target.bpp is None else _within_size
-    found = search(batch, method, target)
-    is_narrow = (depth := batch.depths[0]) is not None and not depth.is_plain
-    if is_narrow and (target.psnr is not None or not target.is_met(found)):
-        wide = search(Batch([picture], method, device, plain=True), method, target)
+    trials, search = trials_of(picture, method, device), _above_psnr if target.bpp is None else _within_size
+    found = search(picture, trials, target)
+    if trials.is_narrow and (target.psnr is not None or not target.is_met(found)):
+        wide = search(picture, trials_of(picture, method, device, plain=True), target)
         found = _narrow_or_wide(found, wide, target)
     if not target.is_met(found):
         raise target.refusal(found)
@@ -52,36 +49,28 @@ def _narrow_or_wide(narrow: Outcome, wide: Outcome, target: Target) -> Outcome:
     return min(met, key=lambda found: (target.margin(found) > target.tolerance, found.bpp), default=wide)
 
 
-def _within_size(batch: Batch, method: Adaptive, target: Target) -> Outcome:
-    """The best coding of a batch of one for a ``bpp``, with the windows that it has."""
+def _within_size(picture: Picture, trials: Trials, target: Target) -> Outcome:
+    """The best coding for a ``bpp``, with the windows that the trials have."""
     assert target.bpp is not None
-    encoder = method.encoder(batch.images, batch.spans, trials=True)
-    lossless = _lossless(batch, encoder) if target.bpp >= _LOSSLESS_BITS * batch.shape[0] else None
+    lossless = trials.lossless() if target.bpp >= _LOSSLESS_BITS * len(picture.samples) else None
     if lossless and target.is_met(lossless):
         return lossless
-    found = rate_control.nearest(target, method.probe(encoder, batch.outcome))
-    if encoder.graphic[0] and rate_control.is_loose(target, found) and math.isfinite(found.psnr):
+    found = rate_control.nearest(target, trials.probe())
+    if trials.may_have_exact_cells and rate_control.is_loose(target, found) and math.isfinite(found.psnr):
         # Sizes jump where a repeating pattern turns exact. Without exact cells they do not.
-        encoder = method.encoder(batch.images, batch.spans, trials=True, exact=False)
-        without_cells = rate_control.nearest(target, method.probe(encoder, batch.outcome))
+        without_cells = rate_control.nearest(target, trials.probe(exact=False))
         if target.is_met(without_cells) and without_cells.psnr > found.psnr:
             return without_cells
     return found
 
 
-def _above_psnr(batch: Batch, method: Adaptive, target: Target) -> Outcome:
+def _above_psnr(picture: Picture, trials: Trials, target: Target) -> Outcome:
     """The same for a ``psnr``."""
     assert target.psnr is not None
-    encoder = method.encoder(batch.images, batch.spans, trials=True)
-    allowed_error = ((65535 if batch.spans[0] else 255) * 10 ** (-target.psnr / 20)) ** 2
-    lossless = _lossless(batch, encoder) if allowed_error <= _NEARLY_EXACT else None
+    white = 65535 if picture.samples.dtype == torch.uint16 else 255
+    allowed_error = (white * 10 ** (-target.psnr / 20)) ** 2
+    lossless = trials.lossless() if allowed_error <= _NEARLY_EXACT else None
     if lossless and allowed_error <= _AS_GOOD_AS_EXACT:
         return lossless
-    found = rate_control.nearest(target, method.probe(encoder, batch.outcome))
+    found = rate_control.nearest(target, trials.probe())
     return lossless if lossless and (not target.is_met(found) or lossless.bpp <= found.bpp) else found
-
-
-def _lossless(batch: Batch, encoder: Encoder) -> Outcome | None:
-    if (symbols := encoder.lossless()) is None:
-        return None
-    return Outcome(lambda: batch.files(symbols)[0], lambda: math.inf, batch.shape[1] * batch.shape[2])

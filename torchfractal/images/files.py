@@ -148,7 +148,7 @@ def _cause(error: Exception) -> str:
     if isinstance(error, UnidentifiedImageError):
         return "it has no header of a supported kind of image; if it is an image, convert it to TIFF or PNG"
     if isinstance(error, Image.DecompressionBombError):
-        return "it has more pixels than Pillow allows; if you trust it, raise PIL.Image.MAX_IMAGE_PIXELS"
+        return "it has more pixels than the limit allows; if you trust it, raise PIL.Image.MAX_IMAGE_PIXELS"
     return " ".join(str(error).split()) or "it is damaged"
 
 

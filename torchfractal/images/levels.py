@@ -35,13 +35,21 @@ class Depth(NamedTuple):
         return len(self.windows) == 1 and self.outliers is None
 
 
-def depth_of(pixels: Tensor, *, plain: bool = False) -> Depth | None:
-    """The windows of the bulk of ``[C, H, W]`` and the outliers beside them, or if ``plain`` one for all."""
+ALL_VALUES = Depth(((0, 65535),))
+
+
+def windows_of(pixels: Tensor, *, plain: bool = False) -> tuple[Window, ...]:
+    """Those of the bulk of ``[C, H, W]``, or if ``plain`` one for all samples. An 8-bit image has none."""
     if pixels.dtype != torch.uint16:
+        return ()
+    return (full_window(pixels),) if plain else bulk_windows(pixels)
+
+
+def depth_of(pixels: Tensor, windows: tuple[Window, ...] | None = None) -> Depth | None:
+    """The outliers of ``[C, H, W]`` beside these ``windows``, by default those of its bulk."""
+    if not (windows := windows_of(pixels) if windows is None else windows):
         return None
-    if plain:
-        return Depth((full_window(pixels),))
-    windows, values = bulk_windows(pixels), pixels.to(torch.int32)
+    values = pixels.to(torch.int32)
     low, high = (per_channel(ends, pixels.device) for ends in zip(*windows, strict=True))
     mask = (values < low) | (values > high)
     return Depth(windows, Outliers(mask, pixels) if mask.any() else None)

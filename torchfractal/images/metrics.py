@@ -12,6 +12,7 @@ from torchfractal.images.inputs import ImageLike, unbatched, unconverted
 from torchfractal.images.picture import checked_pixels, is_in_range, peak, to_unit
 from torchfractal.images.signed import shift_of
 from torchfractal.ops.eager import gradient_free
+from torchfractal.ops.strips import extremes
 
 # Samples summed at a time: few enough for float32 to stay accurate and for temporaries to stay at 4 MB.
 _CHUNK = 1 << 20
@@ -51,13 +52,17 @@ def psnr(a: ImageLike | Sequence[ImageLike], b: ImageLike | Sequence[ImageLike])
 
 def pooled_psnr(pairs: Sequence[tuple[Tensor, Tensor]]) -> float:
     """``psnr`` of pictures' pixels, which have been checked."""
-    error = sum(_squared_error(first, second) for first, second in pairs)
-    return 10 * math.log10(sum(first.numel() for first, _ in pairs) / error) if error else math.inf
+    return decibels(sum(squared_error(*pair) for pair in pairs), sum(first.numel() for first, _ in pairs))
+
+
+def decibels(error: float, count: int) -> float:
+    """The PSNR of a ``squared_error`` over this many samples."""
+    return 10 * math.log10(count / error) if error else math.inf
 
 
 def warn_of_low_white(pixels: Tensor) -> None:
     """8-bit levels that were cast to a wider type would seem 48 dB better than they are."""
-    if pixels.dtype == torch.uint16 and 0 < (high := int(pixels.int().max())) <= 255:
+    if pixels.dtype == torch.uint16 and 0 < (high := extremes(pixels)[1]) <= 255:
         warn(
             f"the PSNR of a 16-bit image takes 65535 for white, but this one only reaches {high}; "
             "cast it to uint8 if its white is 255"
@@ -75,14 +80,19 @@ def _comparable(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
 
 def _measured(pixels: Tensor) -> Tensor:
     """Clamping floats as ``encode`` does would hide what that loses."""
+    if not is_in_range(pixels):
+        raise ValueError(
+            "psnr needs a white to measure against: floats must lie in [0, 1], and integers span at most 16 "
+            f"bits, which these {pixels.dtype} samples do not; rescale both images alike, or subtract them"
+        )
     return pixels.to(torch.float32) if _is_beyond_unit(pixels) else checked_pixels(pixels)
 
 
 def _is_beyond_unit(pixels: Tensor) -> bool:
-    return pixels.is_floating_point() and is_in_range(pixels) and clamping_loss(pixels) is not None
+    return pixels.is_floating_point() and clamping_loss(pixels) is not None
 
 
-def _squared_error(first: Tensor, second: Tensor) -> float:
+def squared_error(first: Tensor, second: Tensor) -> float:
     """The sum of squared differences, with white at 1."""
     sums = []
     for left, right in zip(first.flatten().split(_CHUNK), second.flatten().split(_CHUNK), strict=True):

@@ -65,12 +65,22 @@ def colours(indexed: Indexed, channels: int) -> Tensor:
 
 def nearest(indices: Tensor, view: View) -> Tensor:
     """Cropped ``[C, H, W]`` at a view's scale or size. Each pixel takes the one under its centre."""
-    lengths = view._replace(crop=None).output_size(*indices.shape[1:])
-    for axis, length in enumerate(lengths, 1):
-        if (scale := Fraction(length, indices.shape[axis]) if view.size else view.scale) != 1:
-            centres = 2 * torch.arange(length, device=indices.device) + 1
-            under = centres * scale.denominator // (2 * scale.numerator)
+    return nearest_part(indices, (0, 0), (indices.shape[1], indices.shape[2]), view)[0]
+
+
+def nearest_part(
+    indices: Tensor, corner: tuple[int, int], whole: tuple[int, int], view: View
+) -> tuple[Tensor, tuple[int, int]]:
+    """What the part at this ``corner`` gives of ``nearest`` of an image of the ``whole`` size, and where."""
+    starts = list(corner)
+    for axis, (old, new) in enumerate(zip(whole, view._replace(crop=None).output_size(*whole), strict=True)):
+        if (scale := Fraction(new, old) if view.size else view.scale) != 1:
+            under = ((2 * np.arange(new) + 1) * scale.denominator // (2 * scale.numerator)).clip(max=old - 1)
+            starts[axis], end = under.searchsorted(
+                [corner[axis], corner[axis] + indices.shape[axis + 1]]
+            ).tolist()
+            chosen = torch.from_numpy(under[starts[axis] : end] - corner[axis]).to(indices.device)
             # Torch cannot gather the wide unsigned types, so it is shown their bits as signed ones.
             bits = indices.view(_SIGNED.get(indices.dtype, indices.dtype))
-            indices = bits.index_select(axis, under.clamp_(max=indices.shape[axis] - 1)).view(indices.dtype)
-    return indices
+            indices = bits.index_select(axis + 1, chosen).view(indices.dtype)
+    return indices, (starts[0], starts[1])

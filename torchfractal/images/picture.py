@@ -14,6 +14,8 @@ from torchfractal.bitstream.records import Metadata, Palette
 from torchfractal.bitstream.sample_types import Shift
 from torchfractal.images.clamping import OVERSHOOT, clamping_loss
 from torchfractal.images.signed import shift_of, shifted
+from torchfractal.images.view import Rectangle
+from torchfractal.ops.strips import extremes, strips
 
 Shape: TypeAlias = tuple[int, int, int]  # channels, height, width
 
@@ -56,6 +58,10 @@ class Picture(NamedTuple):
     def samples(self) -> Tensor:
         """What a method codes."""
         return self.pixels if self.indexed is None else self.indexed.indices
+
+    def cropped(self, crop: Rectangle) -> "Picture":
+        indexed = self.indexed and self.indexed._replace(indices=crop.cut(self.indexed.indices))
+        return self._replace(pixels=crop.cut(self.pixels), indexed=indexed)
 
 
 def converted(picture: Picture, lossless: bool = False) -> Picture:
@@ -143,7 +149,7 @@ def is_in_range(pixels: Tensor) -> bool:
     if pixels.dtype in (torch.bool, torch.uint8, torch.uint16):
         return True
     least, most = (-OVERSHOOT, 1 + OVERSHOOT) if pixels.is_floating_point() else (0, 65535)
-    low, high = _extremes(pixels)
+    low, high = extremes(pixels)
     return least <= low and high <= most
 
 
@@ -163,11 +169,6 @@ def to_unit(pixels: Tensor) -> Tensor:
     return unit if pixels.is_floating_point() else unit.div_(peak(pixels))
 
 
-def _extremes(pixels: Tensor) -> list[float]:
-    comparable = pixels if pixels.dtype.is_signed else pixels.double()  # torch cannot order the unsigned
-    return torch.stack(torch.aminmax(comparable)).tolist()
-
-
 def _within_unit(pixels: Tensor) -> Tensor:
     if not _overshoots(pixels):
         return pixels
@@ -178,7 +179,7 @@ def _within_unit(pixels: Tensor) -> Tensor:
 
 def _overshoots(pixels: Tensor) -> bool:
     """Whether floats leave [0, 1]. Those that lie far outside are refused."""
-    low, high = _extremes(pixels)
+    low, high = extremes(pixels)
     if not (math.isfinite(low) and math.isfinite(high)):
         raise ValueError(
             "the image holds NaN or infinite values; "
@@ -194,7 +195,7 @@ def _overshoots(pixels: Tensor) -> bool:
 
 def _unsigned(pixels: Tensor) -> Tensor:
     """The same values as uint16, or from int8 as uint8. The type decides, so all of a dataset is alike."""
-    low, high = map(int, _extremes(pixels))
+    low, high = map(int, extremes(pixels))
     if low < 0 or high > 65535:
         remedy = f"{'add' if low < 0 else 'subtract'} {abs(low)}" if high - low <= 65535 else "rescale them"
         raise ValueError(
@@ -211,14 +212,14 @@ def _unsigned(pixels: Tensor) -> Tensor:
 
 def _whole_levels(pixels: Tensor) -> Tensor | None:
     """The uint8 that floats stand for, if they are 8-bit levels divided by 255."""
-    levels = pixels.to(torch.float32).clamp(0, 1).mul_(255).round_()
-    # Dividing by 255 and multiplying by its inverse differ in the last bit.
-    tolerance = torch.finfo(torch.float32).eps
-    return (
-        None
-        if (((levels / 255).to(pixels.dtype) - pixels).abs_() > tolerance).any()
-        else levels.to(torch.uint8)
-    )
+    levels = torch.empty_like(pixels, dtype=torch.uint8)
+    for strip, target in zip(strips(pixels), strips(levels), strict=True):
+        nearest = strip.to(torch.float32).clamp(0, 1).mul_(255).round_()
+        # Dividing by 255 and multiplying by its inverse differ in the last bit.
+        if (((nearest / 255).to(strip.dtype) - strip).abs_() > torch.finfo(torch.float32).eps).any():
+            return None
+        target.copy_(nearest)
+    return levels
 
 
 def _dtype_error(dtype: object) -> TypeError:

@@ -157,8 +157,8 @@ def _apply_profile(image: Image.Image, profile: bytes, name: str) -> Image.Image
 
 def _samples(image: Image.Image, rawmode: str, keep_colour: bool) -> NDArray[Any]:
     """The samples as ``[H, W]`` or ``[H, W, C]``: never palette indices, inks or premultiplied colour."""
-    if image.mode in ("P", "PA"):
-        samples = np.asarray(image.convert("RGBA" if image.has_transparency_data else "RGB"))
+    if image.mode in ("P", "PA"):  # A copy, since converting writes the transparency into the palette.
+        samples = np.asarray(image.copy().convert("RGBA" if image.has_transparency_data else "RGB"))
         grey = samples.shape[2] == 3 and not keep_colour and (samples == samples[..., :1]).all()
         return samples[..., 0] if grey else samples
     samples = np.asarray(image.convert(_PLAIN_MODES[image.mode]) if image.mode in _PLAIN_MODES else image)

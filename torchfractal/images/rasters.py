@@ -22,27 +22,37 @@ _FIT_FLOAT32 = (
 
 
 def resized(samples: Tensor, size: tuple[int, int], dtype: torch.dtype) -> Tensor:
-    """``[C, H, W]`` at another size, by antialiased bilinear filtering, in their own or a float ``dtype``.
+    """``[C, H, W]`` on the CPU at another size, filtered bilinearly, in their own or a float ``dtype``.
 
     No data stays no data wherever it lies under a new pixel's centre, and never blends into a measurement.
     """
     closest = nearest(samples, View(size=size))
     if size == samples.shape[1:] or dtype == torch.bool:
         return closest.to(dtype)
+    return averaged(resample(weighted(samples), size, "bilinear"), closest, dtype)
+
+
+def weighted(samples: Tensor) -> Tensor:
+    """Floats ``[2C, H, W]``: the samples, and then their weights. Both are 0 where there is no data."""
+    is_missing = _is_missing(samples)
     values = samples.to(torch.float32 if samples.dtype in _FIT_FLOAT32 else torch.float64)
-    is_missing = torch.from_numpy(
-        is_no_data((samples if samples.dtype != torch.bfloat16 else values).cpu().numpy())
-    )
-    is_missing = is_missing.to(samples.device)
-    weights = resample((~is_missing).to(values.dtype), size, "bilinear")
-    means = resample(values.masked_fill(is_missing, 0), size, "bilinear") / weights
+    return torch.cat([values.masked_fill(is_missing, 0), ~is_missing])
+
+
+def averaged(sums: Tensor, closest: Tensor, dtype: torch.dtype) -> Tensor:
+    """The samples for the resampled sums of ``weighted``, and the ``closest`` old sample to each."""
+    means = sums[: len(closest)] / sums[len(closest) :]
     if not dtype.is_floating_point:  # The largest 64-bit integer would round up, and overflow.
         means = means.round_().clamp_(torch.iinfo(dtype).min, _largest_float(dtype))
-    stays_missing = nearest(is_missing, View(size=size))
+    is_missing = _is_missing(closest)
     return (
-        torch.where(stays_missing, closest.to(dtype), means.to(dtype))
-        if is_missing.any()
-        else means.to(dtype)
+        torch.where(is_missing, closest.to(dtype), means.to(dtype)) if is_missing.any() else means.to(dtype)
+    )
+
+
+def _is_missing(samples: Tensor) -> Tensor:
+    return torch.from_numpy(
+        is_no_data((samples.float() if samples.dtype == torch.bfloat16 else samples).numpy())
     )
 
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchfractal.bitstream.sample_types import Shift
+from torchfractal.ops.strips import by_strips, extremes
 
 _WIDEST = 65535
 
@@ -12,7 +13,7 @@ def shift_of(pixels: Tensor) -> Shift | None:
     """For integers of which some are negative, if they span at most 16 bits."""
     if pixels.is_floating_point() or not pixels.dtype.is_signed:
         return None
-    low, high = torch.stack(pixels.aminmax()).tolist()
+    low, high = extremes(pixels)
     if low >= 0 or high - low > _WIDEST:
         return None
     # The same for all images that allow it, so that rounding errors have room on both sides.
@@ -23,8 +24,11 @@ def shift_of(pixels: Tensor) -> Shift | None:
 
 def shifted(pixels: Tensor, shift: Shift) -> Tensor:
     """As uint16, or from int8 as uint8."""
-    wide = pixels.to(torch.promote_types(pixels.dtype, torch.int32))
-    return (wide - shift.offset).to(torch.uint8 if shift.dtype == "int8" else torch.uint16)
+    wide, unsigned = (
+        torch.promote_types(pixels.dtype, torch.int32),
+        torch.uint8 if shift.dtype == "int8" else torch.uint16,
+    )
+    return by_strips(lambda strip: strip.to(wide) - shift.offset, pixels, unsigned)
 
 
 def unshifted(pixels: Tensor, shift: Shift, dtype: torch.dtype | None = None) -> Tensor:

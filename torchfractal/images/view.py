@@ -42,6 +42,10 @@ class Rectangle(NamedTuple):
         right = min(-(-(self.right + margin) // grid) * grid, width)
         return Rectangle(top, left, bottom - top, right - left)
 
+    def overlap(self, other: "Rectangle") -> "Rectangle":
+        top, left = max(self.top, other.top), max(self.left, other.left)
+        return Rectangle(top, left, min(self.bottom, other.bottom) - top, min(self.right, other.right) - left)
+
     def within(self, outer: "Rectangle") -> "Rectangle":
         """The same pixels, counted from the corner of ``outer``."""
         return Rectangle(self.top - outer.top, self.left - outer.left, self.height, self.width)

@@ -1,14 +1,15 @@
 """Which 16-bit values a method sees as 0 and 255: for each channel, the span of its bulk."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from torchfractal._support.errors import warn
+from torchfractal.ops.strips import extremes, strips
 
 Window: TypeAlias = tuple[int, int]
 
@@ -52,7 +53,7 @@ class _Bulk(NamedTuple):
 
 def full_window(pixels: Tensor) -> Window:
     """The span of all values of a 16-bit image. Scans often hold 10 or 12 bits in 16."""
-    low, high = torch.stack(pixels.to(torch.int32).aminmax()).tolist()
+    low, high = extremes(pixels)
     return _widened((low, high))
 
 
@@ -60,7 +61,7 @@ def bulk_windows(pixels: Tensor) -> tuple[Window, ...]:
     """One window for all channels of a 16-bit ``[C, H, W]``, or one each. Outliers lie outside them."""
     if pixels[0].numel() < _FEWEST_PIXELS:
         return (full_window(pixels),)
-    bulks = [_bulk(plane.to(torch.int32)) for plane in pixels]
+    bulks = [_bulk(plane) for plane in pixels]
     windows = [bulk.narrow for bulk in bulks]
     if len(windows) in (3, 4):
         # Stars show in every colour. A near tail in only some is the highlights of a colourful photograph.
@@ -85,7 +86,8 @@ def _shared(windows: Sequence[Window], least: float) -> Window | None:
 
 def _bulk(plane: Tensor) -> _Bulk:
     """The least and greatest value of ``[H, W]`` that is no outlier."""
-    histogram = plane.flatten().bincount().cpu().numpy()
+    counted = (strip.int().flatten().bincount(minlength=1 << 16).cpu().numpy() for strip in strips(plane))
+    histogram = functools.reduce(np.add, counted)
     values = np.flatnonzero(histogram)
     if len(values) <= 2:
         whole = int(values[0]), int(values[-1])
@@ -154,12 +156,20 @@ def _up_to_gaps(values: NDArray[np.int64], first: int, last: int, least: int) ->
 
 def _is_busy(plane: Tensor, fences: Window) -> bool:
     """Whether enough neighbours within the ``fences`` differ."""
-    inside = plane == plane.clamp(*fences)
-    pairs = inside[1:, 1:] & inside[:-1, :-1]
-    return bool((pairs & (plane[1:, 1:] != plane[:-1, :-1])).sum() >= _BUSY * pairs.sum())
+    differing = count = 0
+    for strip in map(Tensor.int, strips(plane, overlap=1)):
+        inside = strip == strip.clamp(*fences)
+        pairs = inside[1:, 1:] & inside[:-1, :-1]
+        differing += int((pairs & (strip[1:, 1:] != strip[:-1, :-1])).sum())
+        count += int(pairs.sum())
+    return differing >= _BUSY * count
 
 
 def _roughness(plane: Tensor, window: Window, fences: Window) -> float:
     """The outline of what lies in the ``window`` but beyond the ``fences``, over its area."""
-    tail = (plane != plane.clamp(*fences)) & (plane == plane.clamp(*window))
-    return (((tail[1:] != tail[:-1]).sum() + (tail[:, 1:] != tail[:, :-1]).sum()) / tail.sum()).item()
+    outline = area = 0
+    for strip in map(Tensor.int, strips(plane)):
+        tail = (strip != strip.clamp(*fences)) & (strip == strip.clamp(*window))
+        outline += int((tail[1:] != tail[:-1]).sum() + (tail[:, 1:] != tail[:, :-1]).sum())
+        area += int(tail.sum())
+    return outline / area

@@ -5,17 +5,14 @@ from collections.abc import Iterator
 from fractions import Fraction
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchfractal.images.picture import Shape
-from torchfractal.images.view import WHOLE, View, scaled_length
+from torchfractal.images.view import WHOLE, Rectangle, View, scaled_length
+from torchfractal.maps.enlargement import enlarged, surroundings
 from torchfractal.maps.system import MapSystem, Overlay
 from torchfractal.ops.blocks import pad_to
 from torchfractal.ops.resample import resize
-
-# The maps draw nothing of use under exact pixels, and resampling spreads that this many pixels further.
-_RIM = 3
 
 
 class Renderer:
@@ -23,29 +20,20 @@ class Renderer:
 
     The maps run on the coarsest grid that holds them exactly and is at least as fine as the output.
     Where that is finer than the output (a block cannot shrink below one pixel), the result is reduced.
+    Maps with no ``unit`` run at the coded size, and their picture is reduced or enlarged.
     """
 
     def __init__(self, system: MapSystem, shape: Shape, view: View = WHOLE) -> None:
-        self.shape, self.view = shape, view
-        unit = math.gcd(system.unit, *view.crop[:2]) if view.crop else system.unit
-        self.zoom = Fraction(scaled_length(unit, view.scale), unit)
-        self.crop = view.crop.scaled(self.zoom) if view.crop and self.zoom != 1 else view.crop  # on that grid
-        self.restored: Tensor | None = None
-        self.overlay = system.overlay
-        if self.zoom != 1:
-            needs_coded_size = system.restore or any(maps.kind == "normalised" for maps in system.maps)
-            attractor = system.attractor() if needs_coded_size else None
-            if system.restore and attractor is not None:
-                self.restored = system.restore(attractor, None)
-            if system.overlay:
-                coded = system.attractor() if attractor is None else attractor
-                planes = coded if self.restored is None else self.restored
-                images = Renderer(system, shape).images(planes, last=False)
-                self.overlay = self._enlarged(system.overlay, images)
-            system = system.on_grid(self.zoom, attractor)
+        self.shape, self.view, self.zoom, self.crop = shape, view, Fraction(1), view.crop
+        if view.scale != 1 and system.unit:
+            unit = math.gcd(system.unit, *view.crop[:2]) if view.crop else system.unit
+            self.zoom = Fraction(scaled_length(unit, view.scale), unit)
+            self.crop = view.crop and view.crop.scaled(self.zoom)  # on that grid
+        elif view.crop and view.scale > 1:
+            self.crop = surroundings(view.crop, *shape[1:])
+        self.system, self.overlay = system if self.zoom == 1 else system.on_grid(self.zoom), system.overlay
         if self.overlay and self.crop:
             self.overlay = Overlay(*map(self.crop.cut, self.overlay))
-        self.system = system
 
     def passes(self, start: Tensor | None = None, count: int | None = None) -> Iterator[Tensor]:
         """The planes after each pass, from the images ``start`` ``[N, C, h, w]`` of any size."""
@@ -53,29 +41,24 @@ class Renderer:
 
     def images(self, planes: Tensor, *, last: bool) -> Tensor:
         """Planes as images ``[N, C, h, w]`` on the 0–255 scale, unclamped. The last pass is filtered."""
-        planes = self._filtered(planes) if last else self._cropped(planes)
-        if self.overlay is None:
+        if last and self.system.restore:
+            planes = self.system.restore(planes, self.crop)
+        elif self.crop:
+            planes = self.crop.cut(planes)
+        is_enlarged = self.view.scale != 1 and self.view.scale > self.zoom
+        if not (self.overlay or is_enlarged):
             return self._channels(self._reduced(planes))
-        images = self._channels(pad_to(planes, *self.overlay.mask.shape[2:]))
-        images = torch.where(self.overlay.mask, self.overlay.images, images)
+        drawn = self.crop or Rectangle(0, 0, *self.shape[1:])
+        images = self._channels(pad_to(planes, drawn.height, drawn.width))
+        if self.overlay:
+            images = torch.where(self.overlay.mask, self.overlay.images, images)
+        if is_enlarged:
+            return enlarged(images, self.view.scale, (self.view.crop or drawn).within(drawn))
         return self._reduced(images.flatten(0, 1)).unflatten(0, images.shape[:2])
 
     def render(self, start: Tensor | None = None, count: int | None = None) -> Tensor:
         """The images after the last pass."""
         return self.images(self.system.attractor(self._on_canvas(start), count), last=True)
-
-    def _filtered(self, planes: Tensor) -> Tensor:
-        """The crop of the last pass, with the filter's correction."""
-        if self.system.restore:
-            return self.system.restore(planes, self.crop)
-        if self.restored is not None:
-            # The filter knows only the coded size, so it corrects all that is visible at that size.
-            correction = self.restored - resize(planes, *self.restored.shape[-2:])
-            planes = planes + resize(correction, *planes.shape[-2:])
-        return self._cropped(planes)
-
-    def _cropped(self, planes: Tensor) -> Tensor:
-        return self.crop.cut(planes) if self.crop else planes
 
     def _reduced(self, planes: Tensor) -> Tensor:
         """From the maps' grid to that of the scale."""
@@ -90,17 +73,8 @@ class Renderer:
         colour = self.system.colour
         return planes.unflatten(0, (-1, self.shape[0])) if colour is None else colour.to_channels(planes)
 
-    def _enlarged(self, overlay: Overlay, images: Tensor) -> Overlay:
-        """Exact pixels have no maps to add detail, so they are interpolated, with what lies around them."""
-        size = self._zoomed_size()
-        mask = F.interpolate(F.max_pool2d(overlay.mask.float(), 2 * _RIM + 1, 1, _RIM), size) > 0
-        return Overlay(resize(images.flatten(0, 1), *size).unflatten(0, images.shape[:2]), mask)
-
-    def _zoomed_size(self) -> tuple[int, int]:
-        return scaled_length(self.shape[1], self.zoom), scaled_length(self.shape[2], self.zoom)
-
     def _on_canvas(self, images: Tensor | None) -> Tensor | None:
         if images is None:
             return None
-        planes = resize(self.system.planes_of(images), *self._zoomed_size())
-        return pad_to(planes, *self.system.base.shape[-2:])
+        height, width = (scaled_length(side, self.zoom) for side in self.shape[1:])
+        return pad_to(resize(self.system.planes_of(images), height, width), *self.system.base.shape[-2:])

@@ -29,7 +29,9 @@ class MapSystem:
     base: Tensor  # [P, H, W] on the padded canvas: all that does not depend on the previous pass
     maps: Sequence[BlockMaps]
     passes: int
-    unit: int = 1  # divides every size and position, so the maps also fit a grid this many times coarser
+    # It divides every size and position, so the maps also fit a grid this many times coarser. It is None if
+    # they hold only at the coded size, as a filter and exact pixels do.
+    unit: int | None = 1
     start: Tensor | None = None  # [P, H, W]; mid-grey if None
     soft: bool = False  # contract domains with ``ops.soft`` instead of the 2×2 mean
     clamped: bool = True  # to 0–255 after each pass, which tames maps that expand
@@ -72,23 +74,13 @@ class MapSystem:
             pass
         return planes
 
-    def on_grid(self, zoom: Fraction, attractor: Tensor | None = None) -> "MapSystem":
-        """The same maps on a grid ``zoom`` times as fine, which must be a multiple of ``1 / unit``.
-
-        A normalised map's gain belongs to the coded size, so it is fixed at its value on the ``attractor``.
-        """
+    def on_grid(self, zoom: Fraction) -> "MapSystem":
+        """The same maps on a grid ``zoom`` times as fine, which must be a multiple of ``1 / unit``."""
 
         def zoomed(length: Tensor) -> Tensor:
             return length * zoom.numerator // zoom.denominator
 
         height, width = (int(side * zoom) for side in self.base.shape[-2:])
-        maps = self.maps
-        if attractor is not None:
-            contrasts = CollageOperator(self.base, maps, self.soft).contrasts(attractor)
-            maps = tuple(
-                group._replace(scale=factor, kind="centred") if group.kind == "normalised" else group
-                for group, (_, factor) in zip(maps, contrasts, strict=True)
-            )
         return replace(
             self,
             base=resize(self.base, height, width),
@@ -96,11 +88,10 @@ class MapSystem:
                 group._replace(
                     size=int(group.size * zoom), ranges=zoomed(group.ranges), domains=zoomed(group.domains)
                 )
-                for group in maps
+                for group in self.maps
             ),
             # Each pass adds one octave of detail.
-            passes=self.passes + (int(zoom) - 1).bit_length() * (zoom > 1 and bool(maps)),
+            passes=self.passes + (int(zoom) - 1).bit_length() * (zoom > 1 and bool(self.maps)),
             unit=1,
             start=None if self.start is None else resize(self.start, height, width),
-            restore=None,
         )

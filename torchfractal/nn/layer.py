@@ -1,6 +1,8 @@
 """The codec as a layer of a network."""
 
 import copy
+import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, NoReturn
 
@@ -9,9 +11,13 @@ from torch import Tensor, nn
 
 from torchfractal import methods
 from torchfractal._support.moved import pickled_by_old_path
+from torchfractal.bitstream.tiles import Tiling
 from torchfractal.codec.batch import Batch
+from torchfractal.codec.tiled_encoding import Tiles, coded_tiles, joined, tiling_of
 from torchfractal.images.inputs import as_pictures
 from torchfractal.images.levels import clamped
+from torchfractal.images.picture import Picture
+from torchfractal.images.view import Rectangle
 from torchfractal.maps.relaxation import with_gradient
 from torchfractal.maps.renderer import Renderer
 from torchfractal.maps.system import MapSystem
@@ -110,26 +116,48 @@ class FractalCodec(nn.Module):
     def _round_trip(self, x: Tensor) -> CodecOutput:
         refuse_tracing("FractalCodec", [x, *self.parameters()])
         _check_batch(x)
-        method = self.method
         with full_precision(x.device):
-            batch, symbols, system, bits = untransformed(self._encode, x, *self.parameters())
-            if torch.is_grad_enabled() and (zeros := self._zeros_in_graph(x)).requires_grad:
-                images = with_gradient(batch.images, x.float() * 255)
-                system, smooth_bits = method.relax(symbols, system, images)
-                bits = with_gradient(bits, zeros if smooth_bits is None else zeros + smooth_bits)
-            x_hat = Renderer(system, batch.shape).render()
+            tiling = tiling_of(x.shape[1:], self.method)
+            places = (
+                list(map(tiling.rectangle, tiling.numbers)) if tiling else [Rectangle(0, 0, *x.shape[2:])]
+            )
+            x_hats, smooth_bits, coded = zip(*(self._tile(place.cut(x)) for place in places), strict=True)
+            sizes = untransformed(lambda x: self._file_sizes(x, tiling, coded), x)
+        bits = torch.tensor([8 * size for size in sizes], dtype=torch.float32, device=x.device)
+        if smooth_bits[0] is not None:
+            bits = with_gradient(bits, torch.stack(smooth_bits).sum(0))
+        x_hat = joined(x_hats, tiling.columns) if tiling else x_hats[0]
         return CodecOutput((clamped(x_hat) / 255).to(x.dtype), bits / (x.shape[2] * x.shape[3]))
 
-    def _encode(self, x: Tensor, *parameters: Tensor) -> tuple[Batch, Any, MapSystem, Tensor]:
-        """The discrete part: the batch, its symbols, their maps, and the bits ``[N]`` of its files."""
+    def _tile(self, x: Tensor) -> tuple[Tensor, Tensor | None, tuple[Batch, Any]]:
+        """One tile of each image, or all of each: its levels, its smooth bits ``[N]``, and what was coded."""
+        batch, symbols, system = untransformed(self._encode, x, *self.parameters())
+        smooth_bits = None
+        if torch.is_grad_enabled() and (zeros := self._zeros_in_graph(x)).requires_grad:
+            system, smooth_bits = self.method.relax(
+                symbols, system, with_gradient(batch.images, x.float() * 255)
+            )
+            smooth_bits = zeros if smooth_bits is None else zeros + smooth_bits
+        return Renderer(system, batch.shape).render(), smooth_bits, (batch, symbols)
+
+    def _file_sizes(self, x: Tensor, tiling: Tiling | None, coded: Sequence[tuple[Batch, Any]]) -> list[int]:
+        if tiling is None:
+            ((batch, symbols),) = coded
+            return list(map(len, batch.files(symbols)))
+        images = zip(x, zip(*itertools.starmap(coded_tiles, coded), strict=True), strict=True)
+        return [
+            len(Tiles(Picture(image), tiling, self.method, x.device).packed(tiles)) for image, tiles in images
+        ]
+
+    def _encode(self, x: Tensor, *parameters: Tensor) -> tuple[Batch, Any, MapSystem]:
+        """The discrete part: the batch, its symbols and their maps."""
         method, pairs = self.method, zip(self.parameters(), parameters, strict=True)
         # Under torch.func the quantizer holds wrappers, and a copy of it gets the plain tensors.
         if plain := {id(held): given for held, given in pairs if held is not given}:
             method = copy.deepcopy(method, plain)
         batch = Batch(as_pictures(x)[0], method, x.device)
         symbols = batch.choose(self._target)
-        bits = batch.images.new_tensor([8 * len(data) for data in batch.files(symbols)])
-        return batch, symbols, method.system(symbols, batch.shape, x.device), bits
+        return batch, symbols, method.system(symbols, batch.shape, x.device)
 
     def _zeros_in_graph(self, x: Tensor) -> Tensor:
         """Zeros ``[N]`` that depend on all that can learn.

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfractal._support.cancellation import check_cancelled
 from torchfractal.kernels.jit import Strided
 from torchfractal.ops.eager import is_transformed
 
@@ -49,6 +50,7 @@ def compiled(function: Callable[..., Any], *arguments: object) -> Any:
 
     Contiguous tensors share their memory with it.
     """
+    check_cancelled()
     result = function(*[array_of(value) if isinstance(value, Tensor) else value for value in arguments])
     if isinstance(result, tuple):
         return tuple(map(torch.from_numpy, result))

@@ -31,17 +31,57 @@ def resize(planes: Tensor, height: int, width: int) -> Tensor:
 
 
 def resample(
-    planes: Tensor, size: tuple[int, int], kind: Filter, limits: tuple[float, float] | None = None
+    planes: Tensor,
+    size: tuple[int, int],
+    kind: Filter,
+    limits: tuple[float, float] | None = None,
+    grid: tuple[float, float, float] | None = None,
 ) -> Tensor:
     """Float ``[P, H, W]`` at another ``size``, with antialiasing, after clamping them to any ``limits``.
 
     It gives what ``F.interpolate`` does with ``antialias=True``, or what ``adaptive_avg_pool2d`` does, but
-    for any ratio and with deterministic gradients on every device.
+    for any ratio and with deterministic gradients on every device. The new pixels cover all the old ones,
+    unless a ``grid`` gives their top, left and side in old pixels.
     """
-    rows, columns = _taps(planes.shape[1], size[0], kind), _taps(planes.shape[2], size[1], kind)
+    top, left, side = grid or (0, 0, None)
+    rows, columns = (
+        _taps(planes.shape[1], size[0], kind, top, side),
+        _taps(planes.shape[2], size[1], kind, left, side),
+    )
+    return _filtered(planes, rows, columns, limits)
+
+
+def resample_part(
+    planes: Tensor,
+    corner: tuple[int, int],
+    whole: tuple[int, int],
+    size: tuple[int, int],
+    kind: Filter,
+    limits: tuple[float, float] | None = None,
+) -> tuple[Tensor, tuple[int, int]]:
+    """What the part at this ``corner`` adds to ``resample`` of planes of the ``whole`` size, and where."""
+    (rows, top), (columns, left) = (
+        _taps_on(_taps(old, new, kind), start, length)
+        for old, new, start, length in zip(whole, size, corner, planes.shape[1:], strict=True)
+    )
+    return _filtered(planes, rows, columns, limits), (top, left)
+
+
+def _filtered(planes: Tensor, rows: Taps, columns: Taps, limits: tuple[float, float] | None) -> Tensor:
     if compilable(planes):
         return compiled(kernels.resample, strided(planes), rows, columns, *limits or (-math.inf, math.inf))
     return _along_rows(_along_rows(planes.clamp(*limits) if limits else planes, rows).mT, columns).mT
+
+
+def _taps_on(taps: Taps, start: int, length: int) -> tuple[Taps, int]:
+    """The taps that fall on ``length`` old pixels from ``start``, and the first new pixel that has any."""
+    count = taps.weights.shape[1]
+    first, end = taps.first.searchsorted([start - count + 1, start + length])
+    offsets, kept = taps.first[first:end, None] - start, min(count, length)
+    inside = offsets.clip(0, length - kept)
+    numbers = inside - offsets + np.arange(kept)
+    weights = np.take_along_axis(taps.weights[first:end], numbers.clip(0, count - 1), 1)
+    return Taps(inside[:, 0], weights * ((numbers >= 0) & (numbers < count))), int(first)
 
 
 def _along_rows(planes: Tensor, taps: Taps) -> Tensor:
@@ -51,9 +91,9 @@ def _along_rows(planes: Tensor, taps: Taps) -> Tensor:
 
 
 @functools.lru_cache(512)
-def _taps(old: int, new: int, kind: Filter) -> Taps:
-    ratio = old / new
-    stretch, centres = max(ratio, 1), ratio * (np.arange(new)[:, None] + 0.5)
+def _taps(old: int, new: int, kind: Filter, start: float = 0, side: float | None = None) -> Taps:
+    ratio = side or old / new
+    stretch, centres = max(ratio, 1), start + ratio * (np.arange(new)[:, None] + 0.5)
     if kind == "area":
         starts, ends = np.arange(new)[:, None] * old // new, -(-np.arange(1, new + 1)[:, None] * old // new)
     else:

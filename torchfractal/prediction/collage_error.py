@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import torch
 
 from torchfractal.codec.code import FractalCode, contents
+from torchfractal.codec.contents import Contents
 from torchfractal.codec.decoding import decode
 from torchfractal.images.inputs import Device, ImageLike
 from torchfractal.images.levels import to_levels
 from torchfractal.images.picture import Picture
+from torchfractal.images.view import Rectangle
 from torchfractal.methods import Method
 from torchfractal.ops.eager import gradient_free
 from torchfractal.ops.precision import full_precision
@@ -56,9 +58,14 @@ def acer(image: ImageLike, code: FractalCode) -> float:
         raise ValueError(f"the code is of a {code.dtype} image, not {kind}; pass the one it was made of")
     if opened.palette:  # Its one pass draws indices, which only their colours can be compared with.
         return (to_levels(pixels, None) - decode(code).to(pixels.device)).square_().mean().item()
+
+    def total_error(place: Rectangle, tile: Contents) -> float:
+        system = code.method.system(tile.symbols(), tile.shape, pixels.device)
+        errors = collage_errors(to_levels(place.cut(pixels), tile.depth())[None], system)
+        return errors.mean().item() * errors.numel()
+
     with full_precision(pixels.device):
-        system = code.method.system(opened.symbols(), opened.shape, pixels.device)
-        return collage_errors(to_levels(pixels, opened.depth())[None], system).mean().item()
+        return sum(opened.each_tile(total_error, device=pixels.device)) / pixels.numel()
 
 
 @gradient_free

@@ -12,12 +12,14 @@ import warnings
 from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 
 from torchfractal._support.ranks import Rank
 from torchfractal._support.storage import keep_permissions
 from torchfractal.cli.jobs.coders import Coder
+from torchfractal.cli.jobs.memory import available_memory
 from torchfractal.cli.jobs.report import Record, Report, stamp
 from torchfractal.cli.jobs.tasks import Task
 from torchfractal.cli.jobs.workers import in_workers
@@ -61,7 +63,7 @@ class Job:
             if coder is not None:
                 attempt = _Attempt(coder, self._folder, self._scratch, explain)
                 results = (
-                    in_workers(attempt, self.pending, workers)
+                    in_workers(attempt, self.pending, workers, partial(self._share, coder, self._memory()))
                     if workers > 1
                     else ((task, attempt(task)) for task in self.pending)
                 )
@@ -72,6 +74,13 @@ class Job:
                 self.report.rewrite([], self._scratch)
         finally:
             shutil.rmtree(self._scratch, ignore_errors=True)
+
+    def _memory(self) -> int:
+        """This rank's part of what the machine has."""
+        return max(available_memory() // self._rank.local_count, 1)
+
+    def _share(self, coder: Coder, memory: int, task: Task) -> float:
+        return coder.memory(self._folder / task.source) / memory
 
     def _is_current(self, task: Task, record: Record) -> bool:
         return (

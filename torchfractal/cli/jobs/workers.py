@@ -1,5 +1,6 @@
 """Single-threaded worker processes that may die, and that never outlive their parent."""
 
+import functools
 import gc
 import multiprocessing
 import os
@@ -26,15 +27,24 @@ def available_cores() -> int:
 
 
 def in_workers(
-    work: Callable[[Item], Result], items: Sequence[Item], count: int
+    work: Callable[[Item], Result],
+    items: Sequence[Item],
+    count: int,
+    share: Callable[[Item], float] = lambda _: 0,
 ) -> Generator[tuple[Item, Result | None], None, None]:
     """Start ``items`` in order on ``count`` workers, and yield each with its result as it ends.
 
+    Each item needs a ``share`` of the memory, and waits until that is free or nothing else runs.
     An item whose worker dies is tried once more, after the others. If that worker dies too, the result is
     None. On Linux the workers are forked, so the caller must not have run torch on several threads.
     """
     waiting = deque((item, False) for item in items)
     busy: dict[Any, tuple[_Worker, Item, bool]] = {}
+    share_of: Callable[[Any], float] = functools.lru_cache(2 * count + 1)(share)
+
+    def has_room() -> bool:
+        running = [item for _, item, _ in busy.values()]
+        return bool(waiting) and (not busy or sum(map(share_of, [*running, waiting[0][0]])) <= 1)
 
     def assign(worker: _Worker) -> None:
         item, retried = waiting.popleft()
@@ -46,7 +56,7 @@ def in_workers(
     gc.freeze()
     try:
         while waiting or busy:
-            while waiting and len(busy) < count:
+            while len(busy) < count and has_room():
                 assign(_Worker(work))
             for pipe in _ready(list(busy)):
                 worker, item, retried = busy.pop(pipe)
@@ -59,7 +69,7 @@ def in_workers(
                     else:
                         waiting.append((item, True))
                     continue
-                if waiting:
+                if has_room():
                     assign(worker)
                 else:
                     worker.stop()

@@ -43,7 +43,7 @@ def leaves(symbols: Symbols, shape: Shape) -> list[Leaves]:
     return found
 
 
-def exact_share(symbols: Symbols, shape: Shape) -> float:
-    """The share of pixels that are coded exactly."""
+def exact_pixels(symbols: Symbols, shape: Shape) -> int:
+    """How many pixels are coded exactly."""
     (exact,) = symbols.exact
-    return float(covered_pixels(exact.covered, *shape[1:]).mean()) if exact else 0.0
+    return int(covered_pixels(exact.covered, *shape[1:]).sum()) if exact else 0

@@ -10,6 +10,7 @@ from torchfractal.images.picture import Shape
 from torchfractal.images.view import Rectangle, View
 from torchfractal.kernels import dependencies
 from torchfractal.kernels.jit import Array
+from torchfractal.maps.enlargement import surroundings
 from torchfractal.maps.renderer import Renderer
 from torchfractal.methods.adaptive.format import overlay, restoration, synthesis
 from torchfractal.methods.adaptive.format.kernels.synthesis import Part
@@ -21,7 +22,7 @@ from torchfractal.methods.adaptive.format.tree import Tree, canvas, compilable_t
 from torchfractal.methods.lossless import CELL
 from torchfractal.ops.collage import MapTable
 
-# Pixels around a rectangle that are read to enlarge it, and that the last two expansions of the means read.
+# Pixels around a rectangle that the last two expansions of the means read.
 _RIM = 8
 
 # Halving a picture hides most of what the filter would mend, so it is skipped from that reduction on.
@@ -31,14 +32,17 @@ _UNFILTERED_REDUCTION = 2
 _UNFILTERED_STEP = 20
 
 
-def without_hidden_filter(symbols: Symbols, shape: Shape, view: View) -> Symbols:
-    """With no filter for each image that the view reduces enough to hide it."""
+def unfiltered_step(view: View, height: int, width: int) -> float:
+    """The coarsest step at which a view reduces an image of this size enough to hide the filter."""
     if view.size:
-        reduction = min(map(operator.truediv, view.cropped_size(*shape[1:]), view.size))
-        coarsest = _UNFILTERED_STEP * reduction
-    else:
-        reduction, coarsest = view.scale.denominator / view.scale.numerator, math.inf
-    if symbols.tree is None or reduction < _UNFILTERED_REDUCTION:
+        reduction = min(map(operator.truediv, view.cropped_size(height, width), view.size))
+        return _UNFILTERED_STEP * reduction if reduction >= _UNFILTERED_REDUCTION else 0
+    return math.inf if view.scale.denominator >= _UNFILTERED_REDUCTION * view.scale.numerator else 0
+
+
+def without_filter(symbols: Symbols, coarsest: float) -> Symbols:
+    """With no filter for each image whose step is at most this."""
+    if symbols.tree is None or not coarsest:
         return symbols
     heads = [
         head._replace(strength=(0, 0)) if step_size(head.step) <= coarsest else head
@@ -56,9 +60,8 @@ def crop_renderer(
     """
     assert view.crop is not None
     (channels, height, width), tree, wanted, passes = shape, symbols.tree, view.crop, passes or PASSES
-    if (zoom := math.ceil(view.scale)) > 1:
-        # The enlarged passes take their gains from the coded size, so their domains must be right there.
-        wanted, passes = wanted.grown(_RIM, height, width), PASSES + passes + zoom.bit_length()
+    if view.scale > 1:
+        wanted = surroundings(wanted, height, width)
     if tree is None:
         covered = wanted.grown(0, height, width, CELL)
         levels = overlay.levels_of(_exact_in(symbols, covered), (channels, *covered[2:]), device)

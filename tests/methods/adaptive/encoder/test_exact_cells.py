@@ -1,5 +1,7 @@
 """Exact cells, from their choice to every way of using them."""
 
+from fractions import Fraction
+
 import pytest
 import torch
 
@@ -9,12 +11,13 @@ from torchfractal import decode, decode_passes, encode, nn, psnr
 from torchfractal.bitstream.entropy import Recorder
 from torchfractal.codec.code import contents
 from torchfractal.comparison.partition_figure import draw_partition
+from torchfractal.images.view import Rectangle
+from torchfractal.maps.enlargement import enlarged
 from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.encoder import encoder
 from torchfractal.methods.adaptive.encoder.graphics import are_graphics
 from torchfractal.methods.adaptive.format import tree_bytes
 from torchfractal.methods.lossless import CELL
-from torchfractal.ops.resample import resize
 from torchfractal.transforms import FractalCompression
 
 
@@ -111,10 +114,16 @@ def test_other_scales(image, scale):
     code = encode(image)
     scaled = decode(code, scale, dtype=torch.float32)
     whole = decode(code, dtype=torch.float32)[None]
-    mode = {"mode": "area"} if scale == 0.5 else {"mode": "bicubic", "antialias": scale < 1}
-    assert psnr(torch.nn.functional.interpolate(whole, scaled.shape[1:], **mode)[0].clamp(0, 1), scaled) > (
-        35 if scale != 1.5 else 25
-    )
+
+    def resized(images, like):
+        mode = {"mode": "area"} if scale == 0.5 else {"mode": "bicubic", "antialias": True}
+        return torch.nn.functional.interpolate(images, like.shape[-2:], **mode).clamp(0, 1)
+
+    if scale < 1:
+        assert psnr(resized(whole, scaled)[0], scaled) > 35
+    else:  # Reduced again, it is nearer to the coded picture than plain interpolation is.
+        plain = resized(resized(whole, scaled), whole)
+        assert psnr(resized(scaled[None], whole), whole) > psnr(plain, whole) + 2
     assert torch.equal(list(decode_passes(code, scale))[-1], decode(code, scale))
 
 
@@ -176,7 +185,8 @@ def test_enlarging_draws_no_seam_around_exact_cells():
     code = encode(screenshot(), quality=60)
     large, small = (decode(code, scale, dtype=torch.float32) * 255 for scale in (3, 1))
     edge = 3 * 8 * int(contents(code).symbols().exact[0].covered.all(0).argmin())
-    assert (large - resize(small, 384, 576).clamp(0, 255))[..., edge : edge + 6].abs().mean() < 0.2
+    expected = enlarged(small[None], Fraction(3), Rectangle(0, 0, 128, 192))[0]
+    assert (large - expected.clamp(0, 255))[..., edge : edge + 6].abs().mean() < 0.2
 
 
 def test_a_mixed_batch_decodes_as_its_images_do_at_any_scale():

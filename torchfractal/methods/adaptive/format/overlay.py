@@ -36,4 +36,4 @@ def overlay_of(parts: Sequence[Exact | None], shape: Shape, device: torch.device
 def exact_system(images: Tensor) -> MapSystem:
     """The system of wholly exact ``images``, which has nothing to iterate."""
     planes = images.flatten(0, 1)
-    return MapSystem(planes, (), 1, start=planes, clamped=False)
+    return MapSystem(planes, (), 1, unit=None, start=planes, clamped=False)

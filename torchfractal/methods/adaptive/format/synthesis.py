@@ -106,7 +106,9 @@ def map_rows(tiers: Tiers, tools: Tools) -> Array:
 
 def system(base: Tensor, maps: Sequence[BlockMaps], **finish: Any) -> MapSystem:
     """How the fixed term and the fractal terms are iterated."""
-    return MapSystem(base, maps, PASSES if maps else 1, start=base, soft=True, clamped=False, **finish)
+    return MapSystem(
+        base, maps, PASSES if maps else 1, unit=None, start=base, soft=True, clamped=False, **finish
+    )
 
 
 def system_of(

@@ -1,0 +1,90 @@
+"""How a large image is cut into tiles, and the index that finds their bytes. See ``docs/format.md``."""
+
+import itertools
+import zlib
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torchfractal._support.errors import FormatError
+from torchfractal._support.files import FileBytes
+from torchfractal.bitstream.fields import Reader, varints
+from torchfractal.images.view import Rectangle
+
+UNIT = 64  # pixels; a tile's sides are multiples of the largest block's
+CHECKSUM = 4  # bytes
+
+
+class Tiling(NamedTuple):
+    """Tiles are numbered row by row. The last in each direction may be smaller."""
+
+    height: int  # of the image
+    width: int
+    tile_height: int
+    tile_width: int
+
+    @property
+    def columns(self) -> int:
+        return -(-self.width // self.tile_width)
+
+    @property
+    def numbers(self) -> range:
+        return range(-(-self.height // self.tile_height) * self.columns)
+
+    def rectangle(self, number: int) -> Rectangle:
+        row, column = divmod(number, self.columns)
+        tile = Rectangle(row * self.tile_height, column * self.tile_width, self.tile_height, self.tile_width)
+        return tile.grown(0, self.height, self.width)
+
+    def touching(self, crop: Rectangle | None) -> Sequence[int]:
+        """The tiles that hold a part of a crop, or all."""
+        if crop is None:
+            return self.numbers
+        rows = range(crop.top // self.tile_height, -(-crop.bottom // self.tile_height))
+        columns = range(crop.left // self.tile_width, -(-crop.right // self.tile_width))
+        return [row * self.columns + column for row in rows for column in columns]
+
+
+class Index(NamedTuple):
+    tiling: Tiling
+    lossless: bool  # whether every tile is wholly of exact pixels
+    bounds: tuple[
+        int, ...
+    ]  # where each tile's bytes start, counted from the first's, and where the last's end
+    checksums: tuple[bytes, ...]
+
+    @classmethod
+    def of(cls, tiling: Tiling, tiles: Sequence[bytes], lossless: bool = False) -> "Index":
+        return cls(tiling, lossless, (0, *itertools.accumulate(map(len, tiles))), tuple(map(checksum, tiles)))
+
+    def tile_in(self, file: bytes | FileBytes, number: int) -> bytes:
+        """The bytes of one tile, checked."""
+        first = len(file) - CHECKSUM - self.bounds[-1]
+        data = file[first + self.bounds[number] : first + self.bounds[number + 1]]
+        if checksum(data) != self.checksums[number]:
+            raise FormatError(f"the checksum of tile {number} does not match: the file is damaged")
+        return data
+
+
+def checksum(data: bytes | memoryview) -> bytes:
+    return zlib.crc32(data).to_bytes(CHECKSUM, "little")
+
+
+def pack(index: Index) -> bytes:
+    sides = varints(index.tiling.tile_height // UNIT, index.tiling.tile_width // UNIT)
+    entries = zip(itertools.pairwise(index.bounds), index.checksums, strict=True)
+    return (
+        sides
+        + bytes([index.lossless])
+        + b"".join(varints(end - start) + crc for (start, end), crc in entries)
+    )
+
+
+def unpack(reader: Reader, height: int, width: int) -> Index:
+    tiling, lossless = Tiling(height, width, UNIT * reader.varint(), UNIT * reader.varint()), reader.byte()
+    if not (
+        0 < tiling.tile_height < height + UNIT and 0 < tiling.tile_width < width + UNIT and lossless <= 1
+    ):
+        raise FormatError("the index of tiles is damaged: its numbers are impossible")
+    # However many tiles it states, the reader ends where the bytes do.
+    lengths, checksums = zip(*((reader.varint(), reader.take(CHECKSUM)) for _ in tiling.numbers), strict=True)
+    return Index(tiling, bool(lossless), (0, *itertools.accumulate(lengths)), checksums)

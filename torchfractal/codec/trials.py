@@ -1,0 +1,107 @@
+"""Trial codings of one picture at any step, whole or in tiles, for a ``bpp`` or a ``psnr``."""
+
+import math
+from functools import cache
+from typing import TypeAlias
+
+import torch
+
+from torchfractal.bitstream.tiles import Tiling
+from torchfractal.codec.batch import Batch
+from torchfractal.codec.contents import Contents
+from torchfractal.codec.request import Request
+from torchfractal.codec.tiled_encoding import Tiles, tiling_of
+from torchfractal.images import metrics
+from torchfractal.images.levels import from_levels, windows_of
+from torchfractal.images.picture import Picture
+from torchfractal.images.view import WHOLE, Rectangle
+from torchfractal.methods import Adaptive
+from torchfractal.methods.adaptive.encoder.rate_control import Probe
+from torchfractal.methods.target import Outcome, Target
+
+# The forecast for tiles sees a megapixel in squares, which are large enough for their seams to count little.
+_PATCHES, _PATCH_SIDE = 64, 128
+
+
+class _Whole:
+    """Its trials share one search for domains."""
+
+    def __init__(self, picture: Picture, method: Adaptive, device: torch.device, plain: bool) -> None:
+        self.batch = batch = Batch([picture], method, device, plain=plain)
+        self.method, self.encoder = method, method.encoder(batch.images, batch.spans, trials=True)
+        self.is_narrow = (depth := batch.depths[0]) is not None and not depth.is_plain
+        self.may_have_exact_cells = self.encoder.graphic[0]
+
+    def lossless(self) -> Outcome | None:
+        if (symbols := self.encoder.lossless()) is None:
+            return None
+        return Outcome(
+            lambda: self.batch.files(symbols)[0], lambda: math.inf, math.prod(self.batch.shape[1:])
+        )
+
+    def probe(self, exact: bool = True) -> Probe:
+        batch = self.batch
+        encoder = (
+            self.encoder
+            if exact
+            else self.method.encoder(batch.images, batch.spans, trials=True, exact=False)
+        )
+        return self.method.probe(encoder, batch.outcome)
+
+
+class _Tiled:
+    """Each trial codes all tiles at one step, so that their quality is even, and keeps only the bytes."""
+
+    may_have_exact_cells = True
+
+    def __init__(
+        self, picture: Picture, tiling: Tiling, method: Adaptive, device: torch.device, plain: bool
+    ) -> None:
+        self.tiles, self.method = Tiles(picture, tiling, method, device, plain=plain), method
+        self.is_narrow = self.tiles.windows != windows_of(picture.samples, plain=True)
+
+    def lossless(self) -> Outcome | None:
+        try:
+            data = self.tiles.file(lambda batch: batch.choose(Target(lossless=True)))
+        except ValueError:  # It is of floats that lie between levels.
+            return None
+        return Outcome(lambda: data, lambda: math.inf, math.prod(self.tiles.tiling[:2]))
+
+    def probe(self, exact: bool = True) -> Probe:
+        method, sample = self.method, self.tiles.batch([self.tiles.sample(_PATCHES, _PATCH_SIDE)])
+
+        def attempt(step: int) -> Outcome:
+            @cache
+            def file() -> bytes:
+                return self.tiles.file(
+                    lambda batch: method.encoder(batch.images, batch.spans, exact=exact).at(step)
+                )
+
+            return Outcome(file, lambda: self._psnr_of(file()), math.prod(self.tiles.tiling[:2]))
+
+        encoder = method.encoder(sample.images, sample.spans, exact=False)
+        return method.probe(encoder, sample.outcome)._replace(attempt=attempt)
+
+    def _psnr_of(self, data: bytes) -> float:
+        pixels, request = (
+            self.tiles.picture.pixels,
+            Request.of(WHOLE, self.tiles.device, None, None, None, None),
+        )
+
+        def squared_error(place: Rectangle, tile: Contents) -> float:
+            decoded = from_levels(request.render([tile]), [tile.depth()], None)[0]
+            return metrics.squared_error(place.cut(pixels), decoded)
+
+        return metrics.decibels(
+            math.fsum(Contents(data).each_tile(squared_error, device=self.tiles.device)), pixels.numel()
+        )
+
+
+Trials: TypeAlias = _Whole | _Tiled
+
+
+def trials_of(picture: Picture, method: Adaptive, device: torch.device, *, plain: bool = False) -> Trials:
+    """If ``plain``, a 16-bit picture gets one window that holds all its samples."""
+    if tiling := tiling_of(picture.samples.shape, method):
+        return _Tiled(picture, tiling, method, device, plain)
+    return _Whole(picture, method, device, plain)
