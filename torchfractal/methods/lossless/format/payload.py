@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
+from torchfractal._support.cancellation import check_cancelled
 from torchfractal._support.errors import FormatError
 from torchfractal._support.heap import expect_large_blocks
 from torchfractal.bitstream.container import MAX_CHANNELS
@@ -28,6 +29,7 @@ _COVERAGE = 0  # the field of the head that says which of these holds
 _ALL, _SOME, _NONE = range(3)
 
 _MAX_PLACES = 1 << 31
+_SAMPLES_PER_CALL = 1 << 20  # Ctrl-C cannot stop a kernel.
 
 
 def check_image(shape: tuple[int, ...], dtype: np.dtype[np.generic]) -> None:
@@ -160,7 +162,11 @@ class _Stream:
         canvas = samples.ravel(), keys, source.ravel(), columns.ravel()
         repeats = np.zeros(modes.shape[1], np.uint8)
         tables = self.counters, beliefs, slots
-        code_pixels(self.models, self.data, *tables, *canvas, repeats, height, width, modes, bits)
+        state = self.models, self.data, *tables, *canvas, repeats
+        latest, step = 0, max(_SAMPLES_PER_CALL // (layout.planes * width), 1)
+        for top in range(0, height, step):
+            check_cancelled()
+            latest = code_pixels(*state, top, min(top + step, height), width, latest, modes, bits)
         return samples[:, MARGIN : MARGIN + height, MARGIN : MARGIN + width]
 
 

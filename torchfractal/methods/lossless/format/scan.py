@@ -2,7 +2,7 @@
 
 import math
 
-from torchfractal.kernels.integer_simd import at, equal_lanes, integer, load, put
+from torchfractal.kernels.integer_simd import at, equal_lanes, load, put
 from torchfractal.kernels.jit import Array, Record, helper, kernel
 from torchfractal.methods.lossless.format.arithmetic import has_run_out
 from torchfractal.methods.lossless.format.candidates import choose_candidate, remember
@@ -35,24 +35,29 @@ def code_pixels(
     source: Array,
     columns: Array,
     repeats: Array,
-    height: int,
+    top: int,
+    bottom: int,
     width: int,
+    latest: int,
     modes: Array,
     bits: Array,
-) -> None:
-    """Code every covered cell. When writing, add to ``bits`` what each one costs."""
+) -> int:
+    """Code the covered cells in these rows of pixels. When writing, add to ``bits`` what each one costs.
+
+    ``latest`` is the place of the last pixel coded. It is returned for the next rows.
+    """
     model: Record = models[0]
     tables, canvas = Tables(counters, beliefs, slots), Canvas(samples, keys, source, columns)
     stride, across = model.stride, modes.shape[1]
-    latest, spent = integer(0), 8 * model.position - math.log2(model.range)
-    for y in range(height):
+    spent = 8 * model.position - math.log2(model.range)
+    for y in range(top, bottom):
         for cell in range(1, across - 1):
             above = y // CELL * across + cell
             here = above + across
             if at(modes, here) == UNCOVERED:
                 continue
             if has_run_out(model, data):
-                return
+                return latest
             column = (cell - 1) * CELL + MARGIN
             place, count = (y + MARGIN) * stride + column, min(CELL, width + MARGIN - column)
 
@@ -91,3 +96,4 @@ def code_pixels(
                 total = 8 * model.position - math.log2(model.range)
                 bits[y // CELL, cell - 1] += total - spent
                 spent = total
+    return latest
