@@ -35,21 +35,30 @@ def _add_inverse_dct(
 ) -> None:
     for number in range(len(blocks)):
         at = corner(planes, blocks, number, size)
-        add_block(planes, at, size, coefficients, number * keep * keep, keep, basis, lines)
+        add_block(planes, at, size, coefficients, number * keep * keep, keep, keep, basis, lines)
 
 
 @helper
 def add_block(
-    planes: Array, at: int, size: int, coefficients: Array, first: int, keep: int, basis: Array, lines: Array
+    planes: Array,
+    at: int,
+    size: int,
+    coefficients: Array,
+    first: int,
+    keep: int,
+    rows: int,
+    basis: Array,
+    lines: Array,
 ) -> None:
     """Add the inverse DCT of ``keep``² coefficients at ``at``: along their rows into ``lines``, then down.
 
-    In a large block, zeros at the ends of rows and columns are skipped. A small one is quicker without.
+    Only the first ``rows`` are read, a multiple of 4. In a large block, zeros at the ends of rows and columns
+    are skipped too. A small one is quicker without.
     """
-    width, length, rows, columns = planes.shape[2], basis.shape[1], keep, keep
+    width, length, columns = planes.shape[2], basis.shape[1], keep
     if keep >= LANES:
         lowest = rightmost = splat(0)
-        for u in range(keep):
+        for u in range(rows):
             for v in range(0, keep, LANES):
                 magnitude = absolute(load(coefficients, first + u * keep + v))
                 lowest = where_less(0, magnitude, u + 1, lowest)

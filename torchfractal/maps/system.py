@@ -68,6 +68,8 @@ class MapSystem:
     def attractor(self, start: Tensor | None = None, passes: int | None = None) -> Tensor:
         """The planes after the last pass."""
         if start is None and self.start is self.base and not self.clamped:
+            if not self.maps:
+                return self.base
             return CollageOperator(self.base, self.maps, self.soft).attractor(passes or self.passes)
         planes = self.base
         for planes in self.iterate(start, passes):  # noqa: B007

@@ -98,7 +98,7 @@ def _costs(
     )
     correlation, gain, left = domains.fit(_ranges(source, size, blocks), found, domain, step)
     gain, gain_bits = gain.long(), rates.bits("gain", size)
-    surcharge = _DRIFT_BITS + size**2 * _BITS_PER_PIXEL
+    surcharge = _DRIFT_BITS + size**2 * _BITS_PER_PIXEL + rates.decoding_time.map
     pooled = rates.bits("domain", size)[domain % POOL + POOL * (gain < 0)] + surcharge
     bits = gain_bits[chroma, gain.abs().clamp_(max=gain_bits.shape[1] - 1)] + pooled * (domain != LUMA)
     rate = rates.lagrangian * bits.add_(chroma, alpha=_SOURCE_BITS * source.tools.across_planes)

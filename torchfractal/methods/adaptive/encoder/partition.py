@@ -74,8 +74,9 @@ class Partitioner:
         """The tree of least RD cost, given the ``modes`` of every size."""
         leaves, split_flags = {size: mode.cost for size, mode in modes.items()}, {}
         for size in self.split_costs:
-            leaf_flag, split_flags[size] = self.rates.lagrangian * self.rates.bits("split", size)
-            leaves[size] = (leaves[size] + leaf_flag) * self.source.shown[size]
+            leaf_bits, split_bits = self.rates.bits("split", size)
+            split_flags[size] = self.rates.lagrangian * (split_bits + self.rates.decoding_time.split)
+            leaves[size] = (leaves[size] + self.rates.lagrangian * leaf_bits) * self.source.shown[size]
         return prune(leaves, self.split_costs, split_flags)
 
     def plan(self, mapped: dict[int, LeafModes]) -> list[Plan]:

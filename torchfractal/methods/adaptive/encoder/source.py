@@ -36,7 +36,7 @@ class Source:
 
     @cached_property
     def rates(self) -> RateModel:
-        return RateModel(self.tools, self.tune.tradeoff, self.planes.device)
+        return RateModel(self.tools, self.tune.tradeoff, self.tune.decoding_time, self.planes.device)
 
     @cached_property
     def means(self) -> dict[int, Tensor]:

@@ -12,6 +12,14 @@ class Tradeoff(NamedTuple):
     rounding: float  # added to a magnitude before it is rounded down, which gives a dead zone
 
 
+class DecodingTime(NamedTuple):
+    """What the time to decode one more of each is worth, in bits."""
+
+    coefficient: float = 0
+    split: float = 0
+    map: float = 0
+
+
 class Masking(NamedTuple):
     """Busy and bright places hide more error, so a step grows as a power of variance and of brightness."""
 
@@ -29,6 +37,7 @@ class Tune(NamedTuple):
     weights: Weights | None = None
     masking: Masking | None = None
     filtered: bool = True  # whether files use the restoration filter
+    decoding_time: DecodingTime = DecodingTime()
 
 
 def _weights(luma_slope: float, chroma_slope: float, chroma_gain: float) -> Weights:
@@ -47,7 +56,13 @@ TUNES = {
     # Near the peak of a quadratic fitted to random settings, scored by the features of ResNet-18 and DINOv2-S
     # on the fitting images of objects. Networks mind faint texture and coarse colour, and not block edges, so
     # λ is small and the filter is off. The step gives the default quality the features of JPEG at 90.
+    # Counting the time to decode costs 1% in size, and saves a seventh of a random crop's time.
     "models": Tune(
-        Tradeoff(0.05, 0.44), 0.67, _weights(3, 14, 0.55), Masking(0.27, 0.05, 0.08, 7, 0.33), filtered=False
+        Tradeoff(0.05, 0.44),
+        0.67,
+        _weights(3, 14, 0.55),
+        Masking(0.27, 0.05, 0.08, 7, 0.33),
+        filtered=False,
+        decoding_time=DecodingTime(0.1, 6, 6),
     ),
 }

@@ -52,7 +52,16 @@ def _dequantize(
     for number in range(len(spectra)):
         first, transform, dct = number * spectra.shape[1], as_int(secondary[number]), spectra[number]
         dequantize_block(
-            coefficients, first, octave, transform, step[number], slope[number], tables, sums, dct
+            coefficients,
+            first,
+            spectra.shape[1],
+            octave,
+            transform,
+            step[number],
+            slope[number],
+            tables,
+            sums,
+            dct,
         )
 
 
@@ -60,6 +69,7 @@ def _dequantize(
 def dequantize_block(
     coefficients: Array,
     first: int,
+    area: int,
     octave: int,
     secondary: int,
     step: float,
@@ -68,7 +78,7 @@ def dequantize_block(
     sums: Array,
     spectrum: Array,
 ) -> None:
-    area = min(1 << 2 * octave, tables.radii.shape[1])
+    """``spectrum`` gets the first ``area`` coefficients, which must include all that are not zero."""
     for at in range(0, area, LANES):
         store(spectrum, at, load(coefficients, first + at))
     if secondary:

@@ -32,9 +32,19 @@ from torchfractal.methods.adaptive.format.grids import (
 )
 from torchfractal.methods.adaptive.format.kernels import residuals
 from torchfractal.methods.adaptive.format.kernels.residuals import dequantize_block
-from torchfractal.methods.adaptive.format.limits import LUMA, MAX_FREQUENCIES, NEUTRAL_STEP_SCALE
+from torchfractal.methods.adaptive.format.limits import (
+    LAST_DIAGONAL,
+    LUMA,
+    MAX_FREQUENCIES,
+    NEUTRAL_STEP_SCALE,
+    SECONDARY_DIAGONAL,
+)
 
 _EVERY_LEAF = np.zeros((0, 0, 0), np.uint8)
+
+# The rows of a residual that can hold anything, in fours, for each last diagonal.
+_ROWS = (np.array(LAST_DIAGONAL) + 4) // 4 * 4
+_TRANSFORMED_ROWS = np.maximum(_ROWS, (SECONDARY_DIAGONAL + 4) // 4 * 4)
 
 
 class Tables(NamedTuple):
@@ -129,9 +139,11 @@ def _draw_leaves(
                     step = tables.step_factors[
                         grids.marks[STEP_SCALE_ROW, node] if scaled else NEUTRAL_STEP_SCALE
                     ]
+                    used = min(_TRANSFORMED_ROWS[last] if secondary else _ROWS[last], keep)
                     dequantize_block(
                         grids.coefficients,
                         first,
+                        used * keep,
                         octave,
                         secondary,
                         step,
@@ -140,7 +152,7 @@ def _draw_leaves(
                         lines,
                         spectrum,
                     )
-                    add_block(planes, at, size, spectrum, 0, keep, tables.bases[octave], lines)
+                    add_block(planes, at, size, spectrum, 0, keep, used, tables.bases[octave], lines)
 
 
 def maps(grids: Grids, slopes: Array, channels: int, tables: Tables) -> Array:
