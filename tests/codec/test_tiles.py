@@ -342,3 +342,10 @@ def test_an_error_stops_the_other_threads(two_threads):
     with pytest.raises(KeyboardInterrupt):
         list(in_parallel(work, range(2), torch.device("cpu")))
     assert not [thread for thread in threading.enumerate() if "tiles" in thread.name]
+
+
+@pytest.mark.parametrize("crop", [(8, 16, 75, 90), (3, 16, 75, 90)], ids=["on the grid", "off it"])
+def test_a_reduced_crop_is_that_of_the_whole(crop):
+    with no_tiles():
+        expected = decode(encode(PHOTO, lossless=True), 0.25, crop=crop)
+    assert distance(decode(coded("lossless"), 0.25, crop=crop), expected) <= 1

@@ -47,9 +47,8 @@ class Tiling(NamedTuple):
 class Index(NamedTuple):
     tiling: Tiling
     lossless: bool  # whether every tile is wholly of exact pixels
-    bounds: tuple[
-        int, ...
-    ]  # where each tile's bytes start, counted from the first's, and where the last's end
+    # Where each tile's bytes start, counted from the first's, and where the last's end.
+    bounds: tuple[int, ...]
     checksums: tuple[bytes, ...]
 
     @classmethod

@@ -15,15 +15,20 @@ from torchfractal.bitstream.container import MAX_PIXELS
 from torchfractal.codec.batching import in_batches
 from torchfractal.codec.code import naming
 from torchfractal.codec.contents import Contents
+from torchfractal.codec.parallel import interruptibly
 from torchfractal.codec.request import PASSES_FROM_ANYWHERE, Request, Source
 from torchfractal.codec.tiled_decoding import decode_tiles, gathered
 from torchfractal.images.inputs import Device, ImageLike, resolve_device
 from torchfractal.images.palette import colours
 from torchfractal.images.picture import Indexed, Picture
 from torchfractal.images.view import WHOLE, View, check_view
+from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.format.limits import PASSES
+from torchfractal.ops.dispatch import compilable
 from torchfractal.ops.eager import uncompiled, uncompiled_steps
 from torchfractal.ops.precision import full_precision
+
+_LARGE = 1 << 24  # samples; on fewer, no kernel takes more than a fraction of a second
 
 _Source = TypeVar("_Source", bound=Source)
 Sources: TypeAlias = list[_Source] | tuple[_Source, ...]
@@ -179,7 +184,18 @@ def decode_picture(
 
 
 def _decode_alike(request: Request, codes: list[Contents]) -> list[Tensor]:
-    return [decode_tiles(request, code) for code in codes] if codes[0].tiles else request.decode(codes)
+    if codes[0].tiles:
+        return [decode_tiles(request, code) for code in codes]
+    if _has_long_kernels(request, codes[0]):
+        return interruptibly(partial(request.decode, codes))
+    return request.decode(codes)
+
+
+def _has_long_kernels(request: Request, code: Contents) -> bool:
+    """As a large image of format 1 or 2 has, since it is not in tiles."""
+    is_large = isinstance(code.method, Adaptive) and math.prod(code.shape) > _LARGE
+    on_cpu = is_large and resolve_device(request.device, code.device).type == "cpu"
+    return on_cpu and request.start is None and compilable()
 
 
 def _passes_anew(request: Request, opened: Contents, source: Source) -> Iterator[Tensor]:

@@ -4,12 +4,14 @@ Each tile is decoded at the coded size and then gives its share of the output, s
 held unless it is wanted. Filters reach across tiles, which leaves no seams of their own.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchfractal.bitstream.tiles import UNIT
 from torchfractal.codec.contents import Contents
 from torchfractal.codec.request import Request
 from torchfractal.images import rasters
@@ -39,6 +41,8 @@ def decode_tiles(request: Request, code: Contents) -> Tensor:
         return gathered(request, code, lambda part, tile: part.decode([tile])[0])
     if code.grid:
         return _measurements(request, code)
+    if view.scale.numerator == 1 and not view.size and _on_tile_borders(view):
+        return _reduced_apart(request, code)
     return _enlarged(request, code) if view.scale > 1 else _filtered(request, code)
 
 
@@ -49,6 +53,23 @@ def gathered(request: Request, code: Contents, decode: Callable[[Request, Conten
         request, code, lambda part, tile, at: [nearest_part(decode(part, tile), at, whole, view)]
     )
     return _assembled(pieces, view.output_size(*code.shape[1:]), [False])[0]
+
+
+def _on_tile_borders(view: View) -> bool:
+    """Whether no pixel of a reduction by a whole factor covers two tiles."""
+    return math.gcd(UNIT, *(view.crop or ())[:2]) % view.scale.denominator == 0
+
+
+def _reduced_apart(request: Request, code: Contents) -> Tensor:
+    """Each tile by itself, which spares making its colours at the coded size."""
+    scale = request.view.scale
+
+    def reduced(part: Request, tile: Contents, corner: Corner) -> list[Piece]:
+        pixels = part._replace(view=part.view._replace(scale=scale), indices=False).decode([tile])[0]
+        return [(pixels, (int(corner[0] * scale), int(corner[1] * scale)))]
+
+    pieces = _each_part(request, code, reduced)
+    return _assembled(pieces, request.view.output_size(*code.shape[1:]), [False])[0]
 
 
 def _filtered(request: Request, code: Contents) -> Tensor:
