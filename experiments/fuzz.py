@@ -1,12 +1,13 @@
 """Decode damaged files with bounds checking on: ``python -m experiments.fuzz [--count N] [--seed N]``.
 
-Each file's checksum is recomputed, so the damage reaches the parser. Only a ``FormatError`` or a finite
-picture may come out. The run fails on anything else, and reports its slowest file and its peak memory.
+Each file's checksums are recomputed, so the damage reaches the parser. Only a ``FormatError`` or a picture
+may come out, within a cap on memory. The run fails on anything else, and reports its slowest file.
 """
 
 import argparse
 import os
 import random
+import sys
 import time
 import zlib
 from collections import Counter
@@ -17,19 +18,19 @@ from experiments.timing import peak_megabytes
 
 GOLDEN = Path(__file__).parent.parent / "tests" / "golden"
 MAX_PIXELS = 1 << 17  # the limit that a careful user would set
+MAX_BYTES = 1 << 28  # that damaged files may take beyond what the sound ones did
 
 
 def sealed(content: bytes | bytearray) -> bytes:
     return bytes(content) + zlib.crc32(content).to_bytes(4, "little")
 
 
-def mutants(data: bytes, count: int, seed: int = 0) -> Iterator[bytes]:
-    """``count`` files with bytes replaced, flipped, added or dropped; half of the edits hit the header."""
-    rng = random.Random(seed)
-    for _ in range(count):
-        content = bytearray(data[:-4])
-        for _ in range(rng.choice([1, 1, 2, 4])):
-            at = rng.randrange(5, rng.choice([min(40, len(content)), len(content)]))
+def damaged(data: bytes, rng: random.Random, first: int = 0) -> bytes:
+    """With bytes replaced, flipped, added or dropped, from ``first`` on; half of the edits hit the start."""
+    content = bytearray(data)
+    for _ in range(rng.choice([1, 1, 2, 4])):
+        if len(content) > first:
+            at = rng.randrange(first, rng.choice([min(40, len(content)), len(content)]))
             edits = [
                 bytes([rng.randrange(256)]),
                 bytes([rng.choice([0, 1, 0x7F, 0x80, 0xFF])]),
@@ -37,13 +38,54 @@ def mutants(data: bytes, count: int, seed: int = 0) -> Iterator[bytes]:
                 rng.randbytes(rng.randrange(5)),
             ]
             content[at : at + 1] = rng.choice(edits)
-        yield sealed(content)
+    return bytes(content)
+
+
+def mutants(data: bytes, count: int, seed: int = 0) -> Iterator[bytes]:
+    """``count`` damaged copies of a file, with the checksums that fit them."""
+    from torchfractal.bitstream.container import has_tiles
+
+    rng = random.Random(seed)
+    for _ in range(count):
+        damage = rng.choice([_with_damaged_head, _with_damaged_tile]) if has_tiles(data) else None
+        yield damage(data, rng) if damage else sealed(damaged(data[:-4], rng, 5))
+
+
+def _with_damaged_head(data: bytes, rng: random.Random) -> bytes:
+    """The head holds the records and the index. Its length is in bytes 7 to 10."""
+    end = 11 + int.from_bytes(data[7:11], "little")
+    head = damaged(data[:7] + data[11:end], rng, 5)
+    return sealed(sealed(head[:7] + len(head[7:]).to_bytes(4, "little") + head[7:]) + data[end + 4 : -4])
+
+
+def _with_damaged_tile(data: bytes, rng: random.Random) -> bytes:
+    from torchfractal.bitstream import container
+
+    header, settings = container.unpack(data)
+    index = header.tiles
+    assert index is not None
+    tiles = [index.tile_in(data, number) for number in index.tiling.numbers]
+    number = rng.randrange(len(tiles))
+    tiles[number] = damaged(tiles[number], rng)
+    header = header._replace(tiles=index.of(index.tiling, tiles, index.lossless))
+    return container.pack(header, settings.rest(), tiles)
 
 
 def samples() -> dict[str, bytes]:
     """The golden files that the compiled parsers read, but for one that is above ``MAX_PIXELS``."""
-    paths = [*GOLDEN.glob("v1/adaptive*.frac"), *GOLDEN.glob("v2/*.frac")]
+    paths = [*GOLDEN.glob("v1/adaptive*.frac"), *GOLDEN.glob("v[23]/*.frac")]
     return {f"{p.parent.name}/{p.stem}": p.read_bytes() for p in sorted(paths) if "poster" not in p.stem}
+
+
+def cap_memory() -> None:
+    """Make an allocation fail once the process has grown by ``MAX_BYTES``. Only Linux enforces it."""
+    if sys.platform == "linux":
+        import resource
+
+        import psutil
+
+        cap = psutil.Process().memory_info().data + MAX_BYTES
+        resource.setrlimit(resource.RLIMIT_DATA, (cap, resource.getrlimit(resource.RLIMIT_DATA)[1]))
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -57,17 +99,21 @@ def main(argv: Sequence[str] | None = None) -> None:
     import torch
 
     from torchfractal import FormatError, FractalCode, decode
+    from torchfractal.codec.code import contents
 
     assert numba.config.BOUNDSCHECK, "Numba was imported before bounds checking could be switched on"
     files, outcomes, slowest = samples(), Counter[str](), 0.0
+    for sound in files.values():
+        decode(sound)  # compiles, which should count neither as a slow file nor against the cap
+    cap_memory()
     for name, sound in files.items():
-        decode(sound, dtype=torch.float32)  # compiles, which should not count as a slow file
         for data in mutants(sound, -(-args.count // len(files)), args.seed):
             start = time.process_time()
             try:
                 code = FractalCode.from_bytes(data, max_pixels=MAX_PIXELS)
                 picture = decode(code, dtype=torch.float32)
-                assert picture.shape == code.shape and picture.isfinite().all()
+                assert picture.shape == code.shape == decode(code).shape
+                assert picture.isfinite().all() or contents(code).grid  # Measurements may be NaN.
                 outcomes["pictures"] += 1
             except FormatError:
                 outcomes["refused"] += 1
