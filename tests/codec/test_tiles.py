@@ -176,18 +176,16 @@ def test_a_reduction_is_that_of_the_whole(scale):
 
 @pytest.mark.parametrize("scale", [2, 3])
 def test_an_enlargement_is_that_of_the_whole(scale):
-    levels = decode(coded("photo"), dtype=torch.float32)[None] * 255
-    expected = (
-        enlarged(levels, Fraction(scale), Rectangle(0, 0, HEIGHT, WIDTH))[0].clamp(0, 255).round().byte()
-    )
-    assert distance(decode(coded("photo"), scale), expected) <= 1
-    assert (
-        distance(
-            decode(coded("photo"), scale, crop=(51, 33, 30, 99)),
-            cut(expected, *(scale * n for n in (51, 33, 30, 99))),
-        )
-        <= 1
-    )
+    expected = enlarged(PHOTO[None].float(), Fraction(scale), Rectangle(0, 0, HEIGHT, WIDTH))[0]
+    assert distance(decode(coded("lossless"), scale), expected.clamp(0, 255).round().byte()) <= 1
+    crop, whole = (51, 33, 30, 99), decode(coded("photo"), scale)
+    assert distance(decode(coded("photo"), scale, crop=crop), cut(whole, *(scale * n for n in crop))) <= 1
+
+
+def test_an_enlargement_shows_no_seams():
+    sky = F.interpolate(photo(16, 16)[None, :, :4, :4] / 1024 + 0.4, (128, 128), mode="bicubic")[0]
+    steps = decode(encode(sky, quality=50), 2, dtype=torch.float32).diff().abs().mean((0, 1))
+    assert steps[127] < 1.5 * steps[112:144].mean()
 
 
 @pytest.mark.parametrize("kind", ["outliers", "signed"])

@@ -21,8 +21,11 @@ from torchfractal.images.outliers import Outliers
 from torchfractal.images.palette import nearest_part
 from torchfractal.images.view import WHOLE, Rectangle, View
 from torchfractal.maps.enlargement import enlarged, surroundings
+from torchfractal.methods.adaptive.format.payload import Symbols
+from torchfractal.methods.adaptive.format.steps import step_size
 from torchfractal.methods.adaptive.selection import unfiltered_step
 from torchfractal.ops.blocks import pad_to
+from torchfractal.ops.deblocking import deblocked
 from torchfractal.ops.resample import Filter, resample_part, resize
 
 Corner: TypeAlias = tuple[int, int]
@@ -118,24 +121,34 @@ def _enlarged(request: Request, code: Contents) -> Tensor:
     seen, depth = surroundings(crop, *code.shape[1:]), code.depth()
 
     def coded(part: Request, tile: Contents, corner: Corner) -> list[Piece]:
+        seam = _largest_seam(tile.symbols(keep=True))
         levels = part.render([tile])[0]
-        if (own := tile.depth()) is None:
-            return [(levels, corner)]
+        pieces = [(levels, corner), (torch.full_like(levels[:1], seam), corner)]
+        if (depth_here := tile.depth()) is None:
+            return pieces
         none = Outliers(
             *(torch.zeros(levels.shape, dtype=dtype, device="cpu") for dtype in (torch.bool, torch.uint16))
         )
-        return [
-            (pixels, corner)
-            for pixels in (levels, *(own.outliers.cropped(part.view.crop) if own.outliers else none))
-        ]
+        outliers = depth_here.outliers.cropped(part.view.crop) if depth_here.outliers else none
+        return pieces + [(pixels, corner) for pixels in outliers]
 
     pieces = _each_part(request._replace(view=View(seen), indices=False), code, coded)
-    levels, *outliers = _assembled(pieces, seen[2:], [False] * (3 if depth else 1))
+    levels, seams, *outliers = _assembled(pieces, seen[2:], [False] * (4 if depth else 2))
+    # Enlarging sharpens, so it would bring out the faint seams between tiles.
+    assert code.tiles is not None
+    tile_height, tile_width = code.tiles.tiling[2:]
+    rows, columns = range(-seen.top, seen.height, tile_height), range(-seen.left, seen.width, tile_width)
+    levels = deblocked(levels, seams, rows, columns)
     if depth and outliers[0].any():
         depth = Depth(depth.windows, Outliers(*outliers))
     view = View(crop.within(seen), request.view.scale)
     large = enlarged(levels[None], view.scale, crop.within(seen))[0]
     return request._replace(view=view).converted(large, depth, code.header.records.shift)
+
+
+def _largest_seam(symbols: Symbols) -> float:
+    """In levels, that a tile's quantization is likely to leave. Exact pixels must not be smoothed."""
+    return 0 if symbols.tree is None or any(symbols.exact) else step_size(symbols.tree.heads[0].step) / 4
 
 
 def _measurements(request: Request, code: Contents) -> Tensor:
