@@ -1,10 +1,17 @@
-"""Every Python example in the README and the manual runs."""
+"""Every Python example in the README, the manual and the docstrings runs."""
 
+import doctest
+import inspect
+import os
 import re
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+import torch
 
+import torchfractal
+from scripts import reference
 from tests.pictures import photo
 from torchfractal import write_image
 
@@ -17,6 +24,7 @@ EXAMPLES = {
         re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M), 1
     )
 }
+needs_zarr = pytest.mark.skipif(not find_spec("zarr"), reason="zarr 3 needs Python 3.11")
 
 
 @pytest.fixture
@@ -32,12 +40,36 @@ def pictures(tmp_path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("example", EXAMPLES)
 def test_example_runs(example, pictures):
+    if "import zarr" in EXAMPLES[example]:
+        pytest.importorskip("zarr")
     names = {"__name__": "__main__"}
     exec(compile(EXAMPLES[example], example, "exec"), names)
     assert len(names) > 2, "the example defined nothing"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
+@needs_zarr
+def test_the_examples_in_docstrings_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner, names = doctest.DocTestRunner(), {"os": os, "torch": torch, "torchfractal": torchfractal}
+    for name, thing in reference.entries().items():
+        runner.run(doctest.DocTestParser().get_doctest(inspect.getdoc(thing), names, name, None, 0))
+    assert runner.tries and not runner.failures
+
+
+@needs_zarr
+def test_the_reference_is_that_of_the_docstrings():
+    assert reference.PAGE.read_text("utf-8") == reference.page(), "run python -m scripts.reference"
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", re.sub(r"(?ms)^```.*?^```", "", page.read_text("utf-8")), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"

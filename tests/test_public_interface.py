@@ -4,47 +4,16 @@
 """
 
 import dataclasses
-import inspect
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-import torchfractal
+from scripts.reference import entries, signature
 from torchfractal import fitting, prediction
 
 PINNED = Path(__file__).parent / "golden" / "interface.txt"
-
-# The steps that the codec calls on a method or a quantizer are not for users.
-MEMBERS = {
-    "FractalCode": "from_bytes to_bytes save shape dtype bpp method icc_profile version",
-    "Method": "settings",
-    "FractalCodec": "forward method quality",
-    "PSNRPredictor": "forward fit inverse",
-    "MeanScaleQuantizer": "forward indices levels",
-    "LinearQuantizer": "forward indices levels",
-    "RotatedQuantizer": "forward indices levels angle",
-}
-NOT_CONSTRUCTED = {"FractalCode", "FormatError", "Method"}
-
-
-def signature(thing):
-    parameters = inspect.signature(thing).parameters.values()
-    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
-
-
-def describe(name, thing):
-    if inspect.ismodule(thing):
-        for member in thing.__all__:
-            yield from describe(f"{name}.{member}", getattr(thing, member))
-    elif isinstance(thing, property) or thing.__name__ in NOT_CONSTRUCTED:
-        yield name
-    else:
-        yield name + signature(thing)
-    if inspect.isclass(thing):
-        for member in MEMBERS.get(thing.__name__, "").split():
-            yield from describe(f"{name}.{member}", getattr(thing, member))
 
 
 def results():
@@ -60,10 +29,14 @@ def results():
 
 
 def interface():
-    return [*describe("torchfractal", torchfractal), *results()]
+    return [
+        *(name.removeprefix("results.") + signature(thing) for name, thing in entries().items()),
+        *results(),
+    ]
 
 
 def test_the_interface_is_the_pinned_one():
+    pytest.importorskip("zarr")
     assert sorted(interface()) == sorted(PINNED.read_text("utf-8").splitlines())
 
 

@@ -30,6 +30,14 @@ class FractalFolder(DatasetFolder):  # type: ignore[misc]
         decoder: Takes each file's ``FractalCode`` in place of ``decode``, as ``RandomResizedDecode`` does. It
             excludes ``scale``.
         allow_empty: Accept classes that have no files.
+
+    Example:
+        >>> os.makedirs("coded/cats")
+        >>> torchfractal.encode(torch.rand(3, 64, 96)).save("coded/cats/1.frac")
+        >>> decoder = torchfractal.transforms.RandomResizedDecode(32)
+        >>> image, label = torchfractal.datasets.FractalFolder("coded", decoder=decoder)[0]
+        >>> image.shape, label
+        (torch.Size([3, 32, 32]), 0)
     """
 
     def __init__(

@@ -45,6 +45,11 @@ class RandomResizedDecode(torch.nn.Module):
         size: The side of the result, or its ``(height, width)``.
         scale: The least and the greatest share of the image's area that a crop covers.
         ratio: The least and the greatest ratio of a crop's width to its height.
+
+    Example:
+        >>> data = torchfractal.encode(torch.rand(3, 64, 96), tune="models").to_bytes()
+        >>> torchfractal.transforms.RandomResizedDecode(32)(data).shape
+        torch.Size([3, 32, 32])
     """
 
     def __init__(
@@ -123,6 +128,11 @@ class FractalCompression(v2.Transform):  # type: ignore[misc]
         quality: An integer from 1 to 100, or an inclusive ``(low, high)`` from which torch's generator draws
             once a call. Only ``Adaptive`` has a quality; leave this out for other methods.
         method: A coder from ``torchfractal.methods``, or its name; by default ``Adaptive(effort=1)``.
+
+    Example:
+        >>> augment = torchfractal.transforms.FractalCompression((20, 80))
+        >>> augment(torch.rand(3, 64, 64)).shape
+        torch.Size([3, 64, 64])
     """
 
     def __init__(

@@ -100,6 +100,13 @@ def decode(
 
     Returns:
         A tensor ``[C, h, w]``, or for a list a list of them.
+
+    Example:
+        >>> code = torchfractal.encode(torch.rand(3, 64, 96))
+        >>> torchfractal.decode(code).shape
+        torch.Size([3, 64, 96])
+        >>> torchfractal.decode(code, crop=(0, 16, 64, 64), size=(32, 32), dtype=torch.float32).shape
+        torch.Size([3, 32, 32])
     """
     request = Request.of(check_view(crop, scale, size), device, dtype, start, passes, max_pixels, indices)
     expect_large_blocks()

@@ -117,6 +117,13 @@ def encode(
 
     Returns:
         A ``FractalCode``, or for a batch or a list a list of them.
+
+    Example:
+        >>> image = torch.rand(3, 64, 96)
+        >>> code = torchfractal.encode(image, quality=60)
+        >>> code.shape
+        (3, 64, 96)
+        >>> code.save("image.frac")
     """
     coder = _coder(method, effort=effort, tune=tune)
     target = coder.target(quality, bpp, psnr, lossless, max_error)

@@ -53,6 +53,13 @@ class FractalCodec(nn.Module):
         quality: For ``Adaptive``, as in ``encode``.
 
     The attributes ``method``, ``quality`` and ``quantizer`` may be assigned between calls.
+
+    Example:
+        >>> x = torch.rand(2, 3, 64, 64, requires_grad=True)
+        >>> x_hat, bpp = torchfractal.nn.FractalCodec(quality=50)(x)
+        >>> ((x_hat - x).square().mean() + 0.01 * bpp.mean()).backward()
+        >>> x.grad.shape
+        torch.Size([2, 3, 64, 64])
     """
 
     quantizer: Quantizer | None

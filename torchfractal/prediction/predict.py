@@ -99,6 +99,11 @@ def predict_psnr(
     Returns:
         A ``Prediction``: the PSNR in dB, its interval, the bits per pixel, the ACER, and how much was
         searched.
+
+    Example:
+        >>> prediction = torchfractal.predict_psnr(torch.rand(3, 64, 96), quality=60)
+        >>> prediction.interval[0] < prediction.psnr < prediction.interval[1]
+        True
     """
     if estimator is not None and estimator not in ESTIMATORS:
         raise ValueError(f"unknown estimator {estimator!r}; choose from {', '.join(ESTIMATORS)}")

@@ -35,6 +35,13 @@ def search(
 
     Returns:
         ``Matches`` whose fields are ``[R]`` or ``[P, R]``, without gradients.
+
+    Example:
+        >>> plane = 255 * torch.rand(32, 32)
+        >>> ranges = torchfractal.ops.range_blocks(plane, 4).flatten(0, 1)
+        >>> domains = torchfractal.ops.domain_blocks(plane, 4, step=8).flatten(0, 1)
+        >>> torchfractal.ops.search(ranges, domains).domain.shape
+        torch.Size([64])
     """
     _check_blocks(ranges, domains)
     check_integer("isometries", isometries, 1, 8)
