@@ -78,7 +78,7 @@ def trial(image: Tensor, coder: Method[Any], repeats: int) -> Result:
     shape = 1, image.shape[1], image.shape[2]
     outcome, batch = round_trip(image, coder), image[None].float()
     if isinstance(coder, SpatialCorrelation | TextureCorrelation):
-        symbols, comparisons = coder.choose_and_count(batch)
+        symbols, comparisons = coder.match_and_count(batch)
         hits, payload = int((symbols.link != MISS).sum()), coder.write(symbols, shape)[0]
     else:
         grid = BASELINE.grid(shape)

@@ -24,13 +24,13 @@ PICTURES = {
 
 
 def outcome(method, images):
-    symbols, comparisons = method.choose_and_count(images.float())
+    symbols, comparisons = method.match_and_count(images.float())
     return torch.stack([*symbols.choices, symbols.link]).tolist(), comparisons
 
 
 @BOTH
 @pytest.mark.parametrize("picture", PICTURES)
-def test_kernels_choose_and_count_as_the_tensor_code(method, picture):
+def test_kernels_match_and_count_as_the_tensor_code(method, picture):
     images = PICTURES[picture]()[None]
     with without_kernels():
         expected = outcome(method, images)

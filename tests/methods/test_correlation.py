@@ -26,7 +26,7 @@ def all_errors(ranges, domains):
 
 @BOTH
 def test_wavefronts_agree_with_the_paper_block_by_block(method, grey):
-    symbols, comparisons = method.choose_and_count(grey[None].float())
+    symbols, comparisons = method.match_and_count(grey[None].float())
     chosen, links = symbols.choices.domain[0].tolist(), symbols.link[0].tolist()
     ranges, domains = GRID.ranges(grey.float())[0], domain_blocks(grey.float(), 8, 2)[0].flatten(0, 1)
     errors = all_errors(ranges, domains)

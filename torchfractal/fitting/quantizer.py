@@ -272,9 +272,9 @@ def _signs(quantizer: Quantizer, seed: int) -> list[Tensor]:
 
 @torch.no_grad()
 def _loss(plane: Tensor, method: Jacquin) -> Tensor:
-    """The decoded error of ``plane`` ``[1, H, W]``."""
+    """The decoded error of ``plane`` ``[1, H, W]`` after one search, so that a collapse counts in full."""
     _, height, width = plane.shape
-    system = method.system(method.choose(plane[None]), (1, height, width), plane.device)
+    system = method.system(method.match(plane[None]), (1, height, width), plane.device)
     decoded = replace(system, passes=_PASSES).attractor()
     return _log_mean((decoded[:, :height, :width] - plane).square())
 

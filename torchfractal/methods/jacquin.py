@@ -15,11 +15,12 @@ from torchfractal.bitstream.fields import BitReader, Reader, pack_bits, varints
 from torchfractal.images.picture import Shape
 from torchfractal.maps.relaxation import relax_maps
 from torchfractal.maps.system import MapSystem
-from torchfractal.methods.base import BlockSearch, Method
+from torchfractal.methods.base import BlockSearch
+from torchfractal.methods.collapse import CollageCoder
 from torchfractal.methods.grid import Choices, Grid, padded
 from torchfractal.models.quantizers import MeanScaleQuantizer, Quantizer, read_quantizer
-from torchfractal.ops.blocks import domain_blocks, pad_to
-from torchfractal.ops.collage import CollageOperator
+from torchfractal.ops.blocks import domain_blocks, pad_to, sliding_means
+from torchfractal.ops.collage import CollageOperator, take_pixels
 from torchfractal.ops.fit import Moments, quantized_fit
 from torchfractal.ops.matching import Matches
 from torchfractal.ops.matching.approximate import fast_search
@@ -27,10 +28,12 @@ from torchfractal.ops.matching.approximate import fast_search
 # Passes after which photographs stop changing, from any start. A centred map sets its block's mean at once;
 # a plain one has to converge to it.
 _CENTRED_PASSES, _PLAIN_PASSES = 16, 40
+# Up to this many levels are all tried after a collapse. With more, the nearest draws a grey closely enough.
+_FEW_LEVELS = 256
 
 
 @dataclass(frozen=True, eq=False)
-class Jacquin(JacquinSettings, Method[Choices]):
+class Jacquin(JacquinSettings, CollageCoder[Choices]):
     """Match every ``block`` × ``block`` range with the best of all domains. Channels are coded separately.
 
     Args:
@@ -62,12 +65,25 @@ class Jacquin(JacquinSettings, Method[Choices]):
     def grid(self, shape: Shape) -> Grid:
         return Grid(*self.canvas(shape), self.block, self.step)
 
-    def choose(self, images: Tensor) -> Choices:
+    def match(self, images: Tensor) -> Choices:
         count, channels, height, width = images.shape
         grid, quantizer = self.grid((channels, height, width)), self.rounding
         planes = pad_to(images.flatten(0, 1), grid.height, grid.width)
         matches = self._match(grid, planes, grid.ranges(planes))
         return Choices(*(field.view(count, -1) for field in Choices.of(matches, quantizer)))
+
+    def rematch(self, symbols: Choices, planes: Tensor, pool: Tensor) -> Choices:
+        grid, quantizer = Grid(planes.shape[1], planes.shape[2], self.block, self.step), self.rounding
+        ranges = grid.ranges(planes)
+        choices = Choices.of(self._match(grid, pool, ranges), quantizer)
+        if not quantizer.centred and math.prod(quantizer.sizes) <= _FEW_LEVELS:
+            choices = self._best_levels(grid, pool, ranges, choices)
+        return Choices(*(field.view(1, -1) for field in choices))
+
+    def remedy(self) -> str:
+        if self.rounding.to_bytes() == MeanScaleQuantizer().to_bytes():
+            return super().remedy()
+        return f"try the default quantizer or one with more bits, or {super().remedy()}"
 
     def block_search(self, planes: Tensor) -> BlockSearch:
         channels, height, width = planes.shape
@@ -148,6 +164,21 @@ class Jacquin(JacquinSettings, Method[Choices]):
         number = skip * (flattest // columns * grid.domain_shape[1] + flattest % columns)
         number = number.expand_as(fit.error)
         return Matches(number, torch.zeros_like(number), *fit)
+
+    def _best_levels(self, grid: Grid, pool: Tensor, ranges: Tensor, choices: Choices) -> Choices:
+        """The same domains, each with the level that leaves the least error rather than the nearest one.
+
+        A smooth range rounds to one level whichever domain it tries, so new domains alone cannot help it.
+        """
+        pixels = grid.maps(choices, self.rounding).domain_pixels(grid.height, grid.width)
+        domains = Moments.of(take_pixels(sliding_means(pool), pixels)[:, None])
+        blocks = Moments.of(ranges.flatten(2).flatten(0, 1)[:, None])
+        n, (scale, offset) = self.block**2, self.rounding.lattice(pool.device)
+        covariance = (blocks.pixels * domains.pixels).sum(2) - n * blocks.remainder * domains.remainder
+        bias = blocks.mean - scale * domains.mean - offset
+        level = (scale * (scale * domains.energy - 2 * covariance) + n * bias.square()).argmin(1)
+        offsets = self.rounding.sizes[1]
+        return choices._replace(scale=level // offsets, offset=level % offsets)
 
     def _sizes(self, shape: Shape) -> tuple[int, ...]:
         return self.grid(shape).domain_count, self.isometries, *self.rounding.sizes

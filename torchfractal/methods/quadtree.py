@@ -14,7 +14,7 @@ from torchfractal.images.picture import Shape
 from torchfractal.kernels.channels import has_chroma
 from torchfractal.maps.relaxation import relax_maps
 from torchfractal.maps.system import MapSystem
-from torchfractal.methods.base import Method
+from torchfractal.methods.collapse import CollageCoder
 from torchfractal.methods.grid import Choices, Grid, padded
 from torchfractal.models.quantizers import MeanScaleQuantizer
 from torchfractal.ops import Matches
@@ -44,7 +44,7 @@ Tree: TypeAlias = list[Tier]  # from the largest blocks to the smallest
 
 
 @dataclass(frozen=True, eq=False)
-class Quadtree(QuadtreeSettings, Method[list[Tree]]):
+class Quadtree(QuadtreeSettings, CollageCoder[list[Tree]]):
     """Match ranges of side 16, and split those that match badly into 8 and then 4.
 
     Colour is coded as luma and two chroma planes, each with its own tree.
@@ -61,11 +61,24 @@ class Quadtree(QuadtreeSettings, Method[list[Tree]]):
     def canvas(self, shape: Shape) -> tuple[int, int]:
         return padded(shape, _BLOCKS[0])
 
-    def choose(self, images: Tensor) -> list[Tree]:
+    def match(self, images: Tensor) -> list[Tree]:
         count, channels, height, width = images.shape
         shape, colour = (channels, height, width), _colour(count, channels, images.device)
         planes = images.flatten(0, 1) if colour is None else colour.to_planes(images)
         return [self._grow(image, shape) for image in pad_to(planes, *self.canvas(shape)).split(channels)]
+
+    def rematch(self, symbols: list[Tree], planes: Tensor, pool: Tensor) -> list[Tree]:
+        # The tree stays, and so the file's size. Grown again, it can be six times as large.
+        grids, tree = self._grids((len(planes), planes.shape[1], planes.shape[2])), []
+        for grid, tier in zip(grids, symbols[0], strict=True):
+            if len(leaves := tier.blocks[~tier.split]):
+                matches = self._match(planes, pool, grid, leaves.to(planes.device))
+                tier = tier._replace(choices=Choices.of(matches, self._quantizer))
+            tree.append(tier)
+        return [tree]
+
+    def remedy(self) -> str:
+        return super().remedy() if self.c == 1 else f"lower c, or {super().remedy()}"
 
     def write(self, symbols: list[Tree], shape: Shape) -> list[bytes]:
         payloads = []
@@ -124,7 +137,7 @@ class Quadtree(QuadtreeSettings, Method[list[Tree]]):
         blocks = torch.arange(len(planes) * grids[0].range_count, device=planes.device)
         for depth, grid in enumerate(grids):
             if len(blocks):
-                matches = self._match(planes, grid, blocks)
+                matches = self._match(planes, planes, grid, blocks)
                 # This is the error in the image: the paper's equation 6 would understate it by c².
                 split = matches.error > self.threshold * 2**depth * grid.block**2
                 split &= grid.block != _BLOCKS[-1]
@@ -135,13 +148,13 @@ class Quadtree(QuadtreeSettings, Method[list[Tree]]):
             blocks = _quarters(blocks[split], grid)
         return tree
 
-    def _match(self, planes: Tensor, grid: Grid, blocks: Tensor) -> Matches:
-        """Search for just the ranges numbered ``blocks`` ``[B]``, each in its own plane's pool."""
+    def _match(self, planes: Tensor, pool: Tensor, grid: Grid, blocks: Tensor) -> Matches:
+        """Search for just the ranges numbered ``blocks`` ``[B]``, each in its own plane of ``pool``."""
         found = []
-        for number, plane in enumerate(planes.split(1)):
+        for number, (plane, domains) in enumerate(zip(planes.split(1), pool.split(1), strict=True)):
             where = blocks[blocks // grid.range_count == number] % grid.range_count
             if len(where):
-                found.append(grid.match(plane, grid.ranges(plane)[:, where], _ISOMETRIES, self._quantizer))
+                found.append(grid.match(domains, grid.ranges(plane)[:, where], _ISOMETRIES, self._quantizer))
         return Matches(*(torch.cat(field, 1)[0] for field in zip(*found, strict=True)))
 
     def _read_tree(self, bits: BitReader, shape: Shape) -> Tree:

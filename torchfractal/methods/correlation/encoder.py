@@ -25,15 +25,24 @@ class Likeness(NamedTuple):
 
 
 class Encoder:
-    """One search of planes ``[P, H, W]`` on the canvas. A link hits below a mean error of ``threshold``."""
+    """A search for the ranges of ``planes`` among domains of ``pool``, both ``[P, H, W]`` on the canvas.
+
+    A link hits below a mean error of ``threshold``.
+    """
 
     def __init__(
-        self, planes: Tensor, grid: Grid, quantizer: Quantizer, threshold: float, likeness: Likeness
+        self,
+        planes: Tensor,
+        pool: Tensor,
+        grid: Grid,
+        quantizer: Quantizer,
+        threshold: float,
+        likeness: Likeness,
     ) -> None:
         self.grid, self.quantizer = grid, quantizer
         self.limit = threshold * grid.block**2
         self.links = Links.of(grid, planes.device)
-        self.pool = SortedPool(planes, grid, likeness.feature)
+        self.pool = SortedPool(pool, grid, likeness.feature)
         self.ranges = Moments.of(grid.ranges(planes).flatten(2).flatten(0, 1))
         self.matcher = Matcher(self.ranges, self.pool, quantizer)
         features = measure(range_blocks(planes, grid.block), likeness.feature)

@@ -12,7 +12,7 @@ from torchfractal._settings import SpatialSettings, TextureSettings
 from torchfractal.bitstream.fields import Reader, floats, varints
 from torchfractal.images.picture import Shape
 from torchfractal.maps.system import MapSystem
-from torchfractal.methods.base import Method
+from torchfractal.methods.collapse import CollageCoder
 from torchfractal.methods.correlation.encoder import Encoder, Likeness
 from torchfractal.methods.correlation.links import Linked
 from torchfractal.methods.correlation.payload import read_payloads, write_payloads
@@ -28,22 +28,24 @@ BASELINE = Jacquin(
 
 
 @dataclass(frozen=True, eq=False)
-class _Correlation(SpatialSettings, Method[Linked]):
+class _Correlation(SpatialSettings, CollageCoder[Linked]):
     """What the two methods share, which is all but their idea of which blocks are alike."""
 
     def canvas(self, shape: Shape) -> tuple[int, int]:
         return BASELINE.canvas(shape)
 
-    def choose(self, images: Tensor) -> Linked:
-        return self.choose_and_count(images)[0]
+    def match(self, images: Tensor) -> Linked:
+        return self.match_and_count(images)[0]
 
-    def choose_and_count(self, images: Tensor) -> tuple[Linked, int]:
-        """``choose`` for ``[N, C, H, W]``, and how many pairs of a range and a domain it compared."""
+    def match_and_count(self, images: Tensor) -> tuple[Linked, int]:
+        """``match`` for ``[N, C, H, W]``, and how many pairs of a range and a domain it compared."""
         count, channels, height, width = images.shape
-        grid = BASELINE.grid((channels, height, width))
-        planes = pad_to(images.detach().flatten(0, 1), grid.height, grid.width)
-        encoder = Encoder(planes, grid, BASELINE.rounding, self.threshold, self._likeness())
+        planes = pad_to(images.detach().flatten(0, 1), *self.canvas((channels, height, width)))
+        encoder = self._encoder(planes, planes)
         return encoder.run(count), encoder.matcher.comparisons
+
+    def rematch(self, symbols: Linked, planes: Tensor, pool: Tensor) -> Linked:
+        return self._encoder(planes, pool).run(1)
 
     def write(self, symbols: Linked, shape: Shape) -> list[bytes]:
         return write_payloads(symbols, BASELINE.grid(shape), BASELINE.rounding)
@@ -56,6 +58,10 @@ class _Correlation(SpatialSettings, Method[Linked]):
 
     def relax(self, symbols: Linked, system: MapSystem, images: Tensor) -> tuple[MapSystem, None]:
         return BASELINE.relax(symbols.choices, system, images)
+
+    def _encoder(self, planes: Tensor, pool: Tensor) -> Encoder:
+        grid = BASELINE.grid((len(planes), planes.shape[1], planes.shape[2]))
+        return Encoder(planes, pool, grid, BASELINE.rounding, self.threshold, self._likeness())
 
     @abstractmethod
     def _likeness(self) -> Likeness: ...
