@@ -20,6 +20,7 @@ PINNED = Path(__file__).parent / "golden" / "interface.txt"
 MEMBERS = {
     "FractalCode": "from_bytes to_bytes save shape dtype bpp method icc_profile version",
     "Method": "settings",
+    "Prediction": "measured",
     "FractalCodec": "forward method quality",
     "PSNRPredictor": "forward fit inverse",
     "MeanScaleQuantizer": "forward indices levels",

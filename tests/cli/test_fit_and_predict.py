@@ -69,6 +69,14 @@ def test_a_folder_ends_with_its_total_unless_in_json(run):
     assert "Total" not in run("predict photos/0.png").out
 
 
+@pytest.mark.parametrize(("flags", "measured"), [("", True), ("--estimator full", False)])
+def test_predict_says_when_it_has_measured(run, flags, measured):
+    torchfractal.write_image(photo(9, 40), "tiny.png")
+    facts = json.loads(run(f"predict tiny.png --json {flags}").out)
+    assert (facts["estimator"], facts["measured"]) == ("full", measured)
+    assert run(f"predict tiny.png {flags}").out.endswith(", measured by decoding\n") is measured
+
+
 @pytest.mark.parametrize(("floor", "meets"), [(10, True), (90, False)])
 def test_at_least(run, floor, meets):
     assert json.loads(run(f"predict photos/0.png --at-least {floor} --json").out)["meets"] is meets

@@ -1,6 +1,8 @@
 """The default coder's PSNR and size, without running it."""
 
+import dataclasses
 import io
+import json
 
 import pytest
 import torch
@@ -15,6 +17,7 @@ from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.encoder import survey
 from torchfractal.methods.adaptive.encoder.encoder import Encoder
 from torchfractal.nn import PSNRPredictor
+from torchfractal.prediction import Prediction
 
 FAST = Adaptive(effort=1)
 PORTRAIT = portrait()
@@ -73,7 +76,28 @@ def test_content_unlike_the_fit_is_coded(image, estimator):
     found = predict_psnr(image, estimator=estimator)
     code = encode(image)
     assert (found.estimator, found.fraction, found.bpp) == ("full", 1, code.bpp)
+    assert found.measured
     assert found.interval[0] <= psnr(image, decode(code)) <= found.interval[1]
+
+
+def test_a_result_says_whether_full_was_measured_or_estimated():
+    image = photo(9, 200)
+    fallen_back, asked = predict_psnr(image), predict_psnr(image, estimator="full")
+    assert fallen_back.estimator == asked.estimator == "full"
+    assert (fallen_back.measured, asked.measured) == (True, False)
+    assert fallen_back.psnr == pytest.approx(psnr(image, decode(encode(image))), abs=1e-6) != asked.psnr
+    assert not any(
+        predict_psnr(x, method).measured
+        for x in (PORTRAIT[:, :64], 0 * image)
+        for method in ("jacquin", "quadtree")
+    )
+    assert not predict_psnr(PORTRAIT).measured
+
+
+def test_a_result_rebuilt_from_its_six_values_is_still_measured():
+    found = predict_psnr(photo(9, 200))
+    values = json.loads(json.dumps(dataclasses.astuple(found)))
+    assert len(values) == 6 and Prediction(*values).measured
 
 
 @pytest.mark.parametrize("jpeg_quality", [60, 90])

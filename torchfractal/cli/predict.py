@@ -108,12 +108,11 @@ def _prediction(prediction: Any, pixels: int) -> tuple[dict[str, Any], str]:
         "acer": prediction.acer,
         "fraction": prediction.fraction,
         "estimator": prediction.estimator,
+        "measured": prediction.measured,
     }
     size = f"{bpp:.3f} bpp, " if bpp else ""
-    return (
-        facts,
-        f"{prediction.psnr:.2f} dB ({low:.2f} to {high:.2f}), {size}{_searched(prediction.fraction)}",
-    )
+    how = _searched(prediction.fraction) + ", measured by decoding" * prediction.measured
+    return facts, f"{prediction.psnr:.2f} dB ({low:.2f} to {high:.2f}), {size}{how}"
 
 
 def _total(found: Sequence[dict[str, Any]], rank: Rank) -> str:

@@ -43,7 +43,8 @@ class Prediction:
         acer: The collage error per pixel, on the 0–255 scale; predicted too if no block was searched.
         fraction: The share of blocks searched.
         interval: Holds the decoded PSNR of most images; docs/prediction.md has the share.
-        estimator: The one that was used.
+        estimator: The one that was used. It is ``"full"`` too if the learned one gave way to coding the
+            image; ``measured`` tells the two apart.
         bpp: Of the whole file; None with ``"llpace"`` and ``"sample"``, which make none.
     """
 
@@ -53,6 +54,13 @@ class Prediction:
     interval: tuple[float, float]
     estimator: str
     bpp: float | None = None
+
+    @property
+    def measured(self) -> bool:
+        """Whether ``psnr`` comes from decoding the image's file, and not from an estimate."""
+        # Not a field, so that stored, unpacked and compared results keep their six values. Only a
+        # measurement has this margin, whereas an estimate's follows from a fitted spread.
+        return self.estimator == "full" and self.interval[0] == self.psnr - _MEASURED_WITHIN
 
 
 @dataclass(frozen=True)
@@ -97,8 +105,8 @@ def predict_psnr(
         device: Where to compute; by default where the image is.
 
     Returns:
-        A ``Prediction``: the PSNR in dB, its interval, the bits per pixel, the ACER, and how much was
-        searched.
+        A ``Prediction``: the PSNR in dB, its interval, the bits per pixel, the ACER, how much was
+        searched, and whether the PSNR was ``measured``.
     """
     if estimator is not None and estimator not in ESTIMATORS:
         raise ValueError(f"unknown estimator {estimator!r}; choose from {', '.join(ESTIMATORS)}")
