@@ -3,7 +3,6 @@
 import argparse
 import warnings
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -44,8 +43,9 @@ def unchecked(image: Tensor, coder: CollageCoder[Any]) -> bytes:
 @torch.no_grad()
 def cost(image: Tensor, coder: CollageCoder[Any], repeats: int) -> float:
     """The time of the check, as a share of an encoding without it."""
-    jobs = {"without": partial(unchecked, image, coder), "with": partial(encode, image, coder)}
-    seconds = best_times(jobs, repeats)
+    seconds = best_times(
+        {"without": lambda: unchecked(image, coder), "with": lambda: encode(image, coder)}, repeats
+    )
     return seconds["with"] / seconds["without"] - 1
 
 
