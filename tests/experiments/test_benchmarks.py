@@ -95,6 +95,13 @@ def test_enlargement(capsys):
     assert len(gains) == len(enlargement.REDUCTIONS) and all(abs(gain) < 3 for gain in gains)
 
 
+@pytest.mark.parametrize(
+    ("gains", "hold"), [((0.2, 0.7, 0.7), True), ((0.1, 0.9, 0.9), False), ((0.4, 0.5, 0.5), False)]
+)
+def test_the_floors_of_enlargement(gains, hold):
+    assert enlargement.floors_hold([enlargement.Result(gain, 0.2, 1, 1) for gain in gains]) == hold
+
+
 def test_graphics(capsys):
     Path("screens").mkdir()
     write_image(screenshot(48, 96), "screens/a.png")

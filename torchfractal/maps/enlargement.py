@@ -38,9 +38,10 @@ def _piece(images: Tensor, scale: Fraction, doublings: int, crop: Rectangle, squ
     """The pixels of the result that start in a square, which is counted from the crop's corner."""
     part = square.grown(0, crop.height, crop.width)
     seen = surroundings(part._replace(top=crop.top + part.top, left=crop.left + part.left), *images.shape[2:])
-    large, zoom = seen.cut(images).clamp(0, 255), 1 << doublings
+    large, zoom = seen.cut(images), 1 << doublings
     for _ in range(doublings):
-        large = doubled(large)
+        # No picture reduces to levels beyond black or white, so back-projection would chase them.
+        large = doubled(large.clamp(0, 255))
 
     top, left, bottom, right = (scaled_length(end, scale) for end in (*part[:2], part.bottom, part.right))
     corner = crop.top - seen.top + top / scale, crop.left - seen.left + left / scale
