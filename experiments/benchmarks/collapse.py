@@ -2,7 +2,7 @@
 
 import argparse
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -17,7 +17,7 @@ from torchfractal.codec.batch import Batch
 from torchfractal.images.folders import list_images
 from torchfractal.images.inputs import as_pictures
 from torchfractal.methods import Jacquin, Quadtree, SpatialCorrelation, TextureCorrelation
-from torchfractal.methods.collapse import CollageCoder
+from torchfractal.methods.collapse import CollageCoder, have_collapsed
 from torchfractal.ops.blocks import range_blocks
 
 CODERS: dict[str, CollageCoder[Any]] = {
@@ -43,10 +43,15 @@ def unchecked(image: Tensor, coder: CollageCoder[Any]) -> bytes:
 @torch.no_grad()
 def cost(image: Tensor, coder: CollageCoder[Any], repeats: int) -> float:
     """The time of the check, as a share of an encoding without it."""
-    seconds = best_times(
-        {"without": lambda: unchecked(image, coder), "with": lambda: encode(image, coder)}, repeats
-    )
-    return seconds["with"] / seconds["without"] - 1
+    # Timed by itself, since the difference between two encodings is smaller than their jitter.
+    images, shape = image[None].float(), (len(image), image.shape[1], image.shape[2])
+    symbols = coder.match(images)
+    jobs: dict[str, Callable[[], object]] = {
+        "encoding": lambda: unchecked(image, coder),
+        "check": lambda: have_collapsed(coder.system(symbols, shape, image.device), images),
+    }
+    seconds = best_times(jobs, repeats)
+    return seconds["check"] / seconds["encoding"]
 
 
 def gains(tiles: Sequence[Tensor], coder: CollageCoder[Any]) -> str:
@@ -65,17 +70,19 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds classic/ and kodak/")
     parser.add_argument("--part", choices=("cost", "gains"), help="by default, both")
-    parser.add_argument("--repeats", type=int, default=9)
+    parser.add_argument("--coders", nargs="+", choices=CODERS, default=CODERS)
+    parser.add_argument("--repeats", type=int, default=5)
     args = parser.parse_args(argv)
+    coders = {name: CODERS[name] for name in args.coders}
     if args.part != "gains":
         images = [grey(args.data / "classic" / f"{name}.png") for name in ("lena", "lena256")]
-        for name, coder in CODERS.items():
+        for name, coder in coders.items():
             shares = [f"{cost(image, coder, args.repeats):+.0%} at {image.shape[1]}" for image in images]
             print(f"{name:14} time {', '.join(shares)}", flush=True)
     if args.part != "cost":
         photographs = map(grey, list_images(args.data / "kodak"))
         tiles = [tile for image in photographs for tile in range_blocks(image, TILE).flatten(0, 2)[:, None]]
-        for name, coder in CODERS.items():
+        for name, coder in coders.items():
             print(f"{name:14} {gains(tiles, coder)}", flush=True)
 
 

@@ -83,7 +83,8 @@ def test_the_short_check_agrees_with_decoding_and_spares_other_files(method):
     scores = map(collage_and_decoded, images, firsts)
     expected = [decoded < min(collage - 4, 48.13) for collage, decoded in scores]
     assert (
-        collapse._collapsed(method.system(method.match(batch), (3, 30, 36), batch.device), batch) == expected
+        collapse.have_collapsed(method.system(method.match(batch), (3, 30, 36), batch.device), batch)
+        == expected
     )
     assert len(set(expected)) == 2
     with warnings.catch_warnings():
@@ -99,7 +100,7 @@ def test_a_picture_that_only_passes_by_the_image_has_collapsed():
     (maps,) = system.maps
     maps.scale.fill_(1)
     maps.offset.fill_(-28 / 10)  # from grey to the image in ten passes, and onwards
-    assert collapse._collapsed(system, image) == [True]
+    assert collapse.have_collapsed(system, image) == [True]
 
 
 def test_an_error_that_no_one_sees_is_no_collapse():
@@ -109,8 +110,8 @@ def test_an_error_that_no_one_sees_is_no_collapse():
     (maps,) = system.maps
     maps.scale.fill_(1)
     maps.offset.fill_(0)  # an exact collage, and a picture that stays at 128
-    assert collapse._collapsed(system, image) == [False]
-    assert collapse._collapsed(system, image - 1) == [True]
+    assert collapse.have_collapsed(system, image) == [False]
+    assert collapse.have_collapsed(system, image - 1) == [True]
 
 
 def test_searching_again_takes_the_best_level_for_each_domain():

@@ -48,7 +48,7 @@ class CollageCoder(Method[Symbols]):
     @torch.no_grad()
     def choose(self, images: Tensor) -> Symbols:
         symbols, shape = self.match(images), _shape(images)
-        collapsed = _collapsed(self.system(symbols, shape, images.device), images)
+        collapsed = have_collapsed(self.system(symbols, shape, images.device), images)
         if not any(collapsed):
             return symbols
         # Payloads are the one form in which every coder's images can be taken apart and put together.
@@ -86,7 +86,7 @@ class CollageCoder(Method[Symbols]):
         return best
 
 
-def _collapsed(system: MapSystem, images: Tensor) -> list[bool]:
+def have_collapsed(system: MapSystem, images: Tensor) -> list[bool]:
     """Which of ``images`` ``[N, C, H, W]`` decode far below their collage.
 
     This is ``system.attractor()``, cut short since all its passes would cost up to half an encoding. An
