@@ -32,7 +32,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     resizing = parser.add_mutually_exclusive_group()
     resizing.add_argument(
-        "--scale", type=float, default=1.0, help="resolution, such as 2 or 0.5 (default: 1)"
+        "--scale",
+        type=float,
+        default=1.0,
+        help="decode this many times as large, such as 2 or 0.5 (default: 1)",
     )
     resizing.add_argument(
         "--size", type=positive_integer, nargs=2, metavar=("HEIGHT", "WIDTH"), help="resize to this"

@@ -83,7 +83,8 @@ def decode(
 
     Args:
         code: A ``FractalCode``, the bytes of a file, a path, a binary file object, or a list of these.
-        scale: Decode this many times as large, by iterating the maps on that grid. Sides round up.
+        scale: Decode this many times as large; sides round up. The default coder enlarges its picture with
+            detail borrowed from the picture itself, and the papers' coders run their maps on a finer grid.
         device: Where to compute; by default where the code was made, or the CPU for a file.
         dtype: uint8, uint16, or a float type for values in [0, 1]; by default the code's ``dtype``.
             Measurements and signed integers take that, or a float type for their values as they are.
