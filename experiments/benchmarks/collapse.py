@@ -77,7 +77,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if args.part != "gains":
         images = [grey(args.data / "classic" / f"{name}.png") for name in ("lena", "lena256")]
         for name, coder in coders.items():
-            shares = [f"{cost(image, coder, args.repeats):+.0%} at {image.shape[1]}" for image in images]
+            shares = [f"{cost(image, coder, args.repeats):.0%} at {image.shape[1]}" for image in images]
             print(f"{name:14} time {', '.join(shares)}", flush=True)
     if args.part != "cost":
         photographs = map(grey, list_images(args.data / "kodak"))

@@ -16,6 +16,6 @@ def test_it_prints_the_cost_and_counts_the_collapses(tmp_path, capsys, monkeypat
         write_image(200 + image // 16 if "sky" in name else image, tmp_path / f"{name}.png")
     collapse.main([str(tmp_path), "--repeats", "1"])
     *costs, spared, mended = capsys.readouterr().out.splitlines()
-    assert [bool(re.search(r"time [+-]\d+% at 32, ", line)) for line in costs] == [True, True]
+    assert [bool(re.search(r"time \d+% at 32, ", line)) for line in costs] == [True, True]
     assert "0 of 2 tiles collapse, +0.0 dB" in spared
     assert re.search(r"[12] of 2 tiles collapse, \+[1-9]", mended)

@@ -1,8 +1,9 @@
 from fractions import Fraction
 
 import pytest
+import torch.nn.functional as F
 
-from tests.pictures import photo
+from tests.pictures import photo, screenshot
 from torchfractal.images.view import Rectangle
 from torchfractal.maps import enlargement
 
@@ -13,3 +14,16 @@ def test_squares_join_without_seams(monkeypatch, scale):
     whole = enlargement.enlarged(images, Fraction(scale), crop)
     monkeypatch.setattr(enlargement, "_SIDE", 96)
     assert (enlargement.enlarged(images, Fraction(scale), crop) - whole).abs().max() < 0.2
+
+
+@pytest.mark.parametrize("scale", [2, 3, 4])
+@pytest.mark.parametrize("picture", [photo, screenshot])
+def test_the_result_agrees_with_the_small_picture_better_than_interpolation(picture, scale):
+    small = picture()[None, :3, :48, :64].float()
+    ours = enlargement.enlarged(small, Fraction(scale), Rectangle(0, 0, 48, 64))
+    interpolated = F.interpolate(small, scale_factor=scale, mode="bicubic")
+    errors = [
+        (F.interpolate(large.clamp(0, 255), (48, 64), mode="bicubic", antialias=True) - small).std()
+        for large in (ours, interpolated)
+    ]
+    assert errors[0] < 0.6 * errors[1]
