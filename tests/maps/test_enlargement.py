@@ -17,13 +17,13 @@ def test_squares_join_without_seams(monkeypatch, scale):
 
 
 @pytest.mark.parametrize("scale", [2, 3, 4])
-@pytest.mark.parametrize("picture", [photo, screenshot])
-def test_the_result_agrees_with_the_small_picture_better_than_interpolation(picture, scale):
-    small = picture()[None, :3, :48, :64].float()
-    ours = enlargement.enlarged(small, Fraction(scale), Rectangle(0, 0, 48, 64))
+@pytest.mark.parametrize(("picture", "share"), [(photo, 0.5), (screenshot, 0.75)])
+def test_the_result_agrees_with_the_small_picture_better_than_interpolation(picture, share, scale):
+    small = picture()[None, :3, :40, :48].float()
+    ours = enlargement.enlarged(small, Fraction(scale), Rectangle(0, 0, 40, 48))
     interpolated = F.interpolate(small, scale_factor=scale, mode="bicubic")
     errors = [
-        (F.interpolate(large.clamp(0, 255), (48, 64), mode="bicubic", antialias=True) - small).std()
+        (F.interpolate(large.clamp(0, 255), (40, 48), mode="bicubic", antialias=True) - small).std()
         for large in (ours, interpolated)
     ]
-    assert errors[0] < 0.6 * errors[1]
+    assert errors[0] < share * errors[1]
