@@ -31,8 +31,8 @@ NOT_CONSTRUCTED = {"FractalCode", "FormatError", "Method", "PredictorFit", "Quan
 
 _INTRODUCTION = """# Reference
 
-Every public name, with its arguments and results. These keep working in later releases; everything else in the package may change.
-The [API guide](api.md) says how they fit together.
+Every public name, with its arguments and results. These keep working in later releases; everything else
+in the package may change. The [API guide](api.md) says how they fit together.
 The examples need `import os, torch, torchfractal`.
 `python -m scripts.reference` makes this page from the docstrings.
 """

@@ -73,7 +73,22 @@ def test_content_unlike_the_fit_is_coded(image, estimator):
     found = predict_psnr(image, estimator=estimator)
     code = encode(image)
     assert (found.estimator, found.fraction, found.bpp) == ("full", 1, code.bpp)
+    assert found.measured
     assert found.interval[0] <= psnr(image, decode(code)) <= found.interval[1]
+
+
+def test_a_result_says_whether_full_was_measured_or_estimated():
+    image = photo(9, 200)
+    fallen_back, asked = predict_psnr(image), predict_psnr(image, estimator="full")
+    assert fallen_back.estimator == asked.estimator == "full"
+    assert (fallen_back.measured, asked.measured) == (True, False)
+    assert fallen_back.psnr == pytest.approx(psnr(image, decode(encode(image))), abs=1e-6) != asked.psnr
+    assert not any(
+        predict_psnr(x, method).measured
+        for x in (PORTRAIT[:, :64], 0 * image)
+        for method in ("jacquin", "quadtree")
+    )
+    assert not predict_psnr(PORTRAIT).measured
 
 
 @pytest.mark.parametrize("jpeg_quality", [60, 90])

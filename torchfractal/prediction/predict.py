@@ -43,8 +43,10 @@ class Prediction:
         acer: The collage error per pixel, on the 0–255 scale; predicted too if no block was searched.
         fraction: The share of blocks searched.
         interval: Holds the decoded PSNR of most images; docs/prediction.md has the share.
-        estimator: The one that was used.
+        estimator: The one that was used. It is ``"full"`` too if the learned one gave way to coding the
+            image; ``measured`` tells the two apart.
         bpp: Of the whole file; None with ``"llpace"`` and ``"sample"``, which make none.
+        measured: Whether ``psnr`` comes from decoding the image's file, and not from an estimate.
     """
 
     psnr: float
@@ -53,6 +55,7 @@ class Prediction:
     interval: tuple[float, float]
     estimator: str
     bpp: float | None = None
+    measured: bool = False
 
 
 @dataclass(frozen=True)
@@ -97,8 +100,8 @@ def predict_psnr(
         device: Where to compute; by default where the image is.
 
     Returns:
-        A ``Prediction``: the PSNR in dB, its interval, the bits per pixel, the ACER, and how much was
-        searched.
+        A ``Prediction``: the PSNR in dB, its interval, the bits per pixel, the ACER, how much was
+        searched, and whether the PSNR was ``measured``.
 
     Example:
         >>> prediction = torchfractal.predict_psnr(torch.rand(3, 64, 96), quality=60)
@@ -209,7 +212,8 @@ def _measured(line: PSNRPredictor, coding: Coding) -> Prediction:
     """What the learned estimator falls back on: decoding. An exact copy counts as a flat image does."""
     real = coding.outcome.psnr
     psnr = real if math.isfinite(real) else line(0.0).item() + headroom(stretch_of(coding.batch))
-    return Prediction(psnr, coding.acer, 1.0, (psnr - _MEASURED_WITHIN, real + _MEASURED_WITHIN), "full")
+    interval = psnr - _MEASURED_WITHIN, real + _MEASURED_WITHIN
+    return Prediction(psnr, coding.acer, 1.0, interval, "full", measured=True)
 
 
 def _full(line: PSNRPredictor, coding: Coding) -> Prediction:
