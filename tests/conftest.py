@@ -4,7 +4,9 @@ import pytest
 import torch
 
 from tests.pictures import photo
+from tests.small_kernels import SmallKernels
 from tests.warm import CACHE, collect_garbage_rarely
+from torchfractal.kernels import compile_pool
 
 
 def pytest_configure():
@@ -18,6 +20,14 @@ def seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True)
+def compiled_so_far():
+    """What an earlier test left compiling must not land in a cache folder that this one names."""
+    for pool in list(compile_pool._pools.values()):
+        with pool._changed:
+            pool._changed.wait_for(lambda pool=pool: not pool._is_busy())
+
+
 @pytest.fixture
 def rgb():
     """uint8 ``[3, 40, 48]``."""
@@ -28,3 +38,8 @@ def rgb():
 def grey():
     """uint8 ``[1, 48, 64]``."""
     return photo(48, 64, channels=1, seed=1)
+
+
+@pytest.fixture
+def small(tmp_path, monkeypatch):
+    return SmallKernels(tmp_path, monkeypatch)

@@ -9,11 +9,14 @@ from contextlib import suppress
 from pathlib import Path
 
 _MOST_LINKS = 40  # that Linux follows in one path
-_ACL = "system.posix_acl_access"
+ACL = "system.posix_acl_access"
 
 
-def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
-    """Put ``data`` at ``path`` whole, or leave whatever was there untouched. A stream is just written to."""
+def write_atomically(path: str | os.PathLike[str], data: bytes, mode: int = 0o666) -> None:
+    """Put ``data`` at ``path`` whole, or leave whatever was there untouched. A stream is just written to.
+
+    A new file gets ``mode``, less the umask.
+    """
     try:
         if os.fspath(path).endswith(("/", os.sep)):  # which resolving the path would forget
             raise IsADirectoryError(errno.EISDIR, "a folder was named in place of a file")
@@ -21,7 +24,7 @@ def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
             _pour(Path(path), data)
         else:
             # Write through a symbolic link, as open() would, instead of replacing the link.
-            _replace(Path(os.path.realpath(path)), data)
+            _replace(Path(os.path.realpath(path)), data, mode)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
 
@@ -57,7 +60,7 @@ def keep_permissions(old: Path, new: Path) -> None:
         new.chmod(stat.S_IMODE(status.st_mode) & ~(stat.S_ISUID | stat.S_ISGID))
     if sys.platform == "linux":
         with suppress(OSError):  # Most files have none.
-            os.setxattr(new, _ACL, os.getxattr(old, _ACL))
+            os.setxattr(new, ACL, os.getxattr(old, ACL))
 
 
 def cache_folder() -> Path:
@@ -79,11 +82,11 @@ def _pour(stream: Path, data: bytes) -> None:
             file.write(data)
 
 
-def _replace(target: Path, data: bytes) -> None:
+def _replace(target: Path, data: bytes, mode: int) -> None:
     # The same folder keeps the rename atomic; a name of its own leaves room for the longest target name.
     temporary = target.parent / f".{secrets.token_hex(8)}.tmp"
     # What replaces a private file must at no moment be open to others.
-    mode = 0o600 if target.exists() else 0o666
+    mode = 0o600 if target.exists() else mode
     try:
         with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             file.write(data)

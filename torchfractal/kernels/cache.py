@@ -7,9 +7,9 @@ checksum is tested before it is loaded. Whatever goes wrong, the kernel is simpl
 
 import functools
 import hashlib
-import multiprocessing
-import pickle
+import os
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -19,58 +19,127 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
-from numba.core import config, serialize
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
 
 from torchfractal import __version__
+from torchfractal._support.permissions import writable_by_others
 from torchfractal._support.storage import cache_folder, write_atomically
+from torchfractal.kernels import processors
+from torchfractal.kernels.numba_internals import Signature
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
-_TOOLCHAIN_FILES = "jit.py", "lowering.py", "simd.py", "integer_simd.py"
+_TOOLCHAIN_FILES = "jit.py", "lowering.py", "simd.py", "integer_simd.py", "numba_internals.py"
+
+# Anyone may read, since the code holds nothing of its user's, and only the owner may write.
+_FOLDER_MODE, _FILE_MODE = 0o755, 0o644
 
 
-class DiskCache(NullCache):  # type: ignore[misc]
-    """The cache of one kernel, in the form that Numba's dispatcher calls."""
+def folder() -> Path:
+    """Where the files are. It raises ``RuntimeError`` for a user without a home."""
+    return cache_folder() / "kernels"
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        with suppress(Exception):
-            path = self._path(signature, context.codegen())
+def source_key(function: Callable[..., Any], signature: Signature) -> str:
+    """A name for all that a kernel's code is made from, but for the processor."""
+    digest = hashlib.sha256(repr((signature, _settings())).encode())
+    for ingredient in _ingredients(function, set()):
+        digest.update(ingredient)
+    return f"{function.__name__}-{digest.hexdigest()[:24]}"
+
+
+def read(key: str, processor: str) -> bytes | None:
+    """The code stored under a ``source_key``, if it is whole and no other user can have written it."""
+    with suppress(OSError, RuntimeError):
+        path = _path(key, processor)
+        if not writable_by_others(path, cache_folder()):
             data = path.read_bytes()
-            if data[:_DIGEST_BYTES] == _checksum(path, data[_DIGEST_BYTES:]):
-                return CompileResult._rebuild(context, *pickle.loads(data[_DIGEST_BYTES:]))
-        _announce()
+            if data[:_DIGEST_BYTES] == _checksum(path, code := data[_DIGEST_BYTES:]):
+                return code
+    return None
+
+
+def write(key: str, processor: str, code: bytes) -> None:
+    """Store ``code`` in one rename, if the folder allows it."""
+    with suppress(OSError, RuntimeError):
+        make_folder()
+        path = _path(key, processor)
+        path.unlink(missing_ok=True)  # or it would pass on its owner and mode
+        write_atomically(path, _checksum(path, code) + code, _FILE_MODE)
+
+
+def make_folder(umask_applies: bool = True) -> None:
+    """Make the folder, or raise ``OSError`` if it is not fit to hold code."""
+    if problem := _exposure():
+        raise PermissionError(problem)
+    for place in (*reversed(folder().parents), folder()):
+        if not place.is_dir():
+            place.mkdir(_FOLDER_MODE, exist_ok=True)
+            if not umask_applies:
+                place.chmod(_FOLDER_MODE)
+
+
+def let_others_read(key: str, processor: str) -> None:
+    """Open a stored file and its folder to every user, whatever the umask was."""
+    for place, mode in ((folder(), _FOLDER_MODE), (_path(key, processor), _FILE_MODE)):
+        if place.stat().st_mode & mode != mode:
+            place.chmod(mode)
+
+
+def open_lock(processor: str) -> int:
+    """A descriptor of the file that a process locks while it compiles what others like it would."""
+    make_folder()
+    digest = hashlib.sha256(repr((processors.identity(processor), _settings())).encode())
+    # Whoever can open it can hold the others up.
+    return os.open(folder() / f"{digest.hexdigest()[:12]}.lock", os.O_RDWR | os.O_CREAT, 0o600)
+
+
+def warn_if_exposed() -> None:
+    """Say why every process compiles anew, where that is for a folder that others can write."""
+    with suppress(OSError, RuntimeError):
+        if problem := _exposure():
+            _warn_once(problem)
+
+
+@functools.cache
+def _warn_once(problem: str) -> None:
+    warnings.warn(problem, RuntimeWarning, stacklevel=1)
+
+
+def _exposure() -> str | None:
+    if (place := writable_by_others(folder(), cache_folder())) is None:
         return None
+    return (
+        f"no compiled code is kept in {folder()} or loaded from it, since another user can write to {place}; "
+        "let only yourself or root do so, or set TORCHFRACTAL_CACHE to another folder"
+    )
 
-    def save_overload(self, signature: Any, result: Any) -> None:
-        """Processes that start together may each compile, but each stores a whole file in one rename."""
-        if result.library.has_dynamic_globals:  # addresses that hold in this process only
-            return
-        with suppress(Exception):
-            path, data = self._path(signature, result.codegen), serialize.dumps(result._reduce())
-            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            write_atomically(path, _checksum(path, data) + data)
 
-    def _path(self, signature: Any, codegen: Any) -> Path:
-        digest = hashlib.sha256(repr((signature, codegen.magic_tuple(), config.BOUNDSCHECK)).encode())
-        for ingredient in (_toolchain(), *_ingredients(self._function, set())):
-            digest.update(ingredient)
-        return cache_folder() / "kernels" / f"{self._function.__name__}-{digest.hexdigest()[:24]}.bin"
+def _path(key: str, processor: str) -> Path:
+    digest = hashlib.sha256(repr(processors.identity(processor)).encode())
+    return folder() / f"{key}-{digest.hexdigest()[:12]}.bin"
 
 
 def _checksum(path: Path, data: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + data).digest()
 
 
+def _settings() -> tuple[object, ...]:
+    return _toolchain(), numba.config.OPT, bool(numba.config.BOUNDSCHECK)
+
+
+def code_size(function: Callable[..., Any]) -> int:
+    """The bytecode of a kernel and its helpers, with which the time to compile it grows."""
+    functions: set[Any] = set()
+    for _ in _ingredients(function, functions):
+        pass
+    return sum(len(function.__code__.co_code) for function in functions)
+
+
 @functools.cache
 def _toolchain() -> bytes:
     """All that turns a function into machine code."""
-    versions = __version__, sys.version, numba.__version__, llvmlite.__version__, np.__version__, config.OPT
+    versions = __version__, sys.version, numba.__version__, llvmlite.__version__, np.__version__
     sources = (Path(__file__).with_name(name).read_bytes() for name in _TOOLCHAIN_FILES)
-    return repr(versions).encode() + b"".join(sources)
+    return hashlib.sha256(repr(versions).encode() + b"".join(sources)).digest()
 
 
 def _ingredients(value: object, seen: set[object]) -> Iterator[bytes]:
@@ -88,16 +157,3 @@ def _ingredients(value: object, seen: set[object]) -> Iterator[bytes]:
         yield repr((value.dtype, value.shape)).encode() + value.tobytes()
     elif not isinstance(value, ModuleType):
         yield repr(value).encode()
-
-
-@functools.cache
-def _announce() -> None:
-    """Nobody expects this wait, so a terminal is told of it, once, and not again by every worker."""
-    is_worker = multiprocessing.parent_process() is not None
-    if sys.stderr and sys.stderr.isatty() and not (is_worker and _worker_number() > 1):
-        print("torchfractal: compiling for this processor; later runs will start at once", file=sys.stderr)
-
-
-def _worker_number() -> int:
-    number = multiprocessing.current_process().name.rpartition("-")[2]
-    return int(number) if number.isdecimal() else 1

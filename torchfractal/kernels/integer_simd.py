@@ -11,10 +11,10 @@ from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from torchfractal.kernels.lowering import INT32, Value, call, on_vectors
+from torchfractal.kernels.numba_internals import check_bounds
 
 LANES = 8
 
@@ -112,7 +112,7 @@ def _address(context: Any, builder: Any, kind: Any, array: Value, index: Value, 
     fields = context.make_array(kind)(context, builder, array)
     if context.enable_boundscheck:
         for end in (index, builder.add(index, _INT64(count - 1))):
-            cgutils.do_boundscheck(context, builder, end, fields.nitems)
+            check_bounds(context, builder, end, fields.nitems)
     return builder.gep(fields.data, [index])
 
 

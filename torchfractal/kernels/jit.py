@@ -4,18 +4,18 @@ Compiled code allocates nothing, checks no bounds and does not hold the GIL. Its
 each argument always has the same dtype and rank, since any other would be compiled anew.
 """
 
+import functools
 import math
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from torchfractal.kernels.cache import DiskCache
+from torchfractal.kernels import loading
+from torchfractal.kernels.numba_internals import dispatcher_without_jit
 
 Array: TypeAlias = NDArray[Any]
 Record: TypeAlias = Any  # one element of a structured array, whose fields compiled code reads as attributes
@@ -45,9 +45,13 @@ class Strided(NamedTuple):
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls, on its first call, or load it from the cache."""
-    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
-    dispatcher._cache = DiskCache(function)
+    """A function that only Python calls. Its first call loads it from the cache, or has it compiled."""
+    options = {"nogil": True, **_OPTIONS}
+    if not numba.config.DISABLE_JIT:
+        dispatcher = numba.njit(**options)(function)
+    elif (dispatcher := dispatcher_without_jit(function, options)) is None:
+        return cast(Function, loading.refuse_without_jit)
+    dispatcher.compile = functools.partial(loading.provide, dispatcher)
     return cast(Function, dispatcher)
 
 
@@ -81,12 +85,3 @@ def zeros(*shape: int) -> Array:
     array = empty(*shape)
     array.fill(0)
     return array
-
-
-if hasattr(os, "register_at_fork"):
-    # A child forked while another thread compiles would inherit a lock that nobody releases.
-    os.register_at_fork(
-        before=global_compiler_lock.acquire,
-        after_in_parent=global_compiler_lock.release,
-        after_in_child=global_compiler_lock.release,
-    )

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba.core import cgutils
 
 Value: TypeAlias = Any  # of LLVM
 
@@ -14,7 +13,8 @@ INT32 = ir.IntType(32)
 def call(builder: Any, name: str, result: Any, *values: Value) -> Value:
     """Call the intrinsic ``llvm.<name>``, which returns the type ``result``."""
     kind = ir.FunctionType(result, [value.type for value in values])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), values)
+    module, symbol = builder.module, f"llvm.{name}"
+    return builder.call(module.globals.get(symbol) or ir.Function(module, kind, symbol), values)
 
 
 def shuffle(builder: Any, a: Value, b: Value, lanes: Iterable[int]) -> Value:

@@ -14,10 +14,10 @@ from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from torchfractal.kernels.lowering import INT32, Value, broadcast, call, on_vectors, shuffle
+from torchfractal.kernels.numba_internals import check_bounds
 
 LANES = 16
 
@@ -133,7 +133,7 @@ class _Memory:
         if context.enable_boundscheck:
             with builder.if_then(builder.icmp_signed(">", count, count.type(0))):
                 for index in (at, builder.add(at, builder.sub(count, count.type(1)))):
-                    cgutils.do_boundscheck(context, builder, index, fields.nitems)
+                    check_bounds(context, builder, index, fields.nitems)
         self.builder, self.dtype, self.element = builder, kind.dtype, context.get_data_type(kind.dtype)
         self.start, self.count = builder.gep(fields.data, [at]), count
         self.lanes = ir.VectorType(self.element, LANES)

@@ -1,0 +1,144 @@
+"""A kernel's first call: its code comes from the cache, else the compile pool, else this process."""
+
+import logging
+import multiprocessing
+import queue
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NoReturn, TypeVar
+
+import numba
+
+from torchfractal.kernels import cache, numba_internals, processors, signatures
+from torchfractal.kernels.compile_pool import Job, pool
+from torchfractal.kernels.numba_internals import Dispatcher, Signature
+
+Result = TypeVar("Result")
+
+_POLL_SECONDS = 0.1  # On Windows, a wait without a timeout cannot be interrupted.
+
+misses: list[str] = []  # the kernels that this process did not find in the cache
+is_announced = threading.Event()  # whether the user knows that kernels are being compiled
+
+
+def provide(kernel: Dispatcher, signature: Signature) -> Any:
+    """In place of the dispatcher's ``compile``, which it calls for arguments of a new type."""
+    job = Job.of(kernel, signature)
+    interruptibly(lambda stop: obtain(job, lambda: _needed_with(job), stop))
+    return kernel.get_overload(signature)
+
+
+def obtain(job: Job, ahead: Callable[[], Iterable[Job]], stop: threading.Event) -> None:
+    """Give a kernel its code. If that must be compiled, spare cores take the jobs ``ahead``."""
+    kernel, signature, key = job
+    if signature in kernel.signatures:
+        return
+    if numba_internals.can_share():
+        for processor in processors.runnable():
+            if (code := cache.read(key, processor)) and numba_internals.load(kernel, signature, code):
+                return
+    misses.append(key)
+    _announce()
+    if numba_internals.can_share():
+        cache.warn_if_exposed()
+        code = pool(processors.NATIVE).code(job, lambda: filter(_is_missing, ahead()), stop)
+        if stop.is_set() or (code and numba_internals.load(kernel, signature, code)):
+            return
+    _compile_here(job)
+
+
+def interruptibly(work: Callable[[threading.Event], Result]) -> Result:
+    """Run ``work`` in another thread, so that Ctrl-C always raises here. That sets the event it is given.
+
+    Python raises ``KeyboardInterrupt`` in whatever code the main thread runs. Within a callback from LLVM it
+    would be lost, and leave LLVM with half a result.
+    """
+    stop = threading.Event()
+    if threading.current_thread() is not threading.main_thread():
+        return work(stop)
+    outcomes: queue.SimpleQueue[tuple[Any, BaseException | None]] = queue.SimpleQueue()
+
+    def run() -> None:
+        try:
+            outcomes.put((work(stop), None))
+        except BaseException as error:
+            outcomes.put((None, error))
+
+    outcome = None
+    try:
+        try:
+            threading.Thread(target=run, name="torchfractal-load").start()
+        except RuntimeError:  # The interpreter is exiting, or allows no more threads.
+            run()
+        while outcome is None:
+            with suppress(queue.Empty):
+                outcome = outcomes.get(timeout=_POLL_SECONDS)
+    finally:
+        stop.set()
+    result, error = outcome
+    if error:
+        raise error
+    return result
+
+
+def refuse_without_jit(*_: object) -> NoReturn:
+    raise RuntimeError(
+        "torchfractal's kernels cannot run as plain Python, and no other process could compile them; "
+        "unset NUMBA_DISABLE_JIT"
+    )
+
+
+def _needed_with(job: Job) -> Iterator[Job]:
+    for name in signatures.needed_with(signatures.name_of(job.kernel.py_func)):
+        with suppress(ImportError, AttributeError, TypeError):  # An outdated record costs only time.
+            yield Job.of(*signatures.find(name))
+
+
+def _is_missing(job: Job) -> bool:
+    is_loaded = job.signature in job.kernel.signatures
+    return not is_loaded and not any(cache.read(job.key, processor) for processor in processors.runnable())
+
+
+def _compile_here(job: Job) -> None:
+    kernel, signature, key = job
+    if numba.config.DISABLE_JIT:
+        refuse_without_jit()
+    with _without_debug_log():
+        type(kernel).compile(kernel, signature)
+    if code := numba_internals.dump(kernel, signature):
+        cache.write(key, processors.NATIVE, code)
+
+
+@contextmanager
+def _without_debug_log() -> Iterator[None]:
+    """Numba logs thousands of lines a kernel. Those of other threads are not ours to drop."""
+    thread = threading.get_ident()
+
+    def passes(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.WARNING or threading.get_ident() != thread
+
+    names = [name for name in list(logging.root.manager.loggerDict) if name.startswith("numba.")]
+    for name in names:
+        logging.getLogger(name).addFilter(passes)
+    try:
+        yield
+    finally:
+        for name in names:
+            logging.getLogger(name).removeFilter(passes)
+
+
+def _announce() -> None:
+    """Nobody expects this wait, so a terminal is told of it, once, and not again by every worker."""
+    if is_announced.is_set():
+        return
+    is_announced.set()
+    is_worker = multiprocessing.parent_process() is not None
+    if sys.stderr and sys.stderr.isatty() and not (is_worker and _worker_number() > 1):
+        print("torchfractal: compiling for this processor; later runs will start at once", file=sys.stderr)
+
+
+def _worker_number() -> int:
+    number = multiprocessing.current_process().name.rpartition("-")[2]
+    return int(number) if number.isdecimal() else 1
