@@ -6,6 +6,8 @@ import torch
 from PIL import Image
 
 import torchfractal
+from torchfractal.cli import demo
+from torchfractal.kernels import loading
 
 
 @pytest.mark.slow
@@ -53,3 +55,21 @@ def test_a_named_folder_and_the_input_are_protected(refused):
 def test_too_many_channels_leave_no_folder(refused):
     np.save("bands.npy", np.zeros((20, 20, 5), np.uint8))
     assert "at most 4 channels" in refused("demo bands.npy")
+
+
+def test_a_run_that_compiles_is_its_own_step_and_is_not_the_timed_one(run, monkeypatch):
+    encode, clock = torchfractal.encode, [0]
+    torchfractal.decode(encode("photo.png", "jacquin"))
+    monkeypatch.setattr(demo, "perf_counter", lambda: clock[0])
+    monkeypatch.setattr(loading, "misses", [])
+
+    def slow_at_first(*arguments, **options):
+        clock[0] += 2 if loading.misses else 40
+        loading.misses[:] = ["a kernel"]
+        return encode(*arguments, **options)
+
+    monkeypatch.setattr(torchfractal, "encode", slow_at_first)
+    first, second = (run("demo photo.png --method jacquin").out for _ in range(2))
+    assert first.startswith("Compiled in 40 s")
+    assert "2.00 s to encode" in first
+    assert first.splitlines()[1:] == second.splitlines()

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from torchfractal import __version__
-from torchfractal.cli import compare, decode, demo, encode, fit, info, predict
+from torchfractal.cli import compare, compile, decode, demo, encode, fit, info, predict
 from torchfractal.cli.messages import UsageError, complain, explain
 from torchfractal.cli.streams import StandardInput
 
@@ -25,6 +25,7 @@ _COMMANDS = {
     "predict": predict,
     "fit": fit,
     "demo": demo,
+    "compile": compile,
 }
 
 # The last two are what a shell reports for a program that SIGINT or SIGPIPE ended.

@@ -56,9 +56,13 @@ def run(args: argparse.Namespace) -> int:
     if args.image is None and method.takes_target:
         target = target or {"quality": _SAMPLE_QUALITY}
 
+    from torchfractal._support.progress import showing
     from torchfractal._support.storage import write_atomically
     from torchfractal.cli.demo_figure import draw_decoding
     from torchfractal.images.files import read_picture, write_picture
+    from torchfractal.kernels import loading
+    from torchfractal.kernels.precompile import prepare
+    from torchfractal.methods import Adaptive
 
     picture = read_picture(source, lossless=bool(args.lossless))
     original = picture.pixels
@@ -67,12 +71,21 @@ def run(args: argparse.Namespace) -> int:
 
     # Naming the functions imports them, which should not count as coding time.
     encode, decode = torchfractal.encode, torchfractal.decode
-    started = perf_counter()
-    code = encode(picture, method, **target, device=args.device, progress=not args.quiet)
-    data = code.to_bytes()
-    encoded = perf_counter()
-    decoded = decode(data, device=args.device, progress=not args.quiet).cpu()
-    finished = perf_counter()
+    loading.is_announced.set()  # The demo has a bar and a line for that.
+    began, missed_before = perf_counter(), len(loading.misses)
+    if isinstance(method, Adaptive) and not args.lossless:
+        with showing(not args.quiet):
+            prepare("encode")
+    while True:
+        started, missed = perf_counter(), len(loading.misses)
+        code = encode(picture, method, **target, device=args.device, progress=not args.quiet)
+        data = code.to_bytes()
+        encoded = perf_counter()
+        decoded = decode(data, device=args.device, progress=not args.quiet).cpu()
+        finished = perf_counter()
+        # A run that had to wait for further kernels was part of compiling, and says nothing of coding.
+        if args.quiet or len(loading.misses) == missed:
+            break
 
     size = f"{len(data):,} bytes, {code.bpp:.3f} bpp"
     figure = draw_decoding(original, code, decoded, size)
@@ -82,6 +95,8 @@ def run(args: argparse.Namespace) -> int:
     write_atomically(figure_path, figure)
 
     if not args.quiet:
+        if missed > missed_before:
+            say(f"Compiled in {started - began:.0f} s for this processor; the times below leave that out")
         say(f"Image    {source.name}: {dimensions(code.shape)}")
         say(f"Size     {size} (raw pixels: {decoded.nbytes:,} bytes)")
         say(f"PSNR     {float(torchfractal.psnr(original, decoded)):.2f} dB")

@@ -9,6 +9,11 @@ def add_work_options(parser: argparse.ArgumentParser) -> None:
     """Add ``--device``, ``--force`` and ``--quiet``, for a command that computes and writes files."""
     add_device(parser)
     parser.add_argument("-f", "--force", action="store_true", help="replace existing output files")
+    add_quiet(parser)
+
+
+def add_quiet(parser: argparse.ArgumentParser) -> None:
+    """Add ``--quiet``."""
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
 
