@@ -3,6 +3,7 @@
 It also counts what a real one would be asked to do.
 """
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -30,6 +31,13 @@ _WAITING = {
     aten.bincount,
 }
 _FREE = {aten.empty, aten.empty_like, aten.new_empty, aten.empty_strided, aten._unsafe_view}
+# Under ``use_deterministic_algorithms``, CUDA raises for these.
+_NONDETERMINISTIC = {
+    aten.upsample_bicubic2d_backward,
+    aten._upsample_bilinear2d_aa_backward,
+    aten._adaptive_avg_pool2d_backward,
+}
+_SHARED_BYTES = 48 << 10
 
 requests = Counter[str]()  # "launches" of kernels, "syncs" of the host, and "copies" to the device
 
@@ -68,13 +76,8 @@ def _run(func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     may_mix = op is aten.copy_ or (op in _INDEXING and isinstance(args[0], Remote))
     if remote and not may_mix and local:
         raise RuntimeError(f"{func} mixes devices")
-    if remote and op in _MATMULS and not args[0].is_floating_point():
-        raise RuntimeError("the accelerator has no integer matmul")
-    # MPS lacks these two in the oldest PyTorch that is supported.
-    if remote and op in (aten.scatter_reduce, aten.scatter_reduce_) and args[0].dtype == torch.int64:
-        raise RuntimeError("the accelerator has no scatter_reduce for int64")
-    if remote and op is aten._upsample_bicubic2d_aa_backward:
-        raise RuntimeError("the accelerator has no backward pass for antialiased bicubic")
+    if remote and (lack := _lack(op, args)):
+        raise RuntimeError(f"the accelerator has no {lack}")
     if kwargs.get("device") is not None:
         remote, kwargs = kwargs["device"] == DEVICE, {**kwargs, "device": torch.device("cpu")}
 
@@ -88,6 +91,32 @@ def _run(func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     if args and func._schema.is_mutable and result is held_args[0]:
         return args[0]
     return tree_map_only(Tensor, Remote, result) if remote else result
+
+
+def _lack(op: Any, args: Any) -> str | None:
+    """What CUDA or MPS would need for this op, and does not have."""
+    if op in _MATMULS and not args[0].is_floating_point():
+        return "integer matmul"
+    # MPS lacks these two in the oldest PyTorch that is supported.
+    if op in (aten.scatter_reduce, aten.scatter_reduce_) and args[0].dtype == torch.int64:
+        return "scatter_reduce for int64"
+    if op is aten._upsample_bicubic2d_aa_backward:
+        return "backward pass for antialiased bicubic"
+    if op in _NONDETERMINISTIC and torch.are_deterministic_algorithms_enabled():
+        return f"deterministic {op.__name__}"
+    if op is aten._adaptive_avg_pool2d and any(max(pair) % min(pair) for pair in _sides(args)):  # MPS
+        return "adaptive pooling to sizes that do not divide"
+    if op is aten._upsample_bicubic2d_aa:
+        # CUDA keeps the weights of a block of threads, and a buffer, in shared memory.
+        tall, wide = (1 + 2 * math.ceil(2 * max(old / new, 1)) for old, new in _sides(args))
+        if 4 * (32 * wide + 33 * tall) > _SHARED_BYTES:
+            return "shared memory for so large a reduction"
+    return None
+
+
+def _sides(args: Any) -> list[tuple[int, int]]:
+    """The old and new height, and the old and new width."""
+    return list(zip(args[0].shape[-2:], args[1], strict=True))
 
 
 class _Kernels(TorchDispatchMode):

@@ -58,3 +58,9 @@ def test_the_format_does_not_depend_on_the_encoder(coder):
 def test_the_lossless_coder_is_used_through_its_face():
     outside = [name for name in GRAPH if ".lossless" not in name]
     assert [(a, b) for a in outside for b in GRAPH[a] if ".lossless." in b] == []
+
+
+def test_private_names_of_torch_and_numba_stay_in_one_module_each():
+    private = re.compile(r"\b(torch|numba|llvmlite)(\.\w+)*(\.| import )_[a-zA-Z]|\bnumba\.core\b")
+    users = {name for name, path in MODULES.items() if private.search(path.read_text("utf-8"))}
+    assert users == {"torchfractal.kernels.numba_internals", "torchfractal.ops.torch_internals"}

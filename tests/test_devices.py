@@ -1,6 +1,6 @@
 """Devices and global settings. Whole coders run on other devices in ``methods/test_contract.py``."""
 
-import threading
+import re
 
 import pytest
 import torch
@@ -10,6 +10,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from experiments.accelerator import accelerator, requests
+from experiments.fuzz import GOLDEN
+from tests.hiding import hide
 from tests.pictures import photo
 from torchfractal import decode, decode_passes, encode, fit_predictor, fit_quantizer, methods, nn, ops
 from torchfractal.fitting import quantizer as quantizer_fit
@@ -17,7 +19,9 @@ from torchfractal.fitting import sharing
 from torchfractal.images.inputs import resolve_device
 from torchfractal.methods import jacquin
 from torchfractal.models.quantizers import MeanScaleQuantizer, RotatedQuantizer
-from torchfractal.ops.precision import convolve, full_precision
+from torchfractal.ops import torch_internals
+from torchfractal.ops.dispatch import without_kernels
+from torchfractal.ops.precision import convolve, full_precision, matmul
 from torchfractal.ops.resample import resize
 from torchfractal.transforms import FractalCompression
 
@@ -33,6 +37,10 @@ def settings():
 
 def shrunk(images):
     return F.interpolate(images, (1, 1), mode="bicubic", antialias=True)
+
+
+def enlarged(planes, *size):
+    return F.interpolate(planes[None], size, mode="bicubic")[0]
 
 
 def rotated():
@@ -53,6 +61,14 @@ def coarse():
     yield
     torch.set_float32_matmul_precision("highest")
     backends.mkldnn.matmul.fp32_precision = backends.cuda.matmul.fp32_precision = "none"
+    backends.mkldnn.conv.fp32_precision = "none"
+
+
+@pytest.fixture
+def deterministic():
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
 
 
 def test_forward_ops_stay_on_a_fake_device():
@@ -85,9 +101,12 @@ def test_forward_ops_stay_on_a_fake_device():
         (lambda x: x.long() @ x.long(), "integer matmul"),
         (lambda x: x.long().scatter_reduce(0, x.long(), x.long(), "amax"), "scatter_reduce"),
         (lambda x: shrunk(x.requires_grad_()[None, None]).sum().backward(), "antialiased"),
+        (lambda x: shrunk(x.repeat(24, 24)[None, None]), "shared memory"),
+        (lambda x: F.adaptive_avg_pool2d(x.repeat(2, 2)[None], 3), "do not divide"),
+        (lambda x: enlarged(x.requires_grad_()[None], 3, 3).sum().backward(), "deterministic"),
     ],
 )
-def test_the_simulated_accelerator_catches_mistakes(mistake, message):
+def test_the_simulated_accelerator_catches_mistakes(mistake, message, deterministic):
     with accelerator() as device, pytest.raises(RuntimeError, match=message):
         mistake(torch.ones(2, 2, device=device))
 
@@ -166,8 +185,57 @@ def test_shrinking_has_gradients_on_a_simulated_accelerator():
     torch.testing.assert_close(found, gradient(planes))
 
 
+@pytest.mark.parametrize(("old", "new"), [((1, 2), (5, 5)), ((3, 7), (9, 20)), ((8, 9), (8, 10))])
+def test_enlarging_has_the_gradients_of_bicubic_and_deterministic_ones(old, new, deterministic):
+    def result(enlarge, planes):
+        large = enlarge(planes.requires_grad_(), *new)
+        return large.detach().cpu(), torch.autograd.grad(large.square().sum(), planes)[0].cpu()
+
+    planes = torch.rand(2, *old)
+    with accelerator() as device:
+        found = result(resize, planes.to(device))
+    torch.testing.assert_close(found, result(enlarged, planes), atol=1e-5, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("adaptive-outliers", {"scale": 0.75}),
+        ("adaptive-screenshot", {"scale": 0.015}),
+        ("adaptive-screenshot", {"size": (1, 1)}),
+    ],
+)
+def test_odd_scales_and_thumbnails_on_a_simulated_accelerator(name, options, monkeypatch):
+    path = GOLDEN / f"v2/{name}.frac"
+    monkeypatch.setattr(torch, "meta", torch.cpu, raising=False)
+    with accelerator() as device:
+        found = decode(path, **options, device=device, dtype=torch.float32).cpu()
+    torch.testing.assert_close(found, decode(path, **options, dtype=torch.float32), atol=1e-4, rtol=0)
+
+
+def test_a_start_image_has_deterministic_gradients_on_a_simulated_accelerator(deterministic, monkeypatch):
+    def gradient(start):
+        image = decode(code, start=start.requires_grad_(), passes=1, dtype=start.dtype, device=start.device)
+        return torch.autograd.grad(image.sum(), start)[0].cpu()
+
+    code, start = encode(photo(16, 16, channels=1), methods.Jacquin(block=4)), torch.rand(1, 5, 5)
+    monkeypatch.setattr(torch, "meta", torch.cpu, raising=False)
+    with accelerator() as device:
+        found = gradient(start.to(device))
+    torch.testing.assert_close(found, gradient(start))
+
+
+@pytest.mark.parametrize("dtype", [torch.uint32, torch.uint64, torch.int32])
+def test_wide_integers_on_a_simulated_accelerator(dtype):
+    image, method = (photo(16, 20).int() * 9 + 1000).to(dtype), methods.Adaptive(effort=1)
+    with accelerator() as device:
+        code = encode(image.to(device), method)
+    assert code == encode(image, method)
+
+
 def test_a_forked_worker_is_told_what_to_do_whoever_chose_the_gpu(monkeypatch):
     monkeypatch.setattr(torch.cuda, "_is_in_bad_fork", lambda: True)
+    hide(monkeypatch, torch_internals, "nothing")  # imports it anew
     with pytest.raises(ValueError, match="spawn"):
         resolve_device(None, CUDA)
     assert resolve_device(None, CPU) == resolve_device("cpu", CUDA) == CPU
@@ -208,82 +276,79 @@ def test_the_callers_settings_hold_afterwards_and_between_passes(grey, coarse):
     assert torch.get_float32_matmul_precision() == "medium"
 
 
-def test_an_inherited_precision_is_still_inherited_afterwards():
-    backends.mkldnn.matmul.fp32_precision = "none"
-    with backends.flags(fp32_precision="tf32"), full_precision(torch.device("cpu")):
-        assert backends.mkldnn.matmul.fp32_precision == "ieee"
-    assert backends.mkldnn.matmul.fp32_precision == "none"
+class Products(TorchDispatchMode):
+    """Collects the precision that each op meets, and the types of the products."""
+
+    def __init__(self):
+        super().__init__()
+        self.precisions, self.dtypes = set(), set()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.precisions.add(tuple(switch.fp32_precision for switch in SWITCHES))
+        if re.fullmatch(r"\w*(mm|mv|dot|convolution)", func.overloadpacket.__name__):
+            self.dtypes.add(args[1].dtype)
+        return func(*args, **kwargs or {})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", methods.BY_NAME)
+def test_no_coder_sets_a_switch_or_takes_a_coarse_product(name, coarse, few_passes):
+    torch.set_float32_matmul_precision("medium")
+    backends.mkldnn.conv.fp32_precision = "bf16"
+    chosen = tuple(switch.fp32_precision for switch in SWITCHES)
+    with without_kernels(), Products() as seen:
+        decode(encode(photo(16, 24), name), 1.5)
+    assert (seen.precisions, seen.dtypes) == ({chosen}, {torch.float64})
+
+
+def test_a_precision_chosen_during_a_product_is_kept_and_does_not_reach_it(coarse):
+    class Meanwhile(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            torch.set_float32_matmul_precision("medium")
+            return func(*args, **kwargs or {})
+
+    first, second, out = torch.rand(2, 64, 64), torch.rand(2, 64, 64), torch.empty(2, 64, 64)
+    with full_precision(CPU), Meanwhile():
+        assert matmul(first, second, out) is out
+    assert torch.equal(out, (first.double() @ second.double()).float())
+    assert torch.get_float32_matmul_precision() == "medium"
+
+
+class OnCuda(torch.Tensor):
+    is_cuda, is_cpu = True, False
 
 
 @pytest.mark.parametrize(
-    "switch_on",
+    ("switch_on", "dtype"),
     [
-        lambda: torch.set_float32_matmul_precision("high"),
-        lambda: torch.set_float32_matmul_precision("medium"),
-        lambda: setattr(backends.cuda.matmul, "allow_tf32", True),
+        (lambda: None, torch.float32),
+        (lambda: torch.set_float32_matmul_precision("high"), torch.float64),
+        (lambda: setattr(backends.cuda.matmul, "allow_tf32", True), torch.float64),
+        (lambda: setattr(backends.cuda.matmul, "fp32_precision", "tf32"), torch.float64),
     ],
 )
-def test_the_older_settings_can_be_read_during_and_after_a_cuda_call(coarse, switch_on):
-    def older():
-        return (
-            torch.get_float32_matmul_precision(),
-            backends.cuda.matmul.allow_tf32,
-            backends.cudnn.allow_tf32,
-        )
-
+def test_a_product_on_cuda_avoids_tf32_however_it_was_allowed(coarse, switch_on, dtype):
     switch_on()
-    before = settings(), older()
-    with full_precision(CUDA):
-        assert backends.cuda.matmul.fp32_precision == "ieee"
-        assert older() == ("highest", False, True)
-    assert (settings(), older()) == before
+    square, before = torch.rand(4, 4).as_subclass(OnCuda), settings()
+    with Products() as seen:
+        assert matmul(square, square).dtype == torch.float32
+    assert (seen.dtypes, settings()) == ({dtype}, before)
 
 
-def test_cuda_still_follows_the_general_precision_afterwards(coarse):
-    def under(precision):
-        with backends.flags(fp32_precision=precision):
-            return settings()
-
-    before = under("ieee"), under("none")
-    with backends.flags(fp32_precision="tf32"), full_precision(CUDA):
-        assert backends.cuda.matmul.fp32_precision == "ieee"
-    assert (under("ieee"), under("none")) == before
-
-
-@pytest.mark.parametrize(
-    ("device", "switch"), [(CPU, backends.mkldnn.matmul), (CUDA, backends.cuda.matmul)], ids=["cpu", "cuda"]
-)
-def test_a_thread_that_ends_leaves_another_its_precision(coarse, device, switch):
-    entered, overlapped = threading.Event(), threading.Event()
-
-    def first_call():
-        with full_precision(device):
-            entered.set()
-            overlapped.wait()
-
-    torch.set_float32_matmul_precision("high")
-    thread = threading.Thread(target=first_call)
-    thread.start()
-    entered.wait()
-    with full_precision(device):
-        overlapped.set()
-        thread.join()
-        assert switch.fp32_precision == "ieee"
-    assert switch.fp32_precision == "tf32"
-
-
-def test_convolving_on_cuda_asks_for_no_tf32():
-    class OnCuda(torch.Tensor):
-        is_cuda = True
-
+@pytest.mark.parametrize("is_hidden", [False, True])
+def test_convolving_on_cuda_asks_for_no_tf32(is_hidden, monkeypatch):
     class Watch(TorchDispatchMode):
         def __torch_dispatch__(self, func, types, args=(), kwargs=None):
             if func is torch.ops.aten._convolution.default:
-                allowed.append(args[-1])
+                coarse.append(args[-1])
+            elif func is torch.ops.aten.convolution.default:
+                coarse.append(args[0].dtype == torch.float32)
             return func(*args, **kwargs or {})
 
-    features, kernel, bias, allowed = torch.rand(1, 2, 5, 6), torch.rand(3, 2, 3, 3), torch.rand(3), []
+    if is_hidden:
+        hide(monkeypatch, torch_internals, "torch:_convolution")
+    features, kernel, bias, coarse = torch.rand(1, 2, 5, 6), torch.rand(3, 2, 3, 3), torch.rand(3), []
     with Watch():
-        found = convolve(features.as_subclass(OnCuda), kernel, bias, 1)
-    assert allowed == [False]
+        found = convolve(features.as_subclass(OnCuda), kernel, 1, bias)
+    assert coarse == [False]
     torch.testing.assert_close(found.as_subclass(torch.Tensor), F.conv2d(features, kernel, bias, padding=1))

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
@@ -152,7 +151,7 @@ class FractalCompression(v2.Transform):  # type: ignore[misc]
     @uncompiled
     def _forward(self, *inputs: Any) -> Any:
         # The quality is drawn in here too, since compiled code has random numbers of its own.
-        refuse_tracing("FractalCompression", tree_leaves(inputs))
+        refuse_tracing("FractalCompression", inputs)
         return super().forward(*inputs)
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 from tests.pictures import photo
 from torchfractal import acer, decode, decode_passes, encode, meets_psnr, methods, nn, ops, predict_psnr, psnr
+from torchfractal.ops.eager import uncompiled
 from torchfractal.transforms import FractalCompression
 
 
@@ -56,6 +57,19 @@ def test_compiled_functions_may_call_the_codec_and_the_ops(x):
         return ops.contract(decode(encode(x[0], methods.Adaptive(effort=1)), dtype=x.dtype))
 
     torch.testing.assert_close(torch.compile(function, backend="eager")(x), function(x))
+
+
+@pytest.mark.slow
+def test_many_uncompiled_functions_stay_within_the_compilers_limit(x):
+    steps = [uncompiled(lambda x, shift=shift: x + shift) for shift in range(6)]
+
+    def function(x):
+        return steps[0](steps[1](steps[2](steps[3](steps[4](steps[5](x))))))
+
+    torch.compiler.reset()
+    with torch._dynamo.config.patch(fail_on_recompile_limit_hit=True, recompile_limit=4):
+        compiled = torch.compile(function, backend="eager")
+        torch.testing.assert_close([compiled(x), compiled(x)], [x + 15] * 2)
 
 
 def test_the_compiler_stays_out_of_the_passes(x):

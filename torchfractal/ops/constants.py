@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch._subclasses.fake_tensor import is_fake
 
 from torchfractal.ops.eager import untransformed
+from torchfractal.ops.torch_internals import is_fake
 
 _MOST = 4096  # some tables depend on what a file states, so their number needs a limit
 _kept: dict[Hashable, Tensor] = {}

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfractal._support.cancellation import check_cancelled
 from torchfractal.kernels.jit import Strided
-from torchfractal.ops.eager import is_transformed
+from torchfractal.ops.torch_internals import is_transformed
 
 _kernels_allowed = ContextVar("torchfractal_kernels", default=True)
 

@@ -7,31 +7,36 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch._C._functorch import TransformType, get_interpreter_stack, is_functorch_wrapped_tensor
-from torch._compile import _disable_dynamo
-from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
-from torch._subclasses.fake_tensor import is_fake
 from torch.autograd.forward_ad import unpack_dual
-from torch.utils._pytree import tree_flatten, tree_unflatten
+
+from torchfractal.ops import torch_internals
+from torchfractal.ops.torch_internals import is_transformed
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _REMEDIES = {
-    TransformType.Vmap: ("vmap", "give it the whole batch, or loop over the images"),
-    TransformType.Jvp: ("forward-mode differentiation", "use torch.func.grad, vjp or jacrev"),
-    TransformType.Functionalize: ("functionalize", "call it outside that function"),
+    "Vmap": ("vmap", "give it the whole batch, or loop over the images"),
+    "Jvp": ("forward-mode differentiation", "use torch.func.grad, vjp or jacrev"),
+    "Functionalize": ("functionalize", "call it outside that function"),
 }
 
 
 def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """``torch.compiler.disable``, without the seconds that importing the compiler takes."""
-    disabled = _disable_dynamo(function)
+    disabled: Callable[Arguments, Result] | None = None
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        return (disabled if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
+        nonlocal disabled
+        if not torch_internals.is_compiler_loaded():
+            return function(*args, **kwargs)
+        if disabled is None:
+            disabled = torch.compiler.disable(function)
+        return disabled(*args, **kwargs)
 
+    # The compiler warns once it has seen one code object in too many roles, so each wrapper gets its own.
+    call.__code__ = call.__code__.replace()
     return call
 
 
@@ -56,37 +61,38 @@ def refuse_export(name: str) -> None:
         raise not_traceable(name)
 
 
-# As ``torch.compiler.assume_constant_result`` would: the compiler calls it, and so its error is not reworded.
-refuse_export._dynamo_marked_constant = True  # type: ignore[attr-defined]
+torch_internals.mark_constant(refuse_export)  # The compiler then calls it, and does not reword its error.
 
 
 def refuse_tracing(name: str, inputs: Sequence[object]) -> None:
     """Raise if the module called ``name`` is being traced, or is under a transform that it cannot serve."""
+    inputs = _leaves(inputs)
     if (
         torch.jit.is_tracing()  # type: ignore[attr-defined]
-        or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
-        or any(isinstance(value, torch.fx.Proxy) or is_fake(value) for value in inputs)
+        or _is_in_make_fx()
+        or any(isinstance(value, torch.fx.Proxy) or torch_internals.is_fake(value) for value in inputs)
     ):
         raise not_traceable(name)
     _refuse_transforms(name)
     if any(isinstance(value, Tensor) and unpack_dual(value).tangent is not None for value in inputs):
-        raise _unsupported(name, TransformType.Jvp)
+        raise _unsupported(name, "Jvp")
+
+
+def _is_in_make_fx() -> bool:
+    """Without importing its module, which is slow."""
+    module: Any = sys.modules.get("torch.fx.experimental.proxy_tensor")
+    return hasattr(module, "get_proxy_mode") and module.get_proxy_mode() is not None
 
 
 def _refuse_transforms(name: str) -> None:
-    for interpreter in get_interpreter_stack() or ():
-        if interpreter.key() in _REMEDIES:
-            raise _unsupported(name, interpreter.key())
+    for kind in torch_internals.transforms():
+        if kind in _REMEDIES:
+            raise _unsupported(name, kind)
 
 
-def _unsupported(name: str, kind: TransformType) -> RuntimeError:
+def _unsupported(name: str, kind: str) -> RuntimeError:
     transform, remedy = _REMEDIES[kind]
     return RuntimeError(f"{name} does not support {transform}; {remedy}")
-
-
-def is_transformed() -> bool:
-    """Whether this runs inside ``torch.func``, where every tensor is a wrapper with no memory of its own."""
-    return torch._C._are_functorch_transforms_active()
 
 
 def untransformed(work: Callable[..., Result], *tensors: Tensor) -> Result:
@@ -106,19 +112,37 @@ def gradient_free(function: Callable[Arguments, Result]) -> Callable[Arguments, 
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         if not is_transformed():
             return function(*args, **kwargs)
-        leaves, nest = tree_flatten((args, kwargs))
-        if not any(isinstance(leaf, Tensor) and is_functorch_wrapped_tensor(leaf) for leaf in leaves):
-            with temporarily_clear_interpreter_stack():  # The call is a constant, under any transform.
+        leaves = _leaves((args, kwargs))
+        if not any(isinstance(leaf, Tensor) and torch.func.debug_unwrap(leaf) is not leaf for leaf in leaves):
+            with torch_internals.outside_transforms():  # The call is a constant, under any transform.
                 return function(*args, **kwargs)
         _refuse_transforms(function.__name__)
 
         def on_plain(*plain: object) -> Result:
-            plain_args, plain_kwargs = tree_unflatten(plain, nest)
+            plain_args, plain_kwargs = _refilled((args, kwargs), iter(plain))
             return function(*plain_args, **plain_kwargs)
 
         return untransformed(on_plain, *leaves)
 
     return uncompiled(call)
+
+
+def _leaves(nest: Any) -> list[Any]:
+    """What lists, tuples and dicts hold, however they are nested."""
+    if isinstance(nest, list | tuple | dict):
+        parts = nest.values() if isinstance(nest, dict) else nest
+        return [leaf for part in parts for leaf in _leaves(part)]
+    return [nest]
+
+
+def _refilled(nest: Any, leaves: Iterator[object]) -> Any:
+    """``nest`` with other ``_leaves``."""
+    if isinstance(nest, dict):
+        return {key: _refilled(part, leaves) for key, part in nest.items()}
+    if isinstance(nest, list | tuple):
+        parts = [_refilled(part, leaves) for part in nest]
+        return type(nest)(*parts) if hasattr(nest, "_fields") else type(nest)(parts)
+    return next(leaves)
 
 
 class _Untransformed(torch.autograd.Function):

@@ -1,101 +1,71 @@
-"""Real float32 arithmetic, whatever the caller has switched on."""
+"""Real float32 arithmetic, whatever the caller has switched on.
 
-import os
-import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+TF32 and bfloat16 are too coarse to rank matches. PyTorch's switches for them are shared by all threads, so
+nothing here sets one: while one is on, products are taken in float64, which none of them affects.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchfractal.ops import torch_internals
+
 _backends: Any = torch.backends
 _FULL = "ieee", "none"
 
 
-@contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Suspend autocast and TF32, which are too coarse to rank matches, and restore them afterwards.
-
-    On CUDA, convolutions must also go through ``convolve``.
-    """
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """Suspend this thread's autocast. Products must also go through ``matmul`` or ``convolve``."""
     casting = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-    with torch.autocast(device.type, enabled=False) if casting else nullcontext():
-        try:
-            _switches.hold(device)
-            yield
-        finally:
-            _switches.release()
+    return torch.autocast(device.type, enabled=False) if casting else nullcontext()
 
 
-def convolve(features: Tensor, kernel: Tensor, bias: Tensor | None, padding: int) -> Tensor:
-    """``conv2d`` without cuDNN's TF32, whose switch cannot be put back to its default once it is set."""
-    if not features.is_cuda:
-        return F.conv2d(features, kernel, bias, padding=padding)
-    cudnn = _backends.cudnn
-    return torch._convolution(
-        features,
-        kernel,
-        bias,
-        stride=(1, 1),
-        padding=(padding, padding),
-        dilation=(1, 1),
-        transposed=False,
-        output_padding=(0, 0),
-        groups=1,
-        benchmark=cudnn.benchmark,
-        deterministic=cudnn.deterministic or torch.are_deterministic_algorithms_enabled(),
-        cudnn_enabled=cudnn.enabled,
-        allow_tf32=False,
-    )
+def matmul(first: Tensor, second: Tensor, out: Tensor | None = None) -> Tensor:
+    """``first @ second``."""
+    switch = _backends.cuda.matmul if first.is_cuda else _backends.mkldnn.matmul
+    if (product := _unless_coarse(switch, first, lambda: torch.matmul(first, second, out=out))) is not None:
+        return product
+    product = first.double() @ second.double()
+    return product.float() if out is None else out.copy_(product)
 
 
-class _Switches:
-    """PyTorch's precision settings. All threads share them, so the last call to end puts them back."""
+def convolve(features: Tensor, kernel: Tensor, padding: int, bias: Tensor | None = None) -> Tensor:
+    """``conv2d``, with a result that does not depend on the batch on the CPU."""
+    arguments = features, kernel, bias, padding
 
-    def __init__(self) -> None:
-        self.lock, self._calls, self._undo = threading.Lock(), 0, ExitStack()
+    def in_float32() -> Tensor:
+        result = torch_internals.onednn(*arguments) if features.is_cpu else None
+        return F.conv2d(features, kernel, bias, padding=padding) if result is None else result
 
-    def hold(self, device: torch.device) -> None:
-        with self.lock:
-            self._calls += 1
-            if device.type != "cuda":
-                for switch in (_backends.mkldnn.matmul, _backends.mkldnn.conv):
-                    if switch.fp32_precision not in _FULL:
-                        self._set_full(switch)
-            elif _backends.cuda.matmul.fp32_precision not in _FULL:
-                # Reading ``allow_tf32`` raises unless the older setting, which covers both of these, agrees.
-                self._set_full(_backends.mkldnn.matmul)
-                self._set_full(_backends.cuda.matmul)
-                if (older := torch.get_float32_matmul_precision()) != "highest":
-                    self._undo.callback(torch.set_float32_matmul_precision, older)
-                    torch.set_float32_matmul_precision("highest")
-
-    def release(self) -> None:
-        with self.lock:
-            self._calls -= 1
-            if not self._calls:
-                self._undo.close()
-
-    def _set_full(self, switch: Any) -> None:
-        self._undo.callback(_restore, switch, switch.fp32_precision)
-        switch.fp32_precision = "ieee"
+    if features.is_cuda:  # cuDNN uses TF32 by default.
+        result = torch_internals.cudnn_without_tf32(*arguments)
+    else:
+        result = _unless_coarse(_backends.mkldnn.conv, features, in_float32)
+    if result is None:
+        result = F.conv2d(
+            features.double(), kernel.double(), bias if bias is None else bias.double(), 1, padding
+        )
+    return result.to(features.dtype)
 
 
-def _restore(switch: Any, precision: str) -> None:
-    # A switch set to "none" reports its parent's value. Writing that value back would cut it from its parent.
-    switch.fp32_precision = "none"
-    if switch.fp32_precision != precision:
-        switch.fp32_precision = precision
+def _unless_coarse(switch: Any, operand: Tensor, work: Callable[[], Tensor]) -> Tensor | None:
+    """``work()``, or None if ``switch`` was on before it, or another thread turned it on meanwhile."""
+    if _is_coarse(switch, operand):
+        return None
+    result = work()
+    return None if _is_coarse(switch, operand) else result
 
 
-_switches = _Switches()
+def _is_coarse(switch: Any, operand: Tensor) -> bool:
+    if switch.fp32_precision in _FULL or operand.dtype != torch.float32:
+        return False
+    # The switches reach no other device. An Intel GPU without float64 has to make do with TF32.
+    return operand.is_cpu or operand.is_cuda or (operand.is_xpu and _has_float64(operand.device))
 
-if hasattr(os, "register_at_fork"):
-    # A child forked while another thread holds the lock would wait for it for ever.
-    os.register_at_fork(
-        before=_switches.lock.acquire,
-        after_in_parent=_switches.lock.release,
-        after_in_child=_switches.lock.release,
-    )
+
+def _has_float64(device: torch.device) -> bool:
+    return torch.xpu.get_device_properties(device).has_fp64

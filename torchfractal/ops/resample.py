@@ -25,6 +25,9 @@ def resize(planes: Tensor, height: int, width: int) -> Tensor:
     if (height, width) == (old_height, old_width):
         return planes
     if height >= old_height and width >= old_width:
+        if planes.requires_grad:  # On CUDA, ``interpolate`` has no deterministic backward pass.
+            rows, columns = _enlarging_taps(old_height, height), _enlarging_taps(old_width, width)
+            return _along_rows(_along_rows(planes, rows).mT, columns).mT
         return F.interpolate(planes[None], (height, width), mode="bicubic")[0]
     is_whole = old_height % height == 0 and old_width % width == 0
     return resample(planes, (height, width), "area" if is_whole else "bicubic")
@@ -109,10 +112,20 @@ def _taps(old: int, new: int, kind: Filter, start: float = 0, side: float | None
     return Taps(first[:, 0], (weights / weights.sum(1, keepdims=True)).astype(np.float32))
 
 
-def _cubic(distances: Array) -> Array:
-    """The kernel of Keys (1981)."""
-    near, far = (
-        (1.5 * distances - 2.5) * distances**2 + 1,
-        ((2.5 - 0.5 * distances) * distances - 4) * distances + 2,
-    )
+@functools.lru_cache(512)
+def _enlarging_taps(old: int, new: int) -> Taps:
+    """Those of ``F.interpolate``'s plain bicubic, which is sharper, and repeats the border."""
+    centres = old / new * (np.arange(new)[:, None] + 0.5) - 0.5
+    places = np.floor(centres).astype(np.int64) + np.arange(-1, 3)
+    weights = np.zeros((new, min(4, old)))
+    first = places[:, :1].clip(0, old - weights.shape[1])
+    where = np.arange(new)[:, None], places.clip(0, old - 1) - first
+    np.add.at(weights, where, _cubic(np.abs(places - centres), slope=-0.75))
+    return Taps(first[:, 0], weights.astype(np.float32))
+
+
+def _cubic(distances: Array, slope: float = -0.5) -> Array:
+    """The kernel of Keys (1981), with this ``slope`` at a distance of 1."""
+    near = ((slope + 2) * distances - (slope + 3)) * distances**2 + 1
+    far = slope * (((distances - 5) * distances + 8) * distances - 4)
     return np.where(distances < 1, near, far * (distances < 2))

@@ -5,6 +5,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchfractal.ops.precision import matmul
+
 # Up to this side, one matmul on whole blocks is faster than one for the rows and one for the columns.
 _WHOLE = 10
 
@@ -28,5 +30,5 @@ def transform(blocks: Tensor, matrix: Tensor, side: int) -> Tensor:
 def _rows_times(rows: Tensor, matrix: Tensor) -> Tensor:
     """``rows @ matrix``. BLAS rounds differently for very few rows, which would make a batch matter."""
     if len(rows) >= 16:
-        return rows @ matrix
-    return (torch.cat([rows, rows.new_zeros(16, rows.shape[1])]) @ matrix)[: len(rows)]
+        return matmul(rows, matrix)
+    return matmul(torch.cat([rows, rows.new_zeros(16, rows.shape[1])]), matrix)[: len(rows)]

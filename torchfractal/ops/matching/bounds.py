@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfractal.ops.fit import FLAT, Moments, Rounding
+from torchfractal.ops.precision import matmul
 
 # Scores in one tile. On a CPU that many a thread stay in cache; on a GPU they keep every core busy.
 _CPU_TILE, _GPU_TILE = 1 << 20, 1 << 26
@@ -102,7 +103,7 @@ def _magnitudes(rows: Tensor, columns: Tensor, buffer: Tensor) -> Tensor:
         # A band of rows for each thread, as the ops that follow divide them, keeps scores near one core.
         rows, columns = rows.reshape(threads, -1, rows.shape[2]), columns.expand(threads, -1, -1)
     shape = (len(rows), rows.shape[1], columns.shape[2])
-    return torch.bmm(rows, columns, out=buffer[: math.prod(shape)].view(shape)).abs_()
+    return matmul(rows, columns, out=buffer[: math.prod(shape)].view(shape)).abs_()
 
 
 def contrast_bound(peak: Tensor, norms: tuple[Tensor, Tensor], quantizer: Rounding | None) -> Tensor:

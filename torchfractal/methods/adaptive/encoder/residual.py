@@ -31,6 +31,7 @@ from torchfractal.ops.blocks import marked, range_blocks, take_blocks
 from torchfractal.ops.constants import constant
 from torchfractal.ops.dct import basis, dct
 from torchfractal.ops.dispatch import array_of, chunk, compilable, compiled
+from torchfractal.ops.precision import matmul
 
 _NEIGHBOURS = {(0, 1): 2, (1, 0): 2, (1, 1): 1, (0, 2): 1, (2, 0): 1}  # their places and weights
 
@@ -183,7 +184,7 @@ def _last_costs(magnitude: Tensor, rounded: Tensor, costs: Costs, secondary: Ten
     inside, bit = last_masks(len(rounded), rounded.device), costs.tradeoff.lagrangian
     change = coefficient_bits(rounded).mul_(bit).addcmul_(rounded, rounded.sub(magnitude, alpha=2))
     # On a grid of 1/256 the sums are exact, and so the same in any batch.
-    total = inside @ change.flatten(0, 1).mul_(256).round_()
+    total = matmul(inside, change.flatten(0, 1).mul_(256).round_())
     total.mul_(1 / 256).add_(costs.lasts[: len(inside), None], alpha=bit)
     if len(costs.secondaries):
         total[1:].add_(costs.secondaries[secondary.long()], alpha=bit)

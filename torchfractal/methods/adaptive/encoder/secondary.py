@@ -10,6 +10,7 @@ from torchfractal.methods.adaptive.format import residuals
 from torchfractal.methods.adaptive.format.limits import SYMMETRIES
 from torchfractal.ops.constants import constant
 from torchfractal.ops.dispatch import chunk
+from torchfractal.ops.precision import matmul
 
 _CHUNK = 1 << 21  # outputs of transforms at a time
 
@@ -24,8 +25,8 @@ def best_secondary(spectra: Tensor, size: int, bits: Tensor) -> Tensor:
 def _best(spectra: Tensor, size: int, bits: Tensor) -> Tensor:
     device = spectra.device
     inputs = spectra.flatten(1)[:, residuals.places(size, device)] * residuals.signs(size, device)
-    outputs = inputs.flatten(0, 1) @ residuals.bases(size, device)[: len(bits) // SYMMETRIES].mT
-    scores = estimated_bits(outputs) @ lateness(inputs.shape[2], device)
+    outputs = matmul(inputs.flatten(0, 1), residuals.bases(size, device)[: len(bits) // SYMMETRIES].mT)
+    scores = matmul(estimated_bits(outputs), lateness(inputs.shape[2], device))
     scores = scores.view(-1, len(spectra), SYMMETRIES).transpose(0, 1).flatten(1) + bits[1:]
     return (scores.argmin(1) + 1).to(torch.uint8)
 

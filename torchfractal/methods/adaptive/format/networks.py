@@ -24,16 +24,16 @@ _RECTIFIED_CEILING, _GATED_CEILING, _WIDEST_GATE = 6.0, 8.0, 2.0
 def network(cells: Tensor, classes: Tensor, weights: Mapping[str, Tensor]) -> Tensor:
     """The correction of ``cells`` ``[N, 6, h, w]``, whose luma has ``classes`` ``[N, h, w]``."""
     padded = F.pad(cells, (1, 1, 1, 1), mode="replicate").contiguous(memory_format=torch.channels_last)
-    features = _convolve(padded, weights["kernel0"], padding=0)
+    features = convolve(padded, weights["kernel0"], padding=0)
     return (_gated if "gate1" in weights else _rectified)(features, classes.int(), weights)
 
 
 def _gated(features: Tensor, classes: Tensor, weights: Mapping[str, Tensor]) -> Tensor:
     for stage in range(1, (stages := len(weights) // 3) + 1):
         features = features.clamp(-_GATED_CEILING, _GATED_CEILING)
-        gate = _convolve(features.abs(), weights[f"gate{stage}"], padding=0)
+        gate = convolve(features.abs(), weights[f"gate{stage}"], padding=0)
         gate += F.embedding(classes, weights[f"classes{stage}"]).permute(0, 3, 1, 2)
-        change = _convolve(features * gate.clamp(0, _WIDEST_GATE), weights[f"kernel{stage}"], padding=1)
+        change = convolve(features * gate.clamp(0, _WIDEST_GATE), weights[f"kernel{stage}"], padding=1)
         features = features + change if stage < stages else change
     return features
 
@@ -42,17 +42,9 @@ def _rectified(features: Tensor, classes: Tensor, weights: Mapping[str, Tensor])
     features += F.embedding(classes, weights["classes"]).permute(0, 3, 1, 2)
     features = features.clamp_(0, _RECTIFIED_CEILING)
     for layer in range(1, layers := len(weights) // 2):
-        features = _convolve(features, weights[f"kernel{layer}"], padding=1, bias=weights[f"bias{layer}"])
+        features = convolve(features, weights[f"kernel{layer}"], padding=1, bias=weights[f"bias{layer}"])
         features = features.relu_() if layer < layers - 1 else features
     return features
-
-
-def _convolve(features: Tensor, kernel: Tensor, padding: int, bias: Tensor | None = None) -> Tensor:
-    """``conv2d``, which left to itself rounds one small image differently from the same image in a batch."""
-    mkldnn = torch.backends.mkldnn
-    if features.is_cpu and features.dtype == torch.float32 and mkldnn.is_available() and mkldnn.enabled:
-        return torch.mkldnn_convolution(features, kernel, bias, (padding, padding), (1, 1), (1, 1), 1)
-    return convolve(features, kernel, bias, padding)
 
 
 def layers(weights: Mapping[str, Array]) -> list[Layer]:

@@ -25,6 +25,7 @@ from torchfractal.methods.adaptive.format.tree import frequencies
 from torchfractal.methods.adaptive.format.weighting import Weighting, radii
 from torchfractal.ops.constants import constant
 from torchfractal.ops.dispatch import array_of, compilable, compiled
+from torchfractal.ops.precision import matmul
 
 _CPU = torch.device("cpu")
 
@@ -50,7 +51,7 @@ def transformed(spectra: Tensor, size: int, secondary: Tensor, inverse: bool = F
     upright, matrices = places(size, device)[0].expand_as(turned), bases(size, device)
     lowest = flat.gather(1, upright) if inverse else flat.gather(1, turned) * sign
     # Every basis for every block takes far less memory than a matrix for each.
-    every = torch.cat([lowest[None], lowest @ (matrices if inverse else matrices.mT)])
+    every = torch.cat([lowest[None], matmul(lowest, matrices if inverse else matrices.mT)])
     chosen = every.gather(0, basis[None, :, None].expand_as(every[:1]))[0]
     result = flat.scatter(1, turned, chosen * sign) if inverse else flat.scatter(1, upright, chosen)
     return result.view_as(spectra)
