@@ -9,6 +9,7 @@ from torchfractal.kernels.span_search import BLOCK, Domains, Ranges, Scales, pai
 from torchfractal.methods.correlation.pool import SortedPool
 from torchfractal.ops.dispatch import array_of, compilable, compiled
 from torchfractal.ops.fit import FLAT, Fit, Moments, Rounding, quantized_fit
+from torchfractal.ops.precision import matmul
 
 
 class Matcher:
@@ -51,7 +52,7 @@ class Matcher:
     def _search_span(self, ranges: Moments, start: int, stop: int) -> Tensor:
         found = []
         for at, domains in self._pool.pieces(start, stop):
-            products = ranges.pixels @ domains.pixels.T
+            products = matmul(ranges.pixels, domains.pixels.T)
             fit = quantized_fit(products, ranges.unsqueeze(1), domains, self._quantizer)
             error, best = fit.error.min(1, keepdim=True)
             found.append((error, at + best))

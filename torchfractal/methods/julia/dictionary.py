@@ -12,6 +12,7 @@ from torchfractal.methods.grid import Choices
 from torchfractal.methods.julia.cache import cached
 from torchfractal.methods.julia.queues import BLOCK, PIXELS, PLACES, QUEUES, Blocks, build, energies
 from torchfractal.ops.isometries import apply_isometry, inverse_isometries
+from torchfractal.ops.precision import matmul
 
 DIGEST = "186f12645080f16fb2801a9d0a1e65f267bf7c6a9df3e1db2c6c37be630caa14"
 
@@ -45,7 +46,7 @@ class Dictionary:
             mean = some.mean(1)
             variants = inverse_isometries(some - mean[:, None], BLOCK, 8).flatten(0, 1)
             values = ((variants >= 0) * bits).sum(1)
-            products = (variants[:, None] @ blocks.index_select(0, values).float().mT)[:, 0]
+            products = matmul(variants[:, None], blocks.index_select(0, values).float().mT)[:, 0]
             norm, best = (products * inverse_norms.index_select(0, values)).view(len(some), -1).max(1)
             isometry = best // PLACES
             domain = values.view(-1, 8).gather(1, isometry[:, None])[:, 0] * PLACES + best % PLACES
