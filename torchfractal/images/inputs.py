@@ -21,6 +21,7 @@ from torchfractal.images.picture import (
     tensor_pixels,
 )
 from torchfractal.images.pillow import unconverted_pil
+from torchfractal.ops.torch_internals import is_cuda_forked
 
 ImageLike: TypeAlias = Tensor | Image.Image | NDArray[Any] | InputFile
 Device: TypeAlias = torch.device | str | int | None
@@ -129,7 +130,7 @@ def _stacked_pixels(images: Tensor | NDArray[Any]) -> Tensor:
 
 
 def _check_not_forked(device: torch.device) -> None:
-    if device.type == "cuda" and torch.cuda._is_in_bad_fork():
+    if device.type == "cuda" and is_cuda_forked():
         raise ValueError(
             "CUDA cannot start in a forked worker; "
             'give the DataLoader multiprocessing_context="spawn", or use device="cpu"'
