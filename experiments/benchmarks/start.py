@@ -27,13 +27,19 @@ def seconds(program: str, checkout: Path, image: Path, folder: Path, cache: str)
     return float(subprocess.run(command, cwd=folder, env=variables, capture_output=True, check=True).stdout)
 
 
-def measure(checkout: Path, image: Path) -> dict[str, float]:
-    with TemporaryDirectory() as name:
-        where = checkout, image, Path(name)
+def measure(checkouts: Sequence[Path], image: Path) -> dict[str, list[float]]:
+    """The checkouts take turns, so that a slow spell affects them alike."""
+    with TemporaryDirectory() as folder:
+
+        def each(program: str, cache: str) -> list[float]:
+            return [
+                seconds(program, path, image, Path(folder), f"{cache}{n}") for n, path in enumerate(checkouts)
+            ]
+
         return {
-            "First encoding and decoding": seconds(ENCODING, *where, "cache"),
-            "First decoding alone": seconds(DECODING, *where, "another"),
-            "Later processes": min(seconds(ENCODING, *where, "cache") for _ in range(3)),
+            "First encoding and decoding": each(ENCODING, "both"),
+            "First decoding alone": each(DECODING, "alone"),
+            "Later processes": list(map(min, zip(*(each(ENCODING, "both") for _ in range(5)), strict=True))),
         }
 
 
@@ -41,12 +47,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = data_parser(__doc__)
     parser.add_argument("--peer", type=Path, metavar="CHECKOUT", help="another torchfractal to compare with")
     args = parser.parse_args(argv)
-    image = kodak_paths(args.data)[0]
-    ours = measure(Path(torchfractal.__file__).parents[1], image)
-    theirs = measure(args.peer, image) if args.peer else {}
-    for name, time in ours.items():
-        beside = f", {time / theirs[name]:.2f}× the peer's {theirs[name]:.2f} s" if theirs else ""
-        print(f"{name}: {time:.2f} s{beside}")
+    checkouts = [Path(torchfractal.__file__).parents[1], *([args.peer] if args.peer else [])]
+    for name, (ours, *theirs) in measure(checkouts, kodak_paths(args.data)[0]).items():
+        print(
+            f"{name}: {ours:.2f} s",
+            *(f"{ours / time:.2f}× the peer's {time:.2f} s" for time in theirs),
+            sep=", ",
+        )
 
 
 if __name__ == "__main__":
