@@ -17,6 +17,7 @@ from torchfractal import decode, decode_passes, encode, fit_predictor, fit_quant
 from torchfractal.fitting import quantizer as quantizer_fit
 from torchfractal.fitting import sharing
 from torchfractal.images.inputs import resolve_device
+from torchfractal.kernels import processors
 from torchfractal.methods import jacquin
 from torchfractal.models.quantizers import MeanScaleQuantizer, RotatedQuantizer
 from torchfractal.ops import torch_internals
@@ -312,6 +313,15 @@ def test_a_precision_chosen_during_a_product_is_kept_and_does_not_reach_it(coars
         assert matmul(first, second, out) is out
     assert torch.equal(out, (first.double() @ second.double()).float())
     assert torch.get_float32_matmul_precision() == "medium"
+
+
+@pytest.mark.parametrize(("feature", "dtype"), [("avx2", torch.float32), ("amx-fp16", torch.float64)])
+def test_tf32_is_avoided_only_on_a_processor_that_has_it(coarse, monkeypatch, feature, dtype):
+    monkeypatch.setattr(processors, "_features", lambda: [feature])
+    torch.set_float32_matmul_precision("high")
+    with Products() as seen:
+        matmul(torch.ones(2, 2), torch.ones(2, 2))
+    assert seen.dtypes == {dtype}
 
 
 class OnCuda(torch.Tensor):

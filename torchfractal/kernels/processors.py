@@ -45,6 +45,11 @@ def variables(processor: str) -> dict[str, str]:
     return {} if processor == NATIVE else {"NUMBA_CPU_NAME": processor, "NUMBA_CPU_FEATURES": ""}
 
 
+def may_have_tf32() -> bool:
+    """oneDNN has it only with the later versions of Intel's matrix unit."""
+    return not _features() or "amx-fp16" in _features() or "amx-tf32" in _features()
+
+
 def _levels() -> list[str]:
     """None if the user has told Numba which instructions to use."""
     name, features, has_avx = _overrides()

@@ -12,6 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchfractal.kernels import processors
 from torchfractal.ops import torch_internals
 
 _backends: Any = torch.backends
@@ -63,8 +64,10 @@ def _unless_coarse(switch: Any, operand: Tensor, work: Callable[[], Tensor]) -> 
 def _is_coarse(switch: Any, operand: Tensor) -> bool:
     if switch.fp32_precision in _FULL or operand.dtype != torch.float32:
         return False
+    if operand.is_cpu:  # Many programs allow TF32 for their GPU's sake, and few processors have it.
+        return switch.fp32_precision != "tf32" or processors.may_have_tf32()
     # The switches reach no other device. An Intel GPU without float64 has to make do with TF32.
-    return operand.is_cpu or operand.is_cuda or (operand.is_xpu and _has_float64(operand.device))
+    return operand.is_cuda or (operand.is_xpu and _has_float64(operand.device))
 
 
 def _has_float64(device: torch.device) -> bool:
