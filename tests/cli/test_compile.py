@@ -10,7 +10,7 @@ from torchfractal.methods.julia import dictionary
 @pytest.fixture(autouse=True)
 def only_small_kernels(small, monkeypatch):
     small.start(), small.record()
-    monkeypatch.setattr(dictionary, "julia_dictionary", lambda: None)
+    monkeypatch.setattr(dictionary, "julia_dictionary", (small.cache / "julia-0.bin").touch)
 
 
 @pytest.mark.slow
@@ -25,6 +25,7 @@ def test_the_cache_serves_other_users_and_other_processors(run, small, monkeypat
     assert len(files) == 2 * len(processors.portable())
     modes = [stat.S_IMODE(path.stat().st_mode) for path in (small.cache, files[0].parent, *files)]
     assert modes == [0o755, 0o755, *[0o644] * len(files)]
+    assert stat.S_IMODE((small.cache / "julia-0.bin").stat().st_mode) == 0o644
 
     small.without_servers()
     assert run("compile --quiet") == (0, "", "")

@@ -46,6 +46,13 @@ def closed_to_others(folder: Path) -> Path | None:
     return next((place for place in places if not place.stat().st_mode & stat.S_IXOTH), None)
 
 
+def let_others_read(path: Path) -> None:
+    """Whatever the umask was when it was made."""
+    mode, wanted = stat.S_IMODE(path.stat().st_mode), 0o055 if path.is_dir() else 0o044
+    if mode & wanted != wanted:
+        path.chmod(mode | wanted)
+
+
 def _grants(place: Path, status: os.stat_result, to_group: int, to_all: int) -> bool:
     return bool(status.st_mode & to_all or (status.st_mode & to_group and not _is_own_group(place, status)))
 

@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from torchfractal._support.permissions import closed_to_others
+    from torchfractal._support.permissions import closed_to_others, let_others_read
     from torchfractal._support.progress import showing
     from torchfractal._support.storage import cache_folder
     from torchfractal.kernels import cache, processors, signatures
@@ -26,6 +26,8 @@ def run(args: argparse.Namespace) -> int:
     with showing(not args.quiet):
         fill_cache(names := signatures.names())
         julia_dictionary()
+    for path in cache_folder().glob("julia-*.bin"):
+        let_others_read(path)
     if not args.quiet:
         closed = closed_to_others(cache.folder())
         say(f"Cache       {cache_folder()}: {len(names)} kernels")

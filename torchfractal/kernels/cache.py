@@ -21,7 +21,7 @@ import numba
 import numpy as np
 
 from torchfractal import __version__
-from torchfractal._support.permissions import writable_by_others
+from torchfractal._support.permissions import let_others_read, writable_by_others
 from torchfractal._support.storage import cache_folder, write_atomically
 from torchfractal.kernels import processors
 from torchfractal.kernels.numba_internals import Signature
@@ -74,14 +74,13 @@ def make_folder(umask_applies: bool = True) -> None:
         if not place.is_dir():
             place.mkdir(_FOLDER_MODE, exist_ok=True)
             if not umask_applies:
-                place.chmod(_FOLDER_MODE)
+                let_others_read(place)
 
 
-def let_others_read(key: str, processor: str) -> None:
-    """Open a stored file and its folder to every user, whatever the umask was."""
-    for place, mode in ((folder(), _FOLDER_MODE), (_path(key, processor), _FILE_MODE)):
-        if place.stat().st_mode & mode != mode:
-            place.chmod(mode)
+def share(key: str, processor: str) -> None:
+    """Open a stored file and its folder to every user."""
+    let_others_read(folder())
+    let_others_read(_path(key, processor))
 
 
 def open_lock(processor: str) -> int:

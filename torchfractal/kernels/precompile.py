@@ -30,7 +30,7 @@ def fill_cache(names: Iterable[str]) -> None:
     for processor, job in track(missing, "compiling"):
         loading.interruptibly(functools.partial(_store, job, processor, jobs))
     for processor, job in work:
-        cache.let_others_read(job.key, processor)
+        cache.share(job.key, processor)
 
 
 def _jobs(names: Iterable[str]) -> list[Job]:
