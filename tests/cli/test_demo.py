@@ -38,7 +38,12 @@ def test_unusual_images(run, shape, dtype):
 
 
 @pytest.mark.parametrize(
-    ("flags", "options"), [("--method jacquin", {"method": "jacquin"}), ("--quality 20", {"quality": 20})]
+    ("flags", "options"),
+    [
+        ("--method jacquin", {"method": "jacquin"}),
+        ("--quality 20", {"quality": 20}),
+        ("--lossless", {"lossless": True}),
+    ],
 )
 def test_the_flags_of_encode_apply(run, flags, options):
     assert run(f"demo photo.png {flags}").status == 0
@@ -55,6 +60,26 @@ def test_a_named_folder_and_the_input_are_protected(refused):
 def test_too_many_channels_leave_no_folder(refused):
     np.save("bands.npy", np.zeros((20, 20, 5), np.uint8))
     assert "at most 4 channels" in refused("demo bands.npy")
+
+
+@pytest.mark.parametrize(
+    ("dtype", "sample", "flags"),
+    [
+        ("int16", -1000, ""),
+        ("int16", -1000, "--lossless"),
+        ("int32", 70000, ""),
+        ("float32", 8, ""),
+        ("float32", np.nan, "--lossless"),
+        ("float64", 0.123, "--lossless"),
+    ],
+)
+def test_measurements_are_refused(refused, dtype, sample, flags):
+    np.save("scan.npy", np.full((20, 20), sample, dtype))
+    assert f"got measurements in {dtype}; use 'encode'" in refused(f"demo scan.npy {flags}")
+
+
+def test_a_bound_on_the_error_is_refused(refused):
+    assert "use 'encode'" in refused("demo photo.png --max-error 1", 2)
 
 
 def test_a_run_that_compiles_is_its_own_step_and_is_not_the_timed_one(run, monkeypatch):

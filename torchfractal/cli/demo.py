@@ -3,14 +3,18 @@
 import argparse
 from pathlib import Path
 from time import perf_counter
+from typing import TYPE_CHECKING
 
 import torchfractal
-from torchfractal.cli.messages import dimensions, say
+from torchfractal.cli.messages import UsageError, dimensions, say
 from torchfractal.cli.method_flags import add_method_flags, chosen_method
 from torchfractal.cli.options import add_work_options
 from torchfractal.cli.paths import check_input, check_output_folder
-from torchfractal.cli.streams import parse_folder, parse_input
+from torchfractal.cli.streams import Input, parse_folder, parse_input
 from torchfractal.cli.target_flags import add_target_flags, chosen_target
+
+if TYPE_CHECKING:
+    from torchfractal.images.picture import Picture
 
 SUMMARY = "Encode and decode a photograph, and draw how the picture emerges."
 
@@ -46,6 +50,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.max_error is not None:
+        raise UsageError("--max-error codes measurements, without maps for the demo to show; use 'encode'")
     source = args.image or _sample_photograph()
     check_input(source)
     folder = args.output or _FOLDER
@@ -59,15 +65,13 @@ def run(args: argparse.Namespace) -> int:
     from torchfractal._support.progress import showing
     from torchfractal._support.storage import write_atomically
     from torchfractal.cli.demo_figure import draw_decoding
-    from torchfractal.images.files import read_picture, write_picture
+    from torchfractal.images.files import write_picture
     from torchfractal.kernels import loading
     from torchfractal.kernels.precompile import prepare
     from torchfractal.methods import Adaptive
 
-    picture = read_picture(source, lossless=bool(args.lossless))
+    picture = _ordinary_picture(source, bool(args.lossless))
     original = picture.pixels
-    if (channels := len(original)) > _MAX_CHANNELS:
-        raise ValueError(f"the demo shows at most {_MAX_CHANNELS} channels, got {channels}; use 'encode'")
 
     # Naming the functions imports them, which should not count as coding time.
     encode, decode = torchfractal.encode, torchfractal.decode
@@ -103,6 +107,25 @@ def run(args: argparse.Namespace) -> int:
         say(f"Time     {encoded - started:.2f} s to encode, {finished - encoded:.2f} s to decode")
         say(f"Encoded  {code_path}\nDecoded  {decoded_path}\nFigure   {figure_path}")
     return 0
+
+
+def _ordinary_picture(source: Input, lossless: bool) -> "Picture":
+    """Measurements are refused, since a PNG file cannot hold them and they have no white to draw."""
+    from torchfractal.images.files import read_unconverted
+    from torchfractal.images.picture import converted, is_in_range
+
+    picture = read_unconverted(source, lossless=lossless, metadata=False)
+    if (channels := len(picture.pixels)) > _MAX_CHANNELS:
+        raise ValueError(f"the demo shows at most {_MAX_CHANNELS} channels, got {channels}; use 'encode'")
+    if is_in_range(picture.pixels):
+        picture = converted(picture, lossless)
+    if picture.raw:
+        dtype = str(picture.pixels.dtype).removeprefix("torch.")
+        raise ValueError(
+            f"the demo shows pictures, got measurements in {dtype}; "
+            "use 'encode' with --max-error or --lossless"
+        )
+    return picture
 
 
 def _sample_photograph() -> Path:
