@@ -5,7 +5,7 @@ import sys
 
 import pytest
 import torch
-from PIL import Image, ImageFile
+from PIL import Image, ImageFile, UnidentifiedImageError
 
 from tests.palettes import PALETTE_IMAGES, facts
 from tests.pictures import photo
@@ -193,6 +193,12 @@ def test_unreadable_files_raise_os_errors(rgb):
     image = Image.open(io.BytesIO(container.pack(header, body.rest()[:20])))  # opening decodes nothing
     with pytest.raises(OSError, match="cannot read"):
         image.load()
+
+
+@pytest.mark.parametrize("text", [b"FRACTION,COUNT\n0.5,3\n", b"FRAC\tN\n", b"FRAC\r\n1\r\n", b"FRAC"])
+def test_text_that_starts_like_a_file_is_not_claimed(text):
+    with pytest.raises(UnidentifiedImageError):
+        Image.open(io.BytesIO(text))
 
 
 def test_pillows_pixel_limit_holds(rgb, monkeypatch):
