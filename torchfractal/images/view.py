@@ -3,16 +3,18 @@
 from collections.abc import Sequence
 from fractions import Fraction
 from functools import lru_cache
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from numpy.typing import NDArray
-from torch import Tensor
 
 from torchfractal._support.errors import check_integer, check_number
 
+if TYPE_CHECKING:  # Kernels reach this module, and the processes that compile them import no torch.
+    from torch import Tensor
+
 _LONGEST = (1 << 35) - 1  # side that a file can state
 
-Pixels = TypeVar("Pixels", Tensor, NDArray[Any])
+Pixels = TypeVar("Pixels", "Tensor", NDArray[Any])
 
 
 class Rectangle(NamedTuple):
