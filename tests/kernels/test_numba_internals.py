@@ -7,7 +7,7 @@ import numba
 import pytest
 
 from tests.hiding import hide, private_names
-from torchfractal.kernels import numba_internals
+from torchfractal.kernels import jit, loading, numba_internals
 
 NAMES = private_names(numba_internals)
 
@@ -21,11 +21,12 @@ def test_this_numba_has_them_all():
 def test_kernels_work_without(name, small, monkeypatch):
     small.without_servers()
     hide(monkeypatch, numba_internals, name)
-    is_for_sharing = name.startswith(("compiler:", "dispatcher:", "serialize:"))
-    assert [small.report(), small.report()] == [
-        "21 compiled",
-        "21 compiled" if is_for_sharing else "21 loaded",
-    ]
+    monkeypatch.setattr(jit, "_OPTIONS", numba_internals.OPTIONS)
+    is_for_sharing = name.startswith(("compiler:", "dispatcher:", "serialize:")) or name.endswith("_nrt")
+    assert small.start().work(2) == 21
+    assert any(small.cache.glob("kernels/*.bin")) != is_for_sharing
+    assert small.start().work(2) == 21
+    assert is_for_sharing or not loading.misses
 
     if name.startswith(("base:", "codegen:")):  # A server then compiles as Numba does.
         numba_internals.optimise_only(untouched := SimpleNamespace())

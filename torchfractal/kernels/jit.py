@@ -4,7 +4,6 @@ Compiled code allocates nothing, checks no bounds and does not hold the GIL. Its
 each argument always has the same dtype and rank, since any other would be compiled anew.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
@@ -14,15 +13,13 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from torchfractal.kernels import loading
-from torchfractal.kernels.numba_internals import dispatcher_without_jit
+from torchfractal.kernels import loading, numba_internals
 
 Array: TypeAlias = NDArray[Any]
 Record: TypeAlias = Any  # one element of a structured array, whose fields compiled code reads as attributes
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Without Numba's runtime, passing an array to a helper costs no reference counting.
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"error_model": "numpy", **numba_internals.OPTIONS}
 
 _CACHE_LINE = 64
 _WORTH_ALIGNING = 1 << 12  # elements; with fewer, aligning takes longer than it saves
@@ -49,9 +46,9 @@ def kernel(function: Function) -> Function:
     options = {"nogil": True, **_OPTIONS}
     if not numba.config.DISABLE_JIT:
         dispatcher = numba.njit(**options)(function)
-    elif (dispatcher := dispatcher_without_jit(function, options)) is None:
+    elif (dispatcher := numba_internals.dispatcher_without_jit(function, options)) is None:
         return cast(Function, loading.refuse_without_jit)
-    dispatcher.compile = functools.partial(loading.provide, dispatcher)
+    numba_internals.replace_compiling(dispatcher, loading.provide)
     return cast(Function, dispatcher)
 
 

@@ -35,6 +35,25 @@ if hasattr(os, "register_at_fork"):
     )
 
 
+# Without Numba's runtime, passing an array to a helper costs no reference counting. No C calls a kernel.
+OPTIONS: dict[str, bool] = {}
+if _find("cpu:CPUTargetOptions._nrt"):
+    OPTIONS["_nrt"] = False
+if _find("cpu:CPUTargetOptions.no_cfunc_wrapper"):
+    OPTIONS["no_cfunc_wrapper"] = True
+
+
+def replace_compiling(kernel: Dispatcher, provide: Callable[[Dispatcher, Signature], None]) -> None:
+    """For the cache and the compile pool: let ``provide`` find the code for arguments of a new type."""
+
+    def compile(signature: Signature) -> Any:
+        provide(kernel, signature)
+        return kernel.get_overload(signature)
+
+    if _find("dispatcher:Dispatcher.get_overload"):
+        kernel.compile = compile
+
+
 def dispatcher_without_jit(function: Callable[..., Any], options: dict[str, Any]) -> Dispatcher | None:
     """For ``NUMBA_DISABLE_JIT``: a dispatcher all the same, to run what another process has compiled."""
     kind = _find("registry:CPUDispatcher")
@@ -47,7 +66,9 @@ def can_share() -> bool:
     names = (
         "compiler:CompileResult._reduce",
         "compiler:CompileResult._rebuild",
+        "cpu:CPUTargetOptions._nrt",  # Code that uses the runtime could not be loaded before it.
         "dispatcher:Dispatcher.add_overload",
+        "dispatcher:Dispatcher.get_overload",
         "serialize:dumps",
     )
     return all(map(_find, names))
