@@ -1,11 +1,12 @@
 """Compiling in other processes."""
 
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 
 import pytest
 from numba.core.errors import TypingError
 
+from torchfractal._support.cancellation import cancelled
 from torchfractal.kernels import cache, compile_pool, loading, signatures
 from torchfractal.kernels.compile_pool import Job
 from torchfractal.kernels.processors import NATIVE
@@ -112,3 +113,17 @@ def test_a_suspended_holder_of_the_lock_is_not_awaited_for_ever(small, servers, 
     monkeypatch.setattr(compile_pool, "_PATIENCE_SECONDS", 0)
     job = Job.of(*signatures.find("small:work"))
     assert compile_pool.pool(NATIVE).code(job, list, threading.Event()) == b"code"
+
+
+def test_the_thread_of_a_cancelled_call_does_not_wait_for_its_kernel(small, servers):
+    stop, has_returned = threading.Event(), threading.Event()
+
+    def outlast_the_call(*_):
+        stop.set(), has_returned.wait(60)
+
+    servers.compile, kernels = outlast_the_call, small.start()
+    with ThreadPoolExecutor(1, initializer=cancelled.set, initargs=[stop]) as thread:
+        error = thread.submit(kernels.work, 2).exception()
+    has_returned.set()
+    assert isinstance(error, CancelledError)
+    assert kernels.work(2) == 21

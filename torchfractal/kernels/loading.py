@@ -7,15 +7,14 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, NoReturn, TypeVar
+from typing import NoReturn
 
 import numba
 
+from torchfractal._support.cancellation import cancelled, check_cancelled
 from torchfractal.kernels import cache, numba_internals, processors, signatures
 from torchfractal.kernels.compile_pool import Job, pool
 from torchfractal.kernels.numba_internals import Dispatcher, Signature
-
-Result = TypeVar("Result")
 
 _POLL_SECONDS = 0.1  # On Windows, a wait without a timeout cannot be interrupted.
 
@@ -23,11 +22,10 @@ misses: list[str] = []  # the kernels that this process did not find in the cach
 is_announced = threading.Event()  # whether the user knows that kernels are being compiled
 
 
-def provide(kernel: Dispatcher, signature: Signature) -> Any:
-    """In place of the dispatcher's ``compile``, which it calls for arguments of a new type."""
+def provide(kernel: Dispatcher, signature: Signature) -> None:
+    """Give a kernel its code, when it is called with arguments of a new type."""
     job = Job.of(kernel, signature)
     interruptibly(lambda stop: obtain(job, lambda: _needed_with(job), stop))
-    return kernel.get_overload(signature)
 
 
 def obtain(job: Job, ahead: Callable[[], Iterable[Job]], stop: threading.Event) -> None:
@@ -49,38 +47,39 @@ def obtain(job: Job, ahead: Callable[[], Iterable[Job]], stop: threading.Event) 
     _compile_here(job)
 
 
-def interruptibly(work: Callable[[threading.Event], Result]) -> Result:
+def interruptibly(work: Callable[[threading.Event], None]) -> None:
     """Run ``work`` in another thread, so that Ctrl-C always raises here. That sets the event it is given.
 
     Python raises ``KeyboardInterrupt`` in whatever code the main thread runs. Within a callback from LLVM it
-    would be lost, and leave LLVM with half a result.
+    would be lost, and leave LLVM with half a result. Any other thread stops when its call is ``cancelled``.
     """
     stop = threading.Event()
     if threading.current_thread() is not threading.main_thread():
-        return work(stop)
-    outcomes: queue.SimpleQueue[tuple[Any, BaseException | None]] = queue.SimpleQueue()
+        work(cancelled.get() or stop)
+        check_cancelled()
+        return
+    errors: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
 
     def run() -> None:
         try:
-            outcomes.put((work(stop), None))
+            work(stop)
+            errors.put(None)
         except BaseException as error:
-            outcomes.put((None, error))
+            errors.put(error)
 
-    outcome = None
     try:
         try:
             threading.Thread(target=run, name="torchfractal-load").start()
         except RuntimeError:  # The interpreter is exiting, or allows no more threads.
             run()
-        while outcome is None:
+        while True:
             with suppress(queue.Empty):
-                outcome = outcomes.get(timeout=_POLL_SECONDS)
+                error = errors.get(timeout=_POLL_SECONDS)
+                break
     finally:
         stop.set()
-    result, error = outcome
     if error:
         raise error
-    return result
 
 
 def refuse_without_jit(*_: object) -> NoReturn:
@@ -107,7 +106,7 @@ def _compile_here(job: Job) -> None:
         refuse_without_jit()
     with _without_debug_log():
         type(kernel).compile(kernel, signature)
-    if code := numba_internals.dump(kernel, signature):
+    if numba_internals.can_share() and (code := numba_internals.dump(kernel, signature)):
         cache.write(key, processors.NATIVE, code)
 
 
