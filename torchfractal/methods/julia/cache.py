@@ -30,6 +30,7 @@ def cached(digest: str, build: Callable[[], bytes]) -> bytes:
             "not be portable; reinstall torchfractal and NumPy, or use another method"
         )
     with suppress(OSError, RuntimeError):
-        cache_folder().mkdir(parents=True, exist_ok=True)
+        # No kernel is kept in a folder that others can write.
+        cache_folder().mkdir(0o755, parents=True, exist_ok=True)
         write_atomically(cache_folder() / name, data)
     return data
