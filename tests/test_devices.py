@@ -201,13 +201,15 @@ def test_enlarging_has_the_gradients_of_bicubic_and_deterministic_ones(old, new,
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        ("adaptive-outliers", {"scale": 0.75}),
-        ("adaptive-screenshot", {"scale": 0.015}),
-        ("adaptive-screenshot", {"size": (1, 1)}),
+        ("v2/adaptive-outliers", {"scale": 0.75}),
+        ("v2/adaptive-outliers", {"scale": 2.5}),
+        ("v2/adaptive-screenshot", {"scale": 0.015}),
+        ("v2/adaptive-screenshot", {"size": (1, 1)}),
+        ("v3/adaptive-tiles-outliers", {"scale": 0.75}),
     ],
 )
 def test_odd_scales_and_thumbnails_on_a_simulated_accelerator(name, options, monkeypatch):
-    path = GOLDEN / f"v2/{name}.frac"
+    path = GOLDEN / f"{name}.frac"
     monkeypatch.setattr(torch, "meta", torch.cpu, raising=False)
     with accelerator() as device:
         found = decode(path, **options, device=device, dtype=torch.float32).cpu()
