@@ -26,7 +26,6 @@ def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
     """``torch.compiler.disable``, without the seconds that importing the compiler takes."""
     disabled: Callable[Arguments, Result] | None = None
 
-    @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         nonlocal disabled
         if not torch_internals.is_compiler_loaded():
@@ -37,7 +36,7 @@ def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
     # The compiler warns once it has seen one code object in too many roles, so each wrapper gets its own.
     call.__code__ = call.__code__.replace()
-    return call
+    return functools.wraps(function)(call)
 
 
 def uncompiled_steps(steps: Iterator[Tensor]) -> Iterator[Tensor]:
