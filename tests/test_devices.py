@@ -238,7 +238,6 @@ def test_wide_integers_on_a_simulated_accelerator(dtype):
 
 def test_a_forked_worker_is_told_what_to_do_whoever_chose_the_gpu(monkeypatch):
     monkeypatch.setattr(torch.cuda, "_is_in_bad_fork", lambda: True)
-    hide(monkeypatch, torch_internals, "nothing")  # imports it anew
     with pytest.raises(ValueError, match="spawn"):
         resolve_device(None, CUDA)
     assert resolve_device(None, CPU) == resolve_device("cpu", CUDA) == CPU

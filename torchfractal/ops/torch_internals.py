@@ -33,11 +33,13 @@ is_fake: Callable[[object], bool] = _find(
     "torch._subclasses.fake_tensor:is_fake", lambda value: type(value).__name__ == "FakeTensor"
 )
 
-# For a clearer error than PyTorch's own.
-is_cuda_forked: Callable[[], bool] = _find("torch.cuda:_is_in_bad_fork", lambda: False)
-
 _convolution = _find("torch:_convolution")
 _mkldnn_convolution = _find("torch:mkldnn_convolution")
+
+
+def is_cuda_forked() -> bool:
+    """For a clearer error than PyTorch's own."""
+    return _find("torch.cuda:_is_in_bad_fork", lambda: False)()
 
 
 def transforms() -> list[str]:
