@@ -5,24 +5,21 @@ each argument always has the same dtype and rank, since any other would be compi
 """
 
 import math
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from torchfractal.kernels.cache import DiskCache
+from torchfractal.kernels import loading, numba_internals
 
 Array: TypeAlias = NDArray[Any]
 Record: TypeAlias = Any  # one element of a structured array, whose fields compiled code reads as attributes
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Without Numba's runtime, passing an array to a helper costs no reference counting.
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"error_model": "numpy", **numba_internals.OPTIONS}
 
 _CACHE_LINE = 64
 _WORTH_ALIGNING = 1 << 12  # elements; with fewer, aligning takes longer than it saves
@@ -45,9 +42,13 @@ class Strided(NamedTuple):
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls, on its first call, or load it from the cache."""
-    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
-    dispatcher._cache = DiskCache(function)
+    """A function that only Python calls. Its first call loads it from the cache, or has it compiled."""
+    options = {"nogil": True, **_OPTIONS}
+    if not numba.config.DISABLE_JIT:
+        dispatcher = numba.njit(**options)(function)
+    elif (dispatcher := numba_internals.dispatcher_without_jit(function, options)) is None:
+        return cast(Function, loading.refuse_without_jit)
+    numba_internals.replace_compiling(dispatcher, loading.provide)
     return cast(Function, dispatcher)
 
 
@@ -81,12 +82,3 @@ def zeros(*shape: int) -> Array:
     array = empty(*shape)
     array.fill(0)
     return array
-
-
-if hasattr(os, "register_at_fork"):
-    # A child forked while another thread compiles would inherit a lock that nobody releases.
-    os.register_at_fork(
-        before=global_compiler_lock.acquire,
-        after_in_parent=global_compiler_lock.release,
-        after_in_child=global_compiler_lock.release,
-    )
