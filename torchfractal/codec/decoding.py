@@ -8,6 +8,7 @@ from typing import TypeAlias, TypeVar, overload
 import torch
 from torch import Tensor
 
+from torchfractal._support.cancellation import interruptibly
 from torchfractal._support.errors import FormatError
 from torchfractal._support.heap import expect_large_blocks
 from torchfractal._support.progress import showing
@@ -15,7 +16,6 @@ from torchfractal.bitstream.container import MAX_PIXELS
 from torchfractal.codec.batching import in_batches
 from torchfractal.codec.code import naming
 from torchfractal.codec.contents import Contents
-from torchfractal.codec.parallel import interruptibly
 from torchfractal.codec.request import PASSES_FROM_ANYWHERE, Request, Source
 from torchfractal.codec.tiled_decoding import decode_tiles, gathered
 from torchfractal.images.inputs import Device, ImageLike, resolve_device
@@ -195,7 +195,7 @@ def _decode_alike(request: Request, codes: list[Contents]) -> list[Tensor]:
     if codes[0].tiles:
         return [decode_tiles(request, code) for code in codes]
     if _has_long_kernels(request, codes[0]):
-        return interruptibly(partial(request.decode, codes))
+        return interruptibly(lambda _: request.decode(codes))
     return request.decode(codes)
 
 

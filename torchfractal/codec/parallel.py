@@ -1,4 +1,4 @@
-"""Large images on other threads, each of which runs tensor ops and kernels by itself."""
+"""Tiles on several threads, each of which runs tensor ops and kernels by itself."""
 
 import contextvars
 import functools
@@ -33,30 +33,15 @@ def in_parallel(
     return iter(track(results, "tiles", len(items)))
 
 
-def interruptibly(work: Callable[[], Result]) -> Result:
-    """On another thread, so that this one answers Ctrl-C during a long kernel, after which that one stops."""
-    stop, pool = threading.Event(), ThreadPoolExecutor(1, "torchfractal-decoding")
-    try:
-        return pool.submit(contextvars.copy_context().run, _until, stop, work).result()
-    finally:
-        stop.set()
-        pool.shutdown(wait=False)
-
-
-def _until(stop: threading.Event, work: Callable[[], Result]) -> Result:
-    cancelled.set(stop)
-    with torch.no_grad():
-        return work()
-
-
 def _in_threads(
     work: Callable[[Item], Result], items: Sequence[Item], workers: int, threads_each: int
 ) -> Iterator[Result]:
     stop, started = threading.Event(), deque[Future[Result]]()
 
     def run(item: Item) -> Result:
-        with showing(False):
-            return _until(stop, lambda: work(item))
+        cancelled.set(stop)
+        with showing(False), torch.no_grad():
+            return work(item)
 
     pool = ThreadPoolExecutor(workers, "torchfractal-tiles", _limit_threads, (_openmp(), threads_each))
     try:

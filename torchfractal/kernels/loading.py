@@ -2,7 +2,6 @@
 
 import logging
 import multiprocessing
-import queue
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -11,12 +10,10 @@ from typing import NoReturn
 
 import numba
 
-from torchfractal._support.cancellation import cancelled, check_cancelled
+from torchfractal._support.cancellation import interruptibly
 from torchfractal.kernels import cache, numba_internals, processors, signatures
 from torchfractal.kernels.compile_pool import Job, pool
 from torchfractal.kernels.numba_internals import Dispatcher, Signature
-
-_POLL_SECONDS = 0.1  # On Windows, a wait without a timeout cannot be interrupted.
 
 misses: list[str] = []  # the kernels that this process did not find in the cache
 is_announced = threading.Event()  # whether the user knows that kernels are being compiled
@@ -25,6 +22,7 @@ is_announced = threading.Event()  # whether the user knows that kernels are bein
 def provide(kernel: Dispatcher, signature: Signature) -> None:
     """Give a kernel its code, when it is called with arguments of a new type."""
     job = Job.of(kernel, signature)
+    # Within a callback from LLVM a KeyboardInterrupt would be lost, and leave LLVM with half a result.
     interruptibly(lambda stop: obtain(job, lambda: _needed_with(job), stop))
 
 
@@ -45,41 +43,6 @@ def obtain(job: Job, ahead: Callable[[], Iterable[Job]], stop: threading.Event) 
         if stop.is_set() or (code and numba_internals.load(kernel, signature, code)):
             return
     _compile_here(job)
-
-
-def interruptibly(work: Callable[[threading.Event], None]) -> None:
-    """Run ``work`` in another thread, so that Ctrl-C always raises here. That sets the event it is given.
-
-    Python raises ``KeyboardInterrupt`` in whatever code the main thread runs. Within a callback from LLVM it
-    would be lost, and leave LLVM with half a result. Any other thread stops when its call is ``cancelled``.
-    """
-    stop = threading.Event()
-    if threading.current_thread() is not threading.main_thread():
-        work(cancelled.get() or stop)
-        check_cancelled()
-        return
-    errors: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
-
-    def run() -> None:
-        try:
-            work(stop)
-            errors.put(None)
-        except BaseException as error:
-            errors.put(error)
-
-    try:
-        try:
-            threading.Thread(target=run, name="torchfractal-load").start()
-        except RuntimeError:  # The interpreter is exiting, or allows no more threads.
-            run()
-        while True:
-            with suppress(queue.Empty):
-                error = errors.get(timeout=_POLL_SECONDS)
-                break
-    finally:
-        stop.set()
-    if error:
-        raise error
 
 
 def refuse_without_jit(*_: object) -> NoReturn:

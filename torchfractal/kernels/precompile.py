@@ -5,6 +5,7 @@ import os
 import threading
 from collections.abc import Iterable
 
+from torchfractal._support.cancellation import interruptibly
 from torchfractal._support.progress import track
 from torchfractal.kernels import cache, loading, numba_internals, processors, signatures
 from torchfractal.kernels.compile_pool import Job, pool
@@ -14,7 +15,7 @@ def prepare(task: str) -> None:
     """Load or compile what one of the recorded tasks needs, so that its first run is as fast as any."""
     jobs = _jobs(signatures.names(task))
     for job in track(jobs, "compiling"):
-        loading.interruptibly(functools.partial(loading.obtain, job, lambda: jobs))
+        interruptibly(functools.partial(loading.obtain, job, lambda: jobs))
 
 
 def fill_cache(names: Iterable[str]) -> None:
@@ -28,7 +29,7 @@ def fill_cache(names: Iterable[str]) -> None:
     if missing and not os.access(cache.folder(), os.W_OK):
         raise _unwritable()
     for processor, job in track(missing, "compiling"):
-        loading.interruptibly(functools.partial(_store, job, processor, jobs))
+        interruptibly(functools.partial(_store, job, processor, jobs))
     for processor, job in work:
         cache.share(job.key, processor)
 
