@@ -15,14 +15,30 @@ from PIL import Image
 
 import torchfractal
 from experiments.benchmarks.kodak import data_parser, kodak_paths, peer_curves, read
-from torchfractal.comparison.curves import OURS, Curve, Curves, Point, bd_rates, covers, frontier, psnr_at
+from torchfractal.comparison.curves import (
+    OURS,
+    Curve,
+    Curves,
+    Point,
+    bd_rate,
+    bd_rates,
+    covers,
+    frontier,
+    psnr_at,
+)
 from torchfractal.comparison.figures import draw_curves
 from torchfractal.comparison.sweeps import HIGHEST_BPP, LOWEST_BPP, our_curve, our_sample
 from torchfractal.methods import Adaptive
 
-PARTS = ("luma", "rgb", "fastest", "fractal", "lena", "fiasco", "mars", "efforts")
+PARTS = ("luma", "rgb", "fastest", "fractal", "lena", "fiasco", "mars", "vvc", "efforts")
 FIASCO_RATES, MARS_RATES = (0.1, 0.5), (0.25, 0.5)
 PEERS = Path(__file__).with_name("peers.csv")  # peers.md says how it was measured
+# VVC's reference encoder on Kodak, as mean bpp and RGB PSNR, from CompressAI's results/image/kodak/vtm.json.
+VVC = [
+    Point(0.0482, 26.145), Point(0.1125, 28.493), Point(0.2458, 31.200), Point(0.4905, 34.262),
+    Point(0.8748, 37.420), Point(1.4308, 40.424), Point(2.3246, 43.506), Point(3.6326, 46.592),
+]  # fmt: skip
+VVC_QUALITIES = 5, 20, 35, 50, 65, 75, 85, 92
 
 
 def trace(path: Path, luma: bool, method: Adaptive) -> Curve:
@@ -34,6 +50,10 @@ def trace(path: Path, luma: bool, method: Adaptive) -> Curve:
 
 def at_rate(path: Path, method: Adaptive, bpp: float) -> Point:
     return our_sample(torchfractal.read_image(path), method, bpp=bpp).point
+
+
+def at_quality(path: Path, quality: int) -> Point:
+    return our_sample(torchfractal.read_image(path), Adaptive(), quality=quality).point
 
 
 def encoding_seconds(path: Path, method: Adaptive) -> float:
@@ -111,6 +131,13 @@ def report_leads(pool: Executor, data: Path, codec: str, method: Adaptive, rates
     print(f"  overall: mean {fmean(every):+.2f} dB, least {min(every):+.2f} dB", flush=True)
 
 
+def report_vvc(pool: Executor, paths: list[Path]) -> None:
+    """Between mean curves, since only that of VVC is published. It holds for all of Kodak."""
+    each = (pool.map(at_quality, paths, repeat(quality)) for quality in VVC_QUALITIES)
+    ours = frontier(Point(*map(fmean, zip(*points, strict=True))) for points in each)
+    print(f"Kodak RGB, mean curves: BD-rate against VVC {bd_rate(ours, frontier(VVC)):+.1f}%", flush=True)
+
+
 def save_plot(path: Path, luma: list[Curves], rgb: list[Curves]) -> None:
     plot = Image.open(io.BytesIO(draw_curves({"Kodak luma": luma, "Kodak RGB": rgb}, dpi=120)))
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -149,6 +176,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             report_leads(pool, args.data, "fiasco-z2", Adaptive(residual=False), FIASCO_RATES)
         if "mars" in parts:
             report_leads(pool, args.data, "mars-best", Adaptive(residual=False), MARS_RATES)
+        if "vvc" in parts and args.every == 1:
+            report_vvc(pool, paths)
         if "efforts" in parts:
             report_efforts(pool, paths[::4])
 
