@@ -35,6 +35,8 @@ def pictures(tmp_path, monkeypatch):
         folder = tmp_path / "photos" / ("cats", "dogs")[seed % 2]
         folder.mkdir(parents=True, exist_ok=True)
         write_image(photo(64, 64, seed=seed) // (1 + seed % 4), folder / f"{seed}.png")
+    Path("coded/birds").mkdir(parents=True)
+    torchfractal.encode("photo.png", effort=1).save("coded/birds/photo.png.frac")
 
 
 @pytest.mark.slow
