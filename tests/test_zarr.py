@@ -97,3 +97,16 @@ def test_a_process_that_knows_only_zarr_reads_it(tmp_path):
     script = "import numpy, zarr; numpy.save('read.npy', zarr.open_array('cube')[...])"
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
     assert same(np.load(tmp_path / "read.npy"), samples)
+
+
+@pytest.mark.parametrize("dtype", ["f2", "f4", "f8", "i2"])
+@pytest.mark.parametrize("seed", range(6))
+def test_the_error_holds_when_a_chunk_is_filled_slice_by_slice(dtype, seed):
+    generator = np.random.default_rng(seed)
+    error = 5 if dtype == "i2" else 10 ** generator.uniform(-2.5, -2)
+    samples = generator.normal(size=(6, 10, 10)) * np.geomspace(1, 1000, 6)[:, None, None]
+    samples = (samples - 9000 * (dtype == "i2")).astype(dtype)
+    array = stored(np.zeros_like(samples), max_error=error)
+    for number, plane in enumerate(samples):
+        array[number] = plane
+    assert np.abs(array[...] - samples.astype("f8")).max() <= error

@@ -16,6 +16,7 @@ from torchfractal.codec.decoding import decode
 from torchfractal.codec.encoding import encode
 from torchfractal.images.picture import Shape
 from torchfractal.kernels.jit import Array
+from torchfractal.methods.measurements import repeatable
 from torchfractal.methods.target import Target
 
 try:
@@ -79,7 +80,9 @@ class Frac(ArrayBytesCodec):
         image = _Layout.of(chunk.shape).as_image(chunk)
         if self.quality:
             return encode(image, quality=self.quality).to_bytes()
-        return encode(image, max_error=self.max_error or 0).to_bytes()
+        # To change a part of a chunk, zarr decodes it and encodes it again.
+        image, max_error = repeatable(image, self.max_error) if self.max_error else (image, 0)
+        return encode(image, max_error=max_error).to_bytes()
 
 
 def _decode(data: bytes, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:

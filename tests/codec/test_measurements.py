@@ -248,3 +248,26 @@ def test_pillow_saves_and_opens_its_own_wide_modes(samples, mode):
 def test_pillow_refuses_samples_that_it_would_change():
     with pytest.raises(OSError, match=r"float64; use torchfractal\.decode"):
         Image.open(io.BytesIO(encode(depth_map().double(), lossless=True).to_bytes()))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("size", [5e-8, -5e-8])
+def test_tiny_floats_are_not_taken_for_black(dtype, size):
+    samples = torch.stack([photo(8, 8)[0] / 255, size * photo(8, 8)[0] / 255]).to(dtype)
+    assert torch.equal(round_trip(samples, lossless=True), samples)
+
+
+@pytest.mark.parametrize("dtype", [torch.int16, torch.int32, torch.float32])
+@pytest.mark.parametrize("error", [1, 4, 5, 16, 50, 9999 / 2 / 100 / (1 - 2**-8)])
+def test_no_measurement_becomes_a_marker(dtype, error):
+    depths = torch.arange(-10900, -8852).view(1, 32, 64).to(dtype)
+    depths[depths == -9999] = -9998
+    decoded = round_trip(depths, max_error=error)
+    assert not (decoded == -9999).any() and (decoded - depths).abs().max() <= error
+
+
+@pytest.mark.parametrize("target", [{"lossless": True}, {"max_error": 1}], ids=str)
+@pytest.mark.parametrize("dtype", [torch.uint16, torch.float32])
+def test_class_numbers_keep_their_values_in_any_dtype(target, dtype):
+    code = encode(photo(9, 9, 1) // 32, **target)
+    assert torch.equal(decode(code, dtype=dtype, indices=True), decode(code).to(dtype))

@@ -11,9 +11,14 @@ from PIL import ExifTags, Image, ImageOps
 
 from tests.pictures import photo
 from tests.rasters import DTYPES, raster, same
+from torchfractal import encode
 from torchfractal._support.errors import LossWarning
+from torchfractal.codec.decoding import decode_picture
 from torchfractal.images.files import read_image, read_picture, write_picture
+from torchfractal.images.headers import stated_shape
 from torchfractal.images.pillow import from_pil, to_pil
+from torchfractal.images.reduction import reduced
+from torchfractal.images.view import check_view
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -148,6 +153,7 @@ def test_any_samples_are_turned_upright(orientation):
 
 
 @pytest.mark.parametrize("dtype", ["u1", "f4"])
+@pytest.mark.filterwarnings("ignore:the mask of")
 def test_overviews_masks_and_thumbnails_are_no_frames(dtype):
     image = raster(dtype)[0]
     overview, mask = (image[::2, ::2], {"subfiletype": 1}), (image > 0, {"subfiletype": 4, "photometric": 4})
@@ -295,3 +301,40 @@ def test_a_description_of_the_sources_pages_is_not_written(tmp_path):
     with pytest.warns(UserWarning, match="description of the source's pages"):
         write_picture(read_picture(written(samples, ome=True, metadata={"axes": "CYX"}), metadata=True), path)
     assert same(tifffile.imread(path).transpose(2, 0, 1), samples)
+
+
+@pytest.mark.parametrize("options", [{"rowsperstrip": 7}, {"tile": (16, 16)}], ids=str)
+@pytest.mark.parametrize(("bands", "planar"), [(1, False), (3, True), (3, False)])
+def test_lerc_keeps_its_nan(options, bands, planar):
+    samples = np.random.default_rng(0).normal(size=(bands, 20, 37)).astype("f4")
+    samples[:, 3:18, 30:] = np.nan
+    read = read_image(one_page(samples, planar, compression="lerc", **options))
+    assert np.array_equal(read.numpy(), samples, equal_nan=True)
+
+
+def test_a_mask_and_a_deep_palette_are_not_dropped_in_silence():
+    indices = np.zeros((8, 8), "u1")
+    with pytest.warns(UserWarning, match="mask of"):
+        read_picture(pages((indices, {}), (indices == 0, {"subfiletype": 4})), lossless=True)
+    with pytest.warns(UserWarning, match="narrowed to 8"):
+        read_picture(written(indices, colormap=np.arange(768, dtype="u2").reshape(3, 256)), lossless=True)
+
+
+def test_georeferencing_is_left_out_where_it_would_be_wrong():
+    file = written(np.ones((8, 8), "f4"), extratags=[(33550, "d", 3, (30, 30, 0)), (42113, "s", 0, "-1")])
+    code = encode(file, max_error=0, metadata=True)
+
+    def tags(picture):
+        (exif := Image.Exif()).load(picture.metadata.exif)
+        return {33550, 42113} & exif.keys()
+
+    assert tags(whole := decode_picture(code)) == {33550, 42113}
+    with pytest.warns(UserWarning, match="position on the map"):
+        assert tags(decode_picture(code, check_view((2, 2, 4, 4), 1, None))) == {42113}
+    with pytest.warns(UserWarning, match="position on the map"):
+        assert tags(reduced(whole, 4, lossless=False)) == {42113}
+
+
+def test_the_stated_shape_counts_pages_that_are_bands(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", np.zeros((6, 8, 9), "u2"), imagej=True, metadata={"axes": "CYX"})
+    assert stated_shape(tmp_path / "a.tif") == ((6, 8, 9), 2)

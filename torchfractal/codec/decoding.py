@@ -18,6 +18,7 @@ from torchfractal.codec.code import naming
 from torchfractal.codec.contents import Contents
 from torchfractal.codec.request import PASSES_FROM_ANYWHERE, Request, Source
 from torchfractal.codec.tiled_decoding import decode_tiles, gathered
+from torchfractal.images.exif import without_georeferencing
 from torchfractal.images.inputs import Device, ImageLike, resolve_device
 from torchfractal.images.palette import colours
 from torchfractal.images.picture import Indexed, Picture
@@ -188,7 +189,10 @@ def decode_picture(
             indices = gathered(request, opened, lambda part, tile: part.labels(part.render([tile])[0]))
             indexed = Indexed(indices, opened.palette)
         pixels = colours(indexed, opened.header.shape[0]) if indexed else _decode_alike(request, [opened])[0]
-    return Picture(pixels, opened.header.icc_profile, opened.header.records.metadata, indexed, raw=True)
+    metadata = opened.header.records.metadata
+    if view != WHOLE:
+        metadata = metadata._replace(exif=without_georeferencing(metadata.exif))
+    return Picture(pixels, opened.header.icc_profile, metadata, indexed, raw=True)
 
 
 def _decode_alike(request: Request, codes: list[Contents]) -> list[Tensor]:

@@ -128,8 +128,10 @@ class Request(NamedTuple):
         if codes[0].palette:
             return list(map(self._of_palette, images, codes))
         if self.has_labels(codes[0]):
-            unresized = self._replace(view=View(self.view.crop), indices=False)
-            return [nearest(image, self.view) for image in unresized.samples(images, codes)]
+            labels = self._replace(view=View(self.view.crop), dtype=None, indices=False).samples(
+                images, codes
+            )
+            return [nearest(image, self.view).to(self.dtype or image.dtype) for image in labels]
         depths, shifts = [code.depth() for code in codes], [code.header.records.shift for code in codes]
         if any(shifts):
             return list(map(self.converted, images, depths, shifts))
@@ -149,7 +151,7 @@ class Request(NamedTuple):
     def measurements(self, code: Contents) -> Tensor:
         """The crop of a file's samples, on the CPU. Those that have a white get the dtype that is wanted."""
         samples = self.view.crop.cut(code.symbols()) if self.view.crop else code.symbols()
-        if code.dtype not in _UNSIGNED or self.dtype in (None, code.dtype):
+        if code.dtype not in _UNSIGNED or self.dtype in (None, code.dtype) or self.has_labels(code):
             return samples
         depth = ALL_VALUES if code.dtype == torch.uint16 else None
         return from_levels(to_levels(samples, depth)[None], [depth], self.dtype)[0]

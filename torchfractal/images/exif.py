@@ -19,6 +19,9 @@ _SHORT = 3  # a TIFF type
 _LAYOUT = {*range(254, 267), 273, 274, *range(277, 282), 284, 292, 293, 317, *range(320, 326), 330, 332}
 _LAYOUT |= {*range(338, 342), 347, *range(512, 522), 529, 530, 531, 532, 700, 34675}
 
+# GeoTIFF's pixel scale, tie points, transformation and rational polynomial coefficients.
+_GEOREFERENCING = {33550, 33922, 34264, 50844}
+
 
 def exif_of(image: Image.Image, name: str) -> bytes | None:
     """The EXIF of a loaded image. Warnings call the image ``name``."""
@@ -60,6 +63,22 @@ def upright_exif(exif: bytes | Image.Exif) -> bytes | None:
 def upright_xmp(xmp: bytes | str) -> bytes | None:
     """The packet, stating no turn."""
     return _XMP_ORIENTATION.sub(rb"\g<1>1", xmp.encode() if isinstance(xmp, str) else xmp) or None
+
+
+def without_georeferencing(block: bytes | None) -> bytes | None:
+    """For an image that was cropped or resized, which those tags would put in the wrong place."""
+    tags = Image.Exif()
+    try:
+        tags.load(block or b"")
+        if not (stale := _GEOREFERENCING & tags.keys()):
+            return block
+        for tag in stale:
+            del tags[tag]
+        block = upright_exif(tags)
+    except Exception:  # A malformed block is reported when it is written.
+        return block
+    warn("the position on the map is left out, since it does not hold after a crop or a change of size")
+    return block
 
 
 def tags_of(image: Image.Image) -> Image.Exif:

@@ -7,15 +7,13 @@ from pathlib import Path
 from PIL import Image, ImageMode
 
 from torchfractal.images.picture import Shape
-from torchfractal.images.reading import without_log
+from torchfractal.images.tiff_pages import layout_of
 
 
 def stated_shape(path: Path) -> tuple[Shape, int]:
     """The shape and the bytes of a sample. A file that does not tell counts as a square of its bytes."""
-    with (
-        suppress(Exception),
-        warnings.catch_warnings(),
-    ):  # Reading the file will report what is wrong with it.
+    # Reading the file will report what is wrong with it.
+    with suppress(Exception), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         if path.suffix.lower() in (".tif", ".tiff"):
             return _of_tiff(path)
@@ -23,7 +21,8 @@ def stated_shape(path: Path) -> tuple[Shape, int]:
             mode = ImageMode.getmode(
                 image.palette.mode if image.mode == "P" and image.palette else image.mode
             )
-            return (len(mode.bands), image.height, image.width), int(mode.typestr[-1])
+            is_deep = image.format == "PNG" and ";16" in str(image.tile[0].args)  # Pillow's mode is narrower.
+            return (len(mode.bands), image.height, image.width), 2 if is_deep else int(mode.typestr[-1])
     side = 1
     with suppress(OSError):
         side += int(path.stat().st_size ** 0.5)
@@ -31,8 +30,7 @@ def stated_shape(path: Path) -> tuple[Shape, int]:
 
 
 def _of_tiff(path: Path) -> tuple[Shape, int]:
-    import tifffile
-
-    with without_log("tifffile"), tifffile.TiffFile(path) as file:
-        page = file.pages.first
-        return (page.samplesperpixel, page.imagelength, page.imagewidth), -(-page.bitspersample // 8)
+    with path.open("rb") as file, layout_of(file) as layout:
+        assert layout is not None
+        page, planes = layout.page, len(layout.planes)
+        return (planes * page.samplesperpixel, page.imagelength, page.imagewidth), -(-page.bitspersample // 8)

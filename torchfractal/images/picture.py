@@ -219,7 +219,10 @@ def _whole_levels(pixels: Tensor) -> Tensor | None:
         if (((nearest / 255).to(strip.dtype) - strip).abs_() > torch.finfo(torch.float32).eps).any():
             return None
         target.copy_(nearest)
-    return levels
+    # A channel of tiny values, such as a trace gas, is not black.
+    sides = -2, -1
+    is_tiny = (levels.amax(sides) == 0) & ((pixels.amax(sides) != 0) | (pixels.amin(sides) != 0))
+    return None if is_tiny.any() else levels
 
 
 def _dtype_error(dtype: object) -> TypeError:

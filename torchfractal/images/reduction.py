@@ -3,6 +3,7 @@
 import torch
 
 from torchfractal._support.errors import warn
+from torchfractal.images.exif import without_georeferencing
 from torchfractal.images.palette import nearest
 from torchfractal.images.picture import Picture, checked_pixels, is_ordinary, peak
 from torchfractal.images.rasters import resized
@@ -23,8 +24,9 @@ def reduced(picture: Picture, short_side: int, *, lossless: bool) -> Picture:
         return picture
     size = height * short_side // shorter, width * short_side // shorter
     if resolution := metadata.resolution:
-        x, y = resolution.x * size[1] / width, resolution.y * size[0] / height
-        picture = picture._replace(metadata=metadata._replace(resolution=resolution._replace(x=x, y=y)))
+        resolution = resolution._replace(x=resolution.x * size[1] / width, y=resolution.y * size[0] / height)
+    exif = without_georeferencing(metadata.exif)
+    picture = picture._replace(metadata=metadata._replace(resolution=resolution, exif=exif))
     # Black and white may be a mask, but with loss it is more likely a scanned page.
     if indexed and (lossless or indexed.palette.mode != "1"):
         indexed = indexed._replace(indices=nearest(indexed.indices, View(size=size)))

@@ -27,7 +27,7 @@ _Tag = ExifTags.Base
 _SIGNATURES = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"  # the last two are BigTIFF
 
 # Values of the tags.
-_MIN_IS_WHITE, _MIN_IS_BLACK, _RGB, _YCBCR = 0, 1, 2, 6
+_MIN_IS_WHITE, _MIN_IS_BLACK, _RGB, _PALETTE, _YCBCR = 0, 1, 2, 3, 6
 _UNSPECIFIED, _PREMULTIPLIED_ALPHA, _ALPHA = 0, 1, 2
 _UNSIGNED, _SEPARATE_PLANES = 1, 2
 _NO_UNIT, _INCH, _CENTIMETRE = 1, 2, 3
@@ -53,6 +53,8 @@ def read(file: IO[bytes], name: str, *, lossless: bool, metadata: bool) -> Pictu
         page = layout.page
         if tiff_pages.has_unreadable_pages(layout):
             warn(f"{name} is truncated, and its later pages are missing; get the whole file", LossWarning)
+        if lossless:
+            _warn_of_omissions(layout, name)
         if len(layout.planes) == 1 and _is_for_pillow(page):
             with suppress(UnidentifiedImageError), Image.open(file) as image:
                 image.seek(page.index)
@@ -138,6 +140,16 @@ def _check_supported(page: TiffPage) -> None:
             f"its samples, {page.bitspersample} bits of {_named(page.sampleformat)}, are not supported; "
             f"{remedy}, to integers or real floats"
         )
+
+
+def _warn_of_omissions(layout: tiff_pages.Layout, name: str) -> None:
+    """Warn of what is not kept beside the exact samples."""
+    if tiff_pages.has_mask(layout):
+        warn(f"the mask of {name} is not kept; give its pixels a no-data value, or store it by itself")
+    if layout.page.photometric == _PALETTE and (colours := layout.page.colormap) is not None:
+        high, low = divmod(colours, 256)
+        if high.any() and ((low != high) & (low != 0)).any():
+            warn(f"the palette of {name} has 16 bits a colour, and is narrowed to 8; its indices are kept")
 
 
 def _warn_of_meaning(page: TiffPage, name: str) -> None:

@@ -12,13 +12,15 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from torchfractal._support.errors import LossWarning, warn
 from torchfractal.bitstream.container import MAX_CHANNELS
 from torchfractal.images.reading import check_length, check_shape, without_log
 
 if TYPE_CHECKING:
     from tifffile import TiffFile, TiffPage, TiffPageSeries
 
-_GDAL_NODATA = 42113
+_GDAL_NODATA = 42113  # a tag
+_LERC = 34887  # a compression
 
 # tifffile makes a list of as many planes as an OME description states, whatever the file holds.
 _MOST_OME_PLANES = 1 << 22
@@ -65,6 +67,11 @@ def read_samples(file: IO[bytes], layout: Layout) -> NDArray[Any]:
     _set_no_data(page)
     bands = [_plane(file, layout.series, index) for index in layout.planes]
     return bands[0] if planes == 1 else np.concatenate(bands, axis=2)
+
+
+def has_mask(layout: Layout) -> bool:
+    """Whether a page of the file says which pixels are valid."""
+    return any(page.aspage().is_mask for page in layout.page.parent.pages)
 
 
 def has_unreadable_pages(layout: Layout) -> bool:
@@ -134,8 +141,30 @@ def _plane(file: IO[bytes], series: TiffPageSeries, index: int) -> NDArray[Any]:
         _check_segments(file, page)
         samples = page.asarray(maxworkers=torch.get_num_threads())
     separate, _, height, width, interleaved = keyframe.shaped
-    first_slice = samples.reshape(keyframe.shaped)[:, 0]
+    samples = samples.reshape(keyframe.shaped)
+    if keyframe.compression == _LERC:
+        _mark_invalid(file, page, samples)
+    first_slice = samples[:, 0]
     return first_slice.transpose(1, 2, 0, 3).reshape(height, width, separate * interleaved)
+
+
+def _mark_invalid(file: IO[bytes], page: TiffPage, samples: NDArray[Any]) -> None:
+    """LERC keeps the places of NaN in a mask, which tifffile does not apply."""
+    import imagecodecs
+
+    for number, (offset, length) in enumerate(zip(page.dataoffsets, page.databytecounts, strict=False)):
+        file.seek(offset)
+        is_valid = imagecodecs.lerc_decode(file.read(length), masks=True)[1] if length else None
+        if is_valid is None or is_valid.all():
+            continue
+        if samples.dtype.kind != "f":
+            warn(
+                "LERC marks some integers as invalid, and they become 0; convert them to floats", LossWarning
+            )
+            return
+        plane, depth, top, left, _ = page.keyframe.decode(None, number)[1]
+        part = samples[plane, depth, top : top + is_valid.shape[-2], left : left + is_valid.shape[-1]]
+        part[~is_valid.reshape(is_valid.shape[-2:])[: part.shape[0], : part.shape[1]]] = np.nan
 
 
 def _check_segments(file: IO[bytes], page: TiffPage) -> None:

@@ -12,11 +12,12 @@ from torch import Tensor
 from torchfractal.kernels import resample as kernels
 from torchfractal.kernels.jit import Array
 from torchfractal.kernels.resample import Taps
-from torchfractal.ops.dispatch import compilable, compiled, strided
+from torchfractal.ops.dispatch import chunk, compilable, compiled, strided
 
 Filter: TypeAlias = Literal["area", "bilinear", "bicubic"]
 
 _RADII = {"bilinear": 1, "bicubic": 2}  # in pixels of the coarser grid
+_PIXELS = 1 << 20  # filtered at a time by the tensor code
 
 
 def resize(planes: Tensor, height: int, width: int) -> Tensor:
@@ -73,7 +74,12 @@ def resample_part(
 def _filtered(planes: Tensor, rows: Taps, columns: Taps, limits: tuple[float, float] | None) -> Tensor:
     if compilable(planes):
         return compiled(kernels.resample, strided(planes), rows, columns, *limits or (-math.inf, math.inf))
-    return _along_rows(_along_rows(planes.clamp(*limits) if limits else planes, rows).mT, columns).mT
+    planes = planes.clamp(*limits) if limits else planes
+    # The side that shrinks most goes first, and a few planes at a time, since every tap is copied.
+    parts = planes.split(max(chunk(_PIXELS, planes.device) // planes[0].numel(), 1))
+    if len(rows.first) * planes.shape[2] <= len(columns.first) * planes.shape[1]:
+        return torch.cat([_along_rows(_along_rows(part, rows).mT, columns).mT for part in parts])
+    return torch.cat([_along_rows(_along_rows(part.mT, columns).mT, rows) for part in parts])
 
 
 def _taps_on(taps: Taps, start: int, length: int) -> tuple[Taps, int]:

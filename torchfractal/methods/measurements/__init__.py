@@ -9,10 +9,10 @@ from torch import Tensor
 from torchfractal.bitstream.sample_types import Grid
 from torchfractal.images.picture import Shape
 from torchfractal.methods.measurements import digits
-from torchfractal.methods.measurements.quantizer import Quantizer, choose_quantizer
+from torchfractal.methods.measurements.quantizer import Quantizer, choose_quantizer, repeatable
 from torchfractal.methods.measurements.values import as_array, as_tensor, values_of
 
-__all__ = ["Quantizer", "choose_quantizer", "read", "write"]
+__all__ = ["Quantizer", "choose_quantizer", "read", "repeatable", "write"]
 
 
 def write(samples: Tensor, quantizer: Quantizer) -> bytes:

@@ -3,7 +3,7 @@
 Evenly spaced values are tried first, and each such grid is checked on the values that a decoder will give.
 Where none holds, or one needs more than 16 bits, a list of the distinct values may serve. The last resort is
 the bits of the samples themselves. Every even grid has 0 among its values, and a step that follows from the
-error alone if it can. So coding decoded samples again changes nothing.
+error alone if it can.
 """
 
 import math
@@ -17,13 +17,14 @@ from torch import Tensor
 from torchfractal.bitstream.sample_types import MOST_LISTED, Grid
 from torchfractal.images.no_data import is_no_data
 from torchfractal.kernels.jit import Array
-from torchfractal.methods.measurements.values import as_array, values_of
+from torchfractal.methods.measurements.values import as_array, as_tensor, values_of
 
 _CHUNK = 1 << 20  # samples worked on at a time
 _MOST_ISOLATED = 3  # values at either end that are listed, since a gap parts them from the rest
 _MOST_MARKERS = 64  # distinct values for no data, beyond which they are taken for measurements
 # Rounding to the samples' type adds to the error, so a step is this share less than twice the error.
 _MARGINS = 2.0**-8, 2.0**-3
+_MOST_STEPS = 4  # tried for integers, where one may have a marker of no data among its multiples
 _LARGEST_INDEX = 1 << 52  # of a multiple of a step that float64 still tells from the next
 _WIDEST_REACH = 1 << 61
 
@@ -45,9 +46,8 @@ class _Values(NamedTuple):
 
 def choose_quantizer(samples: Tensor, max_error: float) -> Quantizer:
     """For ``[C, H, W]`` of any real dtype."""
-    dtype, array = str(samples.dtype).removeprefix("torch."), as_array(samples).reshape(-1)
-    chunks = np.array_split(array, -(-array.size // _CHUNK))
-    blank = Grid(dtype, max_error, 0, 0, 1, b"", b"")
+    dtype, array = str(samples.dtype).removeprefix("torch."), as_array(samples)
+    blank, chunks = Grid(dtype, max_error, 0, 0, 1, b"", b""), _chunks(array)
     with np.errstate(all="ignore"):
         candidates = _even_grids(blank, _values_in(chunks), only_powers=samples.dtype == torch.bfloat16)
         even = next((quantizer for quantizer in candidates if _holds(quantizer, chunks)), None)
@@ -55,47 +55,80 @@ def choose_quantizer(samples: Tensor, max_error: float) -> Quantizer:
         return even
 
     def rounded(part: Array) -> Array:
-        return values_of(even.numbers_of(part), even.grid) if even else _to_power_of_two(part, max_error)
+        if even:
+            return values_of(even.numbers_of(part), even.grid)
+        # Their type holds the multiples of a power of two, however large they are.
+        return _to_multiples(part, _power_of_two(max_error), max_error)
 
     return _listed(blank, chunks, rounded) or even or _as_bits(blank, array.itemsize, rounded)
+
+
+def repeatable(samples: Tensor, max_error: float) -> tuple[Tensor, float]:
+    """Samples and an error to code them with, such that coding the result again among others moves nothing.
+
+    Only the usual step is sure to be taken again. If it fails some samples, it rounds the others, and the
+    result is kept exactly.
+    """
+    array, dtype = as_array(samples), str(samples.dtype).removeprefix("torch.")
+    step = next(_steps(array.dtype, max_error, only_powers=samples.dtype == torch.bfloat16), 0)
+    if isinstance(step, float):
+        if max_error < 0.5 and np.array_equal(array, np.rint(array), equal_nan=True):
+            return samples, max_error  # Whole numbers are kept as they are.
+        samples = as_tensor(array := _to_multiples(array, step, max_error), dtype)
+    blank, chunks = Grid(dtype, max_error, 0, 0, 1, b"", b""), _chunks(array)
+    with np.errstate(all="ignore"):
+        usual = _even_grid(blank, _values_in(chunks), step) if step else None
+        return samples, max_error if usual and _holds(usual, chunks) else 0
+
+
+def _chunks(array: Array) -> list[Array]:
+    return np.array_split(array.reshape(-1), -(-array.size // _CHUNK))
+
+
+def _distinct(*parts: Array) -> Array:
+    """Sorted. ``np.unique`` hashes integers, which takes seconds where most differ."""
+    values = np.concatenate(parts)
+    if values.dtype.kind == "f":
+        return np.unique(values)
+    values.sort()
+    return np.concatenate([values[:1], values[1:][values[1:] != values[:-1]]])
 
 
 def _values_in(chunks: list[Array]) -> _Values:
     markers = lowest = highest = chunks[0][:0]
     are_whole, kept = True, _MOST_ISOLATED + 1
     for chunk in chunks:
-        distinct = np.unique(chunk)
+        distinct = _distinct(chunk)
         is_marker = is_no_data(distinct)
-        markers, others = np.union1d(markers, distinct[is_marker]), distinct[~is_marker]
-        lowest, highest = (
-            np.union1d(lowest, others[:kept])[:kept],
-            np.union1d(highest, others[-kept:])[-kept:],
-        )
+        markers, others = _distinct(markers, distinct[is_marker]), distinct[~is_marker]
+        lowest, highest = _distinct(lowest, others[:kept])[:kept], _distinct(highest, others[-kept:])[-kept:]
         are_whole = are_whole and (chunk.dtype.kind != "f" or np.array_equal(others, np.rint(others)))
     return _Values(markers, lowest, highest, are_whole)
 
 
 def _even_grids(blank: Grid, values: _Values, only_powers: bool) -> Iterator[Quantizer]:
     """The coarsest first."""
-    error = blank.max_error
-    if not len(values.lowest) or len(values.markers) > _MOST_MARKERS:
-        return
-    steps: list[int | float]
-    if values.lowest.dtype.kind != "f":
-        steps = [2 * min(int(error), _WIDEST_REACH) + 1]
-    elif values.are_whole and error < 0.5:
-        steps = [1.0]
-    else:
-        margins = () if only_powers else _MARGINS
-        steps = [*(2 * error * (1 - margin) for margin in margins), _power_of_two(error)] if error else []
-    for step in steps:
+    error, dtype = blank.max_error, values.lowest.dtype
+    are_kept_whole = dtype.kind == "f" and values.are_whole and error < 0.5
+    for step in [1.0] if are_kept_whole else _steps(dtype, error, only_powers):
         if quantizer := _even_grid(blank, values, step):
             yield quantizer
+
+
+def _steps(dtype: np.dtype[np.generic], error: float, only_powers: bool) -> Iterator[int | float]:
+    """The usual one first."""
+    if dtype.kind != "f":
+        yield from range(2 * min(int(error), _WIDEST_REACH) + 1, 0, -2)[:_MOST_STEPS]
+    elif error:
+        yield from (2 * error * (1 - margin) for margin in (() if only_powers else _MARGINS))
+        yield _power_of_two(error)
 
 
 def _even_grid(blank: Grid, values: _Values, step: int | float) -> Quantizer | None:
     """The multiples of ``step`` that the bulk rounds to, between listed markers and isolated extremes."""
     lowest, highest = values.lowest, values.highest
+    if not len(lowest) or len(values.markers) > _MOST_MARKERS:
+        return None
     first = _isolated(lowest, step)
     low = lowest[first]
     highest = highest[highest >= low]
@@ -156,9 +189,13 @@ def _steps_from(low: np.generic, samples: Array, step: int | float, start: int) 
 
 
 def _holds(quantizer: Quantizer, chunks: list[Array]) -> bool:
-    """Whether every sample decodes within the error. Integers always do."""
-    for chunk in chunks if chunks[0].dtype.kind == "f" else ():
+    """Whether every sample decodes within the error, and none becomes a marker of no data."""
+    for chunk in chunks if chunks[0].dtype.kind != "u" else ():
         decoded, error = values_of(quantizer.numbers_of(chunk), quantizer.grid), quantizer.grid.max_error
+        if (is_no_data(decoded) & ~is_no_data(chunk)).any():
+            return False
+        if chunk.dtype.kind != "f":  # Integers are always near enough.
+            continue
         if error:
             is_right = (np.abs(decoded.astype(np.float64) - chunk) <= error) | (decoded == chunk)
             is_right |= np.isnan(decoded) & np.isnan(chunk)
@@ -174,7 +211,7 @@ def _listed(blank: Grid, chunks: list[Array], rounded: Callable[[Array], Array])
     most = min(max(sum(map(len, chunks)) // 2, 1), MOST_LISTED)
     keys = _sort_keys(chunks[0][:0])
     for chunk in chunks:
-        if len(keys := np.union1d(keys, _sort_keys(rounded(chunk)))) > most:
+        if len(keys := _distinct(keys, _sort_keys(rounded(chunk)))) > most:
             return None
     values = _sort_keys(keys.view(chunks[0].dtype)).view(chunks[0].dtype)
     grid = blank._replace(last=len(keys) - 1, lowest=_as_bytes(values))
@@ -188,18 +225,14 @@ def _as_bits(blank: Grid, size: int, rounded: Callable[[Array], Array]) -> Quant
     )
 
 
-def _to_power_of_two(samples: Array, max_error: float) -> Array:
-    """Floats rounded to multiples of a power of two, which their type holds however large they are."""
+def _to_multiples(samples: Array, step: float, max_error: float) -> Array:
+    """Floats rounded to multiples of ``step``, wherever that is within the error."""
     if samples.dtype.kind != "f" or not max_error:
         return samples
-    step = _power_of_two(max_error)
     with np.errstate(all="ignore"):
         rounded = (np.rint(samples.astype(np.float64) / step) * step).astype(samples.dtype)
-        return np.where(
-            (np.abs(rounded.astype(np.float64) - samples) <= max_error) & ~is_no_data(samples),
-            rounded,
-            samples,
-        )
+        is_near = np.abs(rounded.astype(np.float64) - samples) <= max_error
+    return np.where(is_near & ~is_no_data(samples) & ~is_no_data(rounded), rounded, samples)
 
 
 def _power_of_two(max_error: float) -> float:
