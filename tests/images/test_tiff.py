@@ -153,12 +153,12 @@ def test_any_samples_are_turned_upright(orientation):
 
 
 @pytest.mark.parametrize("dtype", ["u1", "f4"])
-@pytest.mark.filterwarnings("ignore:the mask of")
 def test_overviews_masks_and_thumbnails_are_no_frames(dtype):
     image = raster(dtype)[0]
     overview, mask = (image[::2, ::2], {"subfiletype": 1}), (image > 0, {"subfiletype": 4, "photometric": 4})
-    for file in (pages((image, {}), mask, overview), pages(overview, (image, {}))):
-        assert same(raw(file)[0], image)
+    with pytest.warns(UserWarning, match="the mask of"):
+        assert same(raw(pages((image, {}), mask, overview))[0], image)
+    assert same(raw(pages(overview, (image, {})))[0], image)
     assert same(raw(pages((image[::3, ::3], {"subfiletype": 1, "subifds": 1}), (image, {})))[0], image)
     assert same(from_pil(Image.open(pages((image, {}), overview)), raw=True).pixels[0], image)
 

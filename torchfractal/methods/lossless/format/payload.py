@@ -29,7 +29,7 @@ _COVERAGE = 0  # the field of the head that says which of these holds
 _ALL, _SOME, _NONE = range(3)
 
 _MAX_PLACES = 1 << 31
-_SAMPLES_PER_CALL = 1 << 20  # Ctrl-C cannot stop a kernel.
+_SAMPLES_PER_CALL = 1 << 18  # Ctrl-C cannot stop a kernel.
 
 
 def check_image(shape: tuple[int, ...], dtype: np.dtype[np.generic]) -> None:
