@@ -11,7 +11,15 @@ import torch
 from PIL import Image, ImageCms
 
 import torchfractal
-from tests.golden.objects import fitted_predictor, fitted_quantizer, objects, second_modules, second_objects
+from tests.golden.objects import (
+    fitted_predictor,
+    fitted_quantizer,
+    objects,
+    second_modules,
+    second_objects,
+    third_objects,
+    zarr_store,
+)
 from tests.palettes import PALETTE_IMAGES, mask
 from tests.pictures import photo, screenshot, text
 from tests.rasters import DTYPES, depth_map, raster, scan
@@ -207,11 +215,16 @@ def make_missing():
         path.write_bytes(pickle.dumps(objects() | {"fitted": fitted_predictor("adaptive")}))
     if not (path := FOLDERS[2] / "modules.pt").exists():
         torch.save(second_modules(), path)
-    if not (path := FOLDERS[2] / "additions.pickle").exists():
-        with TemporaryDirectory() as folder:
-            os.chdir(folder)
-            path.write_bytes(pickle.dumps(second_objects()))
-            os.chdir(FOLDERS[2])
+    for path, make in {
+        FOLDERS[2] / "additions.pickle": second_objects,
+        FOLDERS[3] / "additions.pickle": third_objects,
+        FOLDERS[3] / "zarr.pickle": zarr_store,
+    }.items():
+        if not path.exists():
+            with TemporaryDirectory() as folder:
+                os.chdir(folder)
+                path.write_bytes(pickle.dumps(make()))
+                os.chdir(path.parent)
 
 
 if __name__ == "__main__":

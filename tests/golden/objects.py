@@ -9,6 +9,7 @@ from PIL import Image
 import torchfractal
 from tests.palettes import mask
 from tests.pictures import photo, screenshot
+from tests.tiling import small_tiles
 from torchfractal import datasets, methods, nn, ops, transforms
 
 
@@ -104,6 +105,42 @@ def second_objects():
         "transform": transforms.FractalCompression(30, methods.Adaptive(effort=1, tune="perceptual")),
         "dataset": datasets.FractalFolder("photos", scale=0.5),
     }
+
+
+def third_objects():
+    """What release 3.0 added. It writes ``photos/`` into the working folder."""
+    decoder = transforms.RandomResizedDecode((12, 16), scale=(1, 1), ratio=(0.1, 0.1))
+    with small_tiles():
+        codes = [
+            torchfractal.encode(photo(40, 100), tune="models"),
+            torchfractal.encode(cube(), max_error=0.1),
+        ]
+    Path("photos/cats").mkdir(parents=True)
+    codes[0].save("photos/cats/0.frac")
+    return {
+        "codes": codes,
+        "pixels": [pixels.numpy() for pixels in torchfractal.decode(codes)],
+        "decoder": decoder,
+        "crop": decoder(codes[0]).numpy(),
+        "dataset": datasets.FractalFolder("photos", decoder=decoder),
+        "handler": datasets.webdataset_handler(decoder=decoder),
+        "layer": nn.FractalCodec(methods.Adaptive(effort=1, tune="models"), quality=40),
+        "prediction": torchfractal.predict_psnr(photo(9, 200)),
+    }
+
+
+def cube(planes=2):
+    return photo(20, 24, planes) / 7 - 3
+
+
+def zarr_store():
+    """The files of an array, by name, and its pickled codec."""
+    import zarr
+
+    store, codec = {}, torchfractal.zarr.Frac(max_error=0.1)
+    samples = torch.cat([cube(3)] * 6).numpy()
+    zarr.create_array(store, data=samples, chunks=samples.shape, serializer=codec, compressors=None)
+    return {"files": {name: data.to_bytes() for name, data in store.items()}, "codec": codec}
 
 
 def public_names():

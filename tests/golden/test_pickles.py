@@ -10,7 +10,7 @@ import torch
 
 import torchfractal
 from tests.golden.make import FOLDERS
-from tests.golden.objects import coders, layers, public_names, second_layers
+from tests.golden.objects import coders, cube, layers, public_names, second_layers
 from tests.palettes import facts, mask
 from tests.pictures import photo
 from torchfractal import nn
@@ -124,3 +124,28 @@ def test_pipelines_of_the_second_release_still_run(additions, rgb, tmp_path, mon
     (code := additions["codes"][0]).save("photos/cats/0.frac")
     image, label = additions["dataset"][0]
     assert torch.equal(image, torchfractal.decode(code, 0.5)) and label == 0
+
+
+def test_what_the_third_release_added_still_works(rgb, tmp_path, monkeypatch):
+    stored = pickle.loads((FOLDERS[3] / "additions.pickle").read_bytes())
+    for code, pixels, tolerance in zip(stored["codes"], stored["pixels"], (1, 0), strict=True):
+        assert abs(torchfractal.decode(code).double().numpy() - pixels).max() <= tolerance
+    monkeypatch.chdir(tmp_path)
+    Path("photos/cats").mkdir(parents=True)
+    (code := stored["codes"][0]).save("photos/cats/0.frac")
+    for crop in stored["decoder"](code), stored["dataset"][0][0], stored["handler"]("frac", code.to_bytes()):
+        assert abs(crop.int().numpy() - stored["crop"]).max() <= 1
+    layer = nn.FractalCodec(torchfractal.methods.Adaptive(effort=1, tune="models"), quality=40)
+    assert all(map(torch.equal, stored["layer"](rgb[None] / 255), layer(rgb[None] / 255)))
+    assert stored["prediction"].measured
+
+
+def test_a_zarr_array_of_the_third_release_still_opens(tmp_path):
+    zarr = pytest.importorskip("zarr", minversion="3")
+    stored = pickle.loads((FOLDERS[3] / "zarr.pickle").read_bytes())
+    for name, data in stored["files"].items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_bytes(data)
+    array = zarr.open_array(tmp_path)
+    assert array.serializer == stored["codec"]
+    assert abs(array[...] - torch.cat([cube(3)] * 6).numpy()).max() <= 0.1
