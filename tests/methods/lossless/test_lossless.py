@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.methods.lossless import obvious
 from tests.methods.lossless.examples import IMAGES, inside, noise, page, patchy, smooth, whole
+from tests.reference import exact
 from torchfractal._support.errors import FormatError
 from torchfractal.methods.lossless import read, write
 from torchfractal.methods.lossless.encoder import modes
@@ -29,12 +29,12 @@ def test_both_decoders_give_the_covered_pixels(name, cover):
     found, found_cover = read(data, pixels.shape, pixels.dtype)
     assert found.dtype == pixels.dtype and np.array_equal(found, inside(pixels, covered))
     assert found_cover.dtype == bool and np.array_equal(found_cover, covered)
-    assert np.array_equal(obvious.decode(data, pixels.shape)[0], found)
+    assert np.array_equal(exact.decode(data, pixels.shape)[0], found)
 
 
 def test_a_screenshot_gets_both_modes():
     pixels = IMAGES["screenshot"]
-    assert set(obvious.decode(write(pixels, whole(pixels))[0], pixels.shape)[1].flat) == {1, 2}
+    assert set(exact.decode(write(pixels, whole(pixels))[0], pixels.shape)[1].flat) == {1, 2}
 
 
 def test_the_format_is_frozen():

@@ -1,0 +1,95 @@
+"""``format-adaptive.md``, "Settings and flags" and "A tree's head"."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tests.reference import exact, reconstruction, symbols
+from tests.reference.fields import Fields
+from tests.reference.tree import Tree
+
+
+class Settings(NamedTuple):
+    residuals: bool
+    fractal: bool
+    tune: int
+
+
+class Weights(NamedTuple):
+    luma_slope: float
+    chroma_slope: float
+    chroma_gain: float
+
+
+class Head(NamedTuple):
+    """All that is known of a tree before its symbols."""
+
+    version: int
+    residuals: bool
+    fractal: bool
+    secondary: bool
+    large_filter: bool
+    weights: Weights | None
+    step: float
+    strengths: tuple  # Luma's and chroma's.
+    centres: list
+    angles: list
+
+
+def settings(fields):
+    byte = fields.byte()
+    assert 1 <= byte & 0x0F <= 9 and byte & 0x30 and byte >> 6 <= 2
+    return Settings(bool(byte & 0x10), bool(byte & 0x20), byte >> 6)
+
+
+def version(settings, payload):
+    """The lowest version of a file that holds them."""
+    return max(1 + settings.tune, 2 if payload[0] & 0x80 else 1)
+
+
+def has_tree(payload):
+    return payload[0] < 0x80 or bool(payload[0] & 0x01)
+
+
+def levels(settings, payload, shape):
+    fields, (channels, height, width) = Fields(payload), shape
+    flags = fields.byte() if payload[0] & 0x80 else 0x01
+    assert flags & 0x03 and not flags & 0x40
+    assert (flags & 0x02 or not flags & 0x04) and (flags & 0x01 or not flags & 0x38)
+    weights = Weights(fields.byte() / 8, fields.byte() / 8, fields.byte() / 64) if flags & 0x10 else None
+    spans = np.array([fields.varint() if flags & 0x04 else 255 for _ in range(channels)])
+    assert (not weights or weights.chroma_gain) and 1 <= spans.min() <= spans.max() <= 65535
+
+    exact_levels, covered = 0, None
+    if flags & 0x02:
+        values, modes = exact.decode(fields.sized() if flags & 0x01 else fields.rest(), shape)
+        exact_levels, covered = 255 * values / spans[:, None, None], modes > 0
+        assert values.max() <= (65535 if flags & 0x04 else 255)
+        assert covered.any() and covered.all() != has_tree(payload)
+    if not flags & 0x01:
+        return exact_levels
+
+    head = read_head(fields, settings, flags, weights, channels)
+    tree = Tree(shape, 4 if head.residuals else 1, covered)
+    symbols.read(fields, head, tree)
+    drawn = reconstruction.levels(head, tree)[:, :height, :width]
+    if covered is None:
+        return drawn
+    return np.where(covered.repeat(8, 0).repeat(8, 1)[:height, :width], exact_levels, drawn)
+
+
+def read_head(fields, settings, flags, weights, channels):
+    n, strength = fields.integer(2, "big"), fields.byte()
+    assert n <= 27648
+    return Head(
+        version=2 if flags & 0x80 else 1,
+        residuals=settings.residuals,
+        fractal=settings.fractal,
+        secondary=bool(flags & 0x08),
+        large_filter=bool(flags & 0x20),
+        weights=weights,
+        step=(1 + n % 1024 / 1024) * 2 ** (n // 1024 - 11),
+        strengths=((strength >> 4) / 10, (strength & 15) / 10),
+        centres=list(fields.take(channels)),
+        angles=[fields.integer(1, signed=True) * np.pi / 256 for _ in range(3 if channels >= 3 else 0)],
+    )
