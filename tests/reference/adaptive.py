@@ -54,10 +54,9 @@ def has_tree(payload):
 def levels(settings, payload, shape):
     fields, (channels, height, width) = Fields(payload), shape
     flags = fields.byte() if payload[0] & 0x80 else 0x01
-    assert flags & 0x03 and not flags & 0x40
-    assert (flags & 0x02 or not flags & 0x04) and (flags & 0x01 or not flags & 0x38)
+    assert flags & 0x03 and not flags & (0x40 if flags & 0x01 else 0x78)
     weights = Weights(fields.byte() / 8, fields.byte() / 8, fields.byte() / 64) if flags & 0x10 else None
-    spans = np.array([fields.varint() if flags & 0x04 else 255 for _ in range(channels)])
+    spans = np.array([fields.varint() if flags & 0x06 == 0x06 else 255 for _ in range(channels)])
     assert (not weights or weights.chroma_gain) and 1 <= spans.min() <= spans.max() <= 65535
 
     exact_levels, covered = 0, None

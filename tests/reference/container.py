@@ -24,7 +24,6 @@ class File(NamedTuple):
     records: dict  # Each record's content by its number, inflated.
     settings: object
     tiles: list  # A file without tiles counts as one.
-    tiled: bool
     exact: bool  # The field of that name, in a file with tiles.
 
 
@@ -61,7 +60,7 @@ def read(data, settings_readers):
         settings, exact = settings_readers[method](fields), 0
         tiles = [Tile(slice(0, height), slice(0, width), found.get(records.OUTLIERS, b""), fields.rest())]
     shape = channels, height, width
-    return File(version, method, shape, windows, profile, found, settings, tiles, tiled, bool(exact))
+    return File(version, method, shape, windows, profile, found, settings, tiles, bool(exact))
 
 
 def checked(data):

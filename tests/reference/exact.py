@@ -1,6 +1,7 @@
-"""A second decoder of exact pixels, after ``docs/format-exact.md``. It shares no code with the first."""
+"""``format-exact.md``."""
 
 from collections import defaultdict
+from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
@@ -26,8 +27,8 @@ def i32(value):
     return (value + 2**31) % 2**32 - 2**31
 
 
-def context(name, *facts):
-    return sum(fact * factor for fact, factor in zip((NAMES.index(name), *facts), K, strict=False)) % 2**32
+def context(name, a=0, b=0, c=0, d=0):
+    return (NAMES.index(name) * K[0] + a * K[1] + b * K[2] + c * K[3] + d * K[4]) % 2**32
 
 
 def fold(hashed, *facts):
@@ -41,6 +42,11 @@ def key_of(samples):
     for sample in samples:
         key = (key + sample) * K[1] % 2**31
     return key
+
+
+@cache
+def compass(names, stride):
+    return [name.count("E") - name.count("W") - stride * name.count("N") for name in names.split()]
 
 
 def first_weights(plane):
@@ -144,10 +150,7 @@ class Canvas:
                 values[place] = values[origin]
 
     def near(self, values, p, names):
-        return [
-            values[p - self.stride * name.count("N") + name.count("E") - name.count("W")]
-            for name in names.split()
-        ]
+        return [values[p + step] for step in compass(names, self.stride)]
 
     def scan(self, modes, height, width):
         stride, latest = self.stride, 0
@@ -180,7 +183,8 @@ class Canvas:
         for back in range(min(plane + 1, 3)):
             values = self.samples[plane - back]
             around = self.near(values, p, "NWW NW N NE NN NNE WW " + ("here" if back else "W"))
-            taps += [2 * value - sum(self.near(values, p, "W N")) for value in around]
+            own_base = sum(self.near(values, p, "W N"))
+            taps += [2 * value - own_base for value in around]
         total = i32(sum(tap * (weight >> 10) for tap, weight in zip(taps, weights, strict=False)))
         prediction, texture = clamp(base * 4096 + total >> 9, 0, 16 * self.top), sum(map(abs, taps))
 
@@ -234,8 +238,8 @@ class Canvas:
         if not (offer and self.bits.counted(hashed)):
             self.refused = offer
             return False
-        for x in range(8):
-            self.copy(p + x - offer, p + x)
+        for values in (*self.samples, keys):
+            values[p : p + 8] = values[p - offer : p - offer + 8]
         self.match = d, (min(run + 2, 255) if d == offer else 0) if dissents else run
         self.misses[c : c + 8] = [0] * 8
         if dissents or d == offer:
