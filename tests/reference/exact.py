@@ -104,7 +104,8 @@ class Bits:
         return self.under(self.counters.claim(hashed))
 
     def index(self, hashed):
-        return (i32((i32(hashed) ^ i32(hashed) >> 15) * K[0]) >> 13) % self.size
+        g = i32(hashed)
+        return (i32((g ^ g >> 15) * K[0]) >> 13) % self.size
 
     def mixed(self, indices, first_variance):
         found = [self.beliefs[index] for index in indices]
@@ -290,7 +291,7 @@ class Canvas:
             return sum((here[i] == there[i]) << i for i in range(4))
 
         west, best_key, other_key = keys[p - 1], keys[p - best[0]], keys[p - other[0]]
-        if shape(west) & 0xE02 == 0xE02 and (best_key == west or best[1] == 0):
+        if self.near(keys, p, "NW N NE") == [west] * 3 and (best_key == west or best[1] == 0):
             if bits.counted(
                 context("FLAT", shape(west), pending(west), length(best[1]) >> 1, other_key == west)
             ):
@@ -316,14 +317,15 @@ class Canvas:
             best_says = (1 + length(best[1])) * (-1) ** (best_key != key)
             other_says = (1 + alike(other)) * (-1) ** (other_key != key)
             off = self.samples[0][origin] - clamp(w + n - nw, 0, self.top)
+            its_shape = shape(key)
             contexts = (
                 context("VOTES", votes & 0x3FD, present & 0x3FC, later),
-                context("SHAPE", shape(key), later),
-                context("WIDE_SHAPE", shape(key), pattern(key, *rim)),
+                context("SHAPE", its_shape, later),
+                context("WIDE_SHAPE", its_shape, pattern(key, *rim)),
                 context("MATCHES", best_says, alike(best), other_says, later),
                 context("COUNTS", length(slots[0].count), length(slots[2].count), votes & 0x3C, later),
                 context("SLOPE", length(off), length(n - nw) >> 1, length(w - nw) >> 1, later),
-                context("COLOUR", key, shape(key) & 0xE02, later),
+                context("COLOUR", key, its_shape & 0xE02, later),
                 context("RANK", number, len(tried), sum(self.misses[c - 1 : c + 2]), pending(key)),
             )
             if bits.mixed([bits.index(hashed) for hashed in contexts], 14336):
