@@ -1,6 +1,7 @@
-"""A second decoder of exact pixels, after ``docs/format-exact.md``. It shares no code with the first."""
+"""``format-exact.md``."""
 
 from collections import defaultdict
+from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
@@ -26,8 +27,8 @@ def i32(value):
     return (value + 2**31) % 2**32 - 2**31
 
 
-def context(name, *facts):
-    return sum(fact * factor for fact, factor in zip((NAMES.index(name), *facts), K, strict=False)) % 2**32
+def context(name, a=0, b=0, c=0, d=0):
+    return (NAMES.index(name) * K[0] + a * K[1] + b * K[2] + c * K[3] + d * K[4]) % 2**32
 
 
 def fold(hashed, *facts):
@@ -41,6 +42,11 @@ def key_of(samples):
     for sample in samples:
         key = (key + sample) * K[1] % 2**31
     return key
+
+
+@cache
+def compass(names, stride):
+    return [name.count("E") - name.count("W") - stride * name.count("N") for name in names.split()]
 
 
 def first_weights(plane):
@@ -98,7 +104,8 @@ class Bits:
         return self.under(self.counters.claim(hashed))
 
     def index(self, hashed):
-        return (i32((i32(hashed) ^ i32(hashed) >> 15) * K[0]) >> 13) % self.size
+        g = i32(hashed)
+        return (i32((g ^ g >> 15) * K[0]) >> 13) % self.size
 
     def mixed(self, indices, first_variance):
         found = [self.beliefs[index] for index in indices]
@@ -144,10 +151,7 @@ class Canvas:
                 values[place] = values[origin]
 
     def near(self, values, p, names):
-        return [
-            values[p - self.stride * name.count("N") + name.count("E") - name.count("W")]
-            for name in names.split()
-        ]
+        return [values[p + step] for step in compass(names, self.stride)]
 
     def scan(self, modes, height, width):
         stride, latest = self.stride, 0
@@ -180,7 +184,8 @@ class Canvas:
         for back in range(min(plane + 1, 3)):
             values = self.samples[plane - back]
             around = self.near(values, p, "NWW NW N NE NN NNE WW " + ("here" if back else "W"))
-            taps += [2 * value - sum(self.near(values, p, "W N")) for value in around]
+            own_base = sum(self.near(values, p, "W N"))
+            taps += [2 * value - own_base for value in around]
         total = i32(sum(tap * (weight >> 10) for tap, weight in zip(taps, weights, strict=False)))
         prediction, texture = clamp(base * 4096 + total >> 9, 0, 16 * self.top), sum(map(abs, taps))
 
@@ -234,8 +239,8 @@ class Canvas:
         if not (offer and self.bits.counted(hashed)):
             self.refused = offer
             return False
-        for x in range(8):
-            self.copy(p + x - offer, p + x)
+        for values in (*self.samples, keys):
+            values[p : p + 8] = values[p - offer : p - offer + 8]
         self.match = d, (min(run + 2, 255) if d == offer else 0) if dissents else run
         self.misses[c : c + 8] = [0] * 8
         if dissents or d == offer:
@@ -286,7 +291,7 @@ class Canvas:
             return sum((here[i] == there[i]) << i for i in range(4))
 
         west, best_key, other_key = keys[p - 1], keys[p - best[0]], keys[p - other[0]]
-        if shape(west) & 0xE02 == 0xE02 and (best_key == west or best[1] == 0):
+        if self.near(keys, p, "NW N NE") == [west] * 3 and (best_key == west or best[1] == 0):
             if bits.counted(
                 context("FLAT", shape(west), pending(west), length(best[1]) >> 1, other_key == west)
             ):
@@ -312,14 +317,15 @@ class Canvas:
             best_says = (1 + length(best[1])) * (-1) ** (best_key != key)
             other_says = (1 + alike(other)) * (-1) ** (other_key != key)
             off = self.samples[0][origin] - clamp(w + n - nw, 0, self.top)
+            its_shape = shape(key)
             contexts = (
                 context("VOTES", votes & 0x3FD, present & 0x3FC, later),
-                context("SHAPE", shape(key), later),
-                context("WIDE_SHAPE", shape(key), pattern(key, *rim)),
+                context("SHAPE", its_shape, later),
+                context("WIDE_SHAPE", its_shape, pattern(key, *rim)),
                 context("MATCHES", best_says, alike(best), other_says, later),
                 context("COUNTS", length(slots[0].count), length(slots[2].count), votes & 0x3C, later),
                 context("SLOPE", length(off), length(n - nw) >> 1, length(w - nw) >> 1, later),
-                context("COLOUR", key, shape(key) & 0xE02, later),
+                context("COLOUR", key, its_shape & 0xE02, later),
                 context("RANK", number, len(tried), sum(self.misses[c - 1 : c + 2]), pending(key)),
             )
             if bits.mixed([bits.index(hashed) for hashed in contexts], 14336):
