@@ -255,8 +255,7 @@ def test_pillow_changes_a_profile_without_coding_again():
 def test_an_accelerator_gives_the_same_picture(monkeypatch, view):
     expected = decode(coded("outliers"), **view)
     with accelerator() as device:
-        for module in ("request", "tiled_decoding"):
-            monkeypatch.setattr(f"torchfractal.codec.{module}.resolve_device", lambda *_: device)
+        monkeypatch.setattr("torchfractal.codec.request.resolve_device", lambda *_: device)
         found = decode(coded("outliers"), **view)
         assert found.device == device and distance(found.cpu(), expected) <= 1
 

@@ -19,7 +19,7 @@ from torchfractal.codec.contents import Contents
 from torchfractal.codec.request import PASSES_FROM_ANYWHERE, Request, Source
 from torchfractal.codec.tiled_decoding import decode_tiles, gathered
 from torchfractal.images.exif import without_georeferencing
-from torchfractal.images.inputs import Device, ImageLike, resolve_device
+from torchfractal.images.inputs import Device, ImageLike
 from torchfractal.images.palette import colours
 from torchfractal.images.picture import Indexed, Picture
 from torchfractal.images.view import WHOLE, View, check_view
@@ -122,8 +122,8 @@ def decode(
             return in_batches(
                 codes,
                 Contents.kind,
-                lambda one: one.shape[0] * one.shape[1] * one.shape[2],
-                lambda one: resolve_device(device, one.device),
+                lambda one: math.prod(one.shape),
+                request.device_for,
                 partial(_decode_alike, request),
             )
         except FormatError:
@@ -152,7 +152,7 @@ def decode_passes(
     """
     request = Request.of(check_view(None, scale, None), device, dtype, start, passes, max_pixels)
     opened = request.open(code)
-    where = resolve_device(device, opened.device)
+    where = request.device_for(opened)
     if opened.grid or opened.tiles:
         return uncompiled_steps(_passes_anew(request, opened, code))
     with naming(code), full_precision(where):
@@ -206,14 +206,20 @@ def _decode_alike(request: Request, codes: list[Contents]) -> list[Tensor]:
 def _has_long_kernels(request: Request, code: Contents) -> bool:
     """As a large image of format 1 or 2 has, since it is not in tiles."""
     is_large = isinstance(code.method, Adaptive) and math.prod(code.shape) > _LARGE
-    on_cpu = is_large and resolve_device(request.device, code.device).type == "cpu"
+    on_cpu = is_large and request.device_for(code).type == "cpu"
     return on_cpu and request.start is None and compilable()
 
 
 def _passes_anew(request: Request, opened: Contents, source: Source) -> Iterator[Tensor]:
     """Tiles are not kept between passes, so each pass is decoded from the start. Measurements have one."""
-    usual = PASSES_FROM_ANYWHERE if request.start is not None else 1 if opened.is_lossless() else PASSES
-    count = 1 if opened.grid else request.passes or usual
+    if opened.grid:
+        count = 1
+    elif request.passes:
+        count = request.passes
+    elif request.start is not None:
+        count = PASSES_FROM_ANYWHERE
+    else:
+        count = 1 if opened.is_lossless() else PASSES
     for number in range(1, count + 1):
         this_pass = request._replace(passes=number, unfiltered_step=math.inf if number < count else 0)
         with naming(source):

@@ -35,11 +35,11 @@ _UNSIGNED = torch.uint8, torch.uint16
 class Request(NamedTuple):
     view: View
     device: Device
-    dtype: torch.dtype | None
-    start: Tensor | None  # [C, h, w] in [0, 1]
-    passes: int | None
-    max_pixels: int | None
-    indices: bool
+    dtype: torch.dtype | None = None
+    start: Tensor | None = None  # [C, h, w] in [0, 1]
+    passes: int | None = None
+    max_pixels: int | None = None
+    indices: bool = False
     unfiltered_step: float = 0  # for a tile: that of the view of the whole image
 
     @classmethod
@@ -84,6 +84,9 @@ class Request(NamedTuple):
             opened.check_size(self.max_pixels, self.view)
         return opened
 
+    def device_for(self, code: Contents) -> torch.device:
+        return resolve_device(self.device, code.device)
+
     def decode(self, codes: Sequence[Contents]) -> list[Tensor]:
         """For codes of one ``kind``, without tiles."""
         if codes[0].grid:
@@ -92,7 +95,7 @@ class Request(NamedTuple):
 
     def render(self, codes: Sequence[Contents]) -> Tensor:
         """What the method draws: ``[N, C, h, w]`` on the 0–255 scale."""
-        device = resolve_device(self.device, codes[0].device)
+        device = self.device_for(codes[0])
         with full_precision(device):
             renderer, start, count = self.prepare(codes, device)
             return renderer.render(start, count)
@@ -128,9 +131,8 @@ class Request(NamedTuple):
         if codes[0].palette:
             return list(map(self._of_palette, images, codes))
         if self.has_labels(codes[0]):
-            labels = self._replace(view=View(self.view.crop), dtype=None, indices=False).samples(
-                images, codes
-            )
+            unscaled = self._replace(view=View(self.view.crop), dtype=None, indices=False)
+            labels = unscaled.samples(images, codes)
             return [nearest(image, self.view).to(self.dtype or image.dtype) for image in labels]
         depths, shifts = [code.depth() for code in codes], [code.header.records.shift for code in codes]
         if any(shifts):
@@ -141,11 +143,9 @@ class Request(NamedTuple):
         """One rendered ``[C, h, w]`` in the dtype and at the size that are wanted."""
         if shift is None:
             return from_levels(levels[None], [depth], self.dtype, self.view)[0]
-        unit = (
-            torch.promote_types(self.dtype, torch.float32)
-            if self.dtype and self.dtype.is_floating_point
-            else None
-        )
+        unit = None
+        if self.dtype and self.dtype.is_floating_point:
+            unit = torch.promote_types(self.dtype, torch.float32)
         return unshifted(from_levels(levels[None], [depth], unit, self.view)[0], shift, self.dtype)
 
     def measurements(self, code: Contents) -> Tensor:
@@ -182,11 +182,9 @@ class Request(NamedTuple):
         samples, size = self.measurements(code), self.view.output_size(*code.shape[1:])
         if self.has_labels(code):
             samples = nearest(samples, View(size=size))
-        device = resolve_device(self.device, code.device)
+        samples = resized(samples, size, self.dtype or code.dtype)
         # A copy, since the code may keep its samples.
-        return resized(samples, size, self.dtype or code.dtype).to(
-            device, memory_format=torch.contiguous_format, copy=True
-        )
+        return samples.to(self.device_for(code), memory_format=torch.contiguous_format, copy=True)
 
     def _of_palette(self, levels: Tensor, code: Contents) -> Tensor:
         assert code.palette is not None

@@ -83,18 +83,14 @@ class _Tiled:
         return method.probe(encoder, sample.outcome)._replace(attempt=attempt)
 
     def _psnr_of(self, data: bytes) -> float:
-        pixels, request = (
-            self.tiles.picture.pixels,
-            Request.of(WHOLE, self.tiles.device, None, None, None, None),
-        )
+        pixels, request = self.tiles.picture.pixels, Request(WHOLE, self.tiles.device)
 
         def squared_error(place: Rectangle, tile: Contents) -> float:
             decoded = from_levels(request.render([tile]), [tile.depth()], None)[0]
             return metrics.squared_error(place.cut(pixels), decoded)
 
-        return metrics.decibels(
-            math.fsum(Contents(data).each_tile(squared_error, device=self.tiles.device)), pixels.numel()
-        )
+        errors = Contents(data).each_tile(squared_error, device=self.tiles.device)
+        return metrics.decibels(math.fsum(errors), pixels.numel())
 
 
 Trials: TypeAlias = _Whole | _Tiled
