@@ -80,7 +80,7 @@ ORDINARY = {
 
 @pytest.mark.parametrize("image", ORDINARY.values(), ids=ORDINARY)
 def test_ordinary_images_keep_one_window_and_version_1(image):
-    assert depth_of(deep(image)) == depth_of(deep(image), windows_of(deep(image), plain=True))
+    assert depth_of(deep(image)) == depth_of(deep(image), windows_of(deep(image), wide=True))
     assert encode(deep(image), "jacquin").version == 1
 
 

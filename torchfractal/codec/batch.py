@@ -23,7 +23,7 @@ from torchfractal.methods.target import Outcome, Target
 class Batch:
     """``images`` holds the pictures as ``[N, C, H, W]`` on the 0–255 scale that methods work on.
 
-    If ``plain``, a 16-bit picture gets one window that holds all its samples. Tiles are given the ``windows``
+    If ``wide``, a 16-bit picture gets one window that holds all its samples. Tiles are given the ``windows``
     of their image.
     """
 
@@ -33,14 +33,14 @@ class Batch:
         method: methods.Method[Any],
         device: torch.device,
         *,
-        plain: bool = False,
+        wide: bool = False,
         windows: tuple[Window, ...] = (),
     ) -> None:
         channels, height, width = pictures[0].samples.shape
         self.method, self.shape, self.settings = method, (channels, height, width), method.pack()
         self.pictures = pictures
         samples = [picture.samples.to(device).contiguous() for picture in pictures]
-        self.depths = [depth_of(pixels, windows or windows_of(pixels, plain=plain)) for pixels in samples]
+        self.depths = [depth_of(pixels, windows or windows_of(pixels, wide=wide)) for pixels in samples]
         self.spans = [depth.spans(channels) if depth else None for depth in self.depths]
         levels = list(map(to_levels, samples, self.depths))
         self.images = torch.stack(levels) if len(levels) > 1 else levels[0][None]

@@ -172,7 +172,7 @@ def _encode_alike(
     if isinstance(method, methods.Adaptive) and target.is_searched:
         return [meet(picture, method, target, device) for picture in pictures]
     if tiling := tiling_of(pictures[0].samples.shape, method):
-        each = (Tiles(picture, tiling, method, device, plain=target.keeps_values) for picture in pictures)
+        each = (Tiles(picture, tiling, method, device, wide=target.keeps_values) for picture in pictures)
         return [tiles.file(lambda batch: batch.choose(target)) for tiles in each]
-    batch = Batch(pictures, method, device, plain=target.keeps_values)
+    batch = Batch(pictures, method, device, wide=target.keeps_values)
     return batch.files(batch.choose(target))

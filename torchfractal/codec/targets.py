@@ -1,7 +1,7 @@
 """The file of one picture that meets a ``bpp`` or ``psnr`` target.
 
 Rate control finds the step. Here it is decided which kinds of file are worth its search, and which one wins:
-with loss or without, with exact cells or without, and for 16 bits with narrow windows or with one for all.
+with loss or without, with exact cells or without, and for 16 bits with narrow windows or a wide one for all.
 """
 
 import math
@@ -30,7 +30,7 @@ def meet(picture: Picture, method: Adaptive, target: Target, device: torch.devic
     trials, search = trials_of(picture, method, device), _above_psnr if target.bpp is None else _within_size
     found = search(picture, trials, target)
     if trials.is_narrow and (target.psnr is not None or not target.is_met(found)):
-        wide = search(picture, trials_of(picture, method, device, plain=True), target)
+        wide = search(picture, trials_of(picture, method, device, wide=True), target)
         found = _narrow_or_wide(found, wide, target)
     if not target.is_met(found):
         raise target.refusal(found)
@@ -58,7 +58,7 @@ def _within_size(picture: Picture, trials: Trials, target: Target) -> Outcome:
     found = rate_control.nearest(target, trials.probe())
     if trials.may_have_exact_cells and rate_control.is_loose(target, found) and math.isfinite(found.psnr):
         # Sizes jump where a repeating pattern turns exact. Without exact cells they do not.
-        without_cells = rate_control.nearest(target, trials.probe(exact=False))
+        without_cells = rate_control.nearest(target, trials.probe(exact_cells=False))
         if target.is_met(without_cells) and without_cells.psnr > found.psnr:
             return without_cells
     return found

@@ -49,7 +49,7 @@ class CodedTile(NamedTuple):
 
 
 class Tiles:
-    """The tiles of one picture. They share its windows, which if ``plain`` are one for all samples."""
+    """The tiles of one picture. They share its windows, which if ``wide`` are one for all samples."""
 
     def __init__(
         self,
@@ -58,10 +58,10 @@ class Tiles:
         method: Method[Any],
         device: torch.device,
         *,
-        plain: bool = False,
+        wide: bool = False,
     ) -> None:
         self.picture, self.tiling, self.method, self.device = picture, tiling, method, device
-        self.windows = windows_of(picture.samples, plain=plain)
+        self.windows = windows_of(picture.samples, wide=wide)
 
     def batch(self, pictures: Sequence[Picture]) -> Batch:
         """Of some parts of the picture."""

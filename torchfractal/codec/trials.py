@@ -26,10 +26,10 @@ _PATCHES, _PATCH_SIDE = 64, 128
 class _Whole:
     """Its trials share one search for domains."""
 
-    def __init__(self, picture: Picture, method: Adaptive, device: torch.device, plain: bool) -> None:
-        self.batch = batch = Batch([picture], method, device, plain=plain)
+    def __init__(self, picture: Picture, method: Adaptive, device: torch.device, *, wide: bool) -> None:
+        self.batch = batch = Batch([picture], method, device, wide=wide)
         self.method, self.encoder = method, method.encoder(batch.images, batch.spans, trials=True)
-        self.is_narrow = (depth := batch.depths[0]) is not None and not depth.is_plain
+        self.is_narrow = (depth := batch.depths[0]) is not None and not depth.is_wide
         self.may_have_exact_cells = self.encoder.graphic[0]
 
     def lossless(self) -> Outcome | None:
@@ -39,13 +39,10 @@ class _Whole:
             lambda: self.batch.files(symbols)[0], lambda: math.inf, math.prod(self.batch.shape[1:])
         )
 
-    def probe(self, exact: bool = True) -> Probe:
-        batch = self.batch
-        encoder = (
-            self.encoder
-            if exact
-            else self.method.encoder(batch.images, batch.spans, trials=True, exact=False)
-        )
+    def probe(self, exact_cells: bool = True) -> Probe:
+        batch, encoder = self.batch, self.encoder
+        if not exact_cells:
+            encoder = self.method.encoder(batch.images, batch.spans, trials=True, exact=False)
         return self.method.probe(encoder, batch.outcome)
 
 
@@ -55,10 +52,10 @@ class _Tiled:
     may_have_exact_cells = True
 
     def __init__(
-        self, picture: Picture, tiling: Tiling, method: Adaptive, device: torch.device, plain: bool
+        self, picture: Picture, tiling: Tiling, method: Adaptive, device: torch.device, *, wide: bool
     ) -> None:
-        self.tiles, self.method = Tiles(picture, tiling, method, device, plain=plain), method
-        self.is_narrow = self.tiles.windows != windows_of(picture.samples, plain=True)
+        self.tiles, self.method = Tiles(picture, tiling, method, device, wide=wide), method
+        self.is_narrow = self.tiles.windows != windows_of(picture.samples, wide=True)
 
     def lossless(self) -> Outcome | None:
         try:
@@ -67,14 +64,14 @@ class _Tiled:
             return None
         return Outcome(lambda: data, lambda: math.inf, math.prod(self.tiles.tiling[:2]))
 
-    def probe(self, exact: bool = True) -> Probe:
+    def probe(self, exact_cells: bool = True) -> Probe:
         method, sample = self.method, self.tiles.batch([self.tiles.sample(_PATCHES, _PATCH_SIDE)])
 
         def attempt(step: int) -> Outcome:
             @cache
             def file() -> bytes:
                 return self.tiles.file(
-                    lambda batch: method.encoder(batch.images, batch.spans, exact=exact).at(step)
+                    lambda batch: method.encoder(batch.images, batch.spans, exact=exact_cells).at(step)
                 )
 
             return Outcome(file, lambda: self._psnr_of(file()), math.prod(self.tiles.tiling[:2]))
@@ -96,8 +93,8 @@ class _Tiled:
 Trials: TypeAlias = _Whole | _Tiled
 
 
-def trials_of(picture: Picture, method: Adaptive, device: torch.device, *, plain: bool = False) -> Trials:
-    """If ``plain``, a 16-bit picture gets one window that holds all its samples."""
+def trials_of(picture: Picture, method: Adaptive, device: torch.device, *, wide: bool = False) -> Trials:
+    """If ``wide``, a 16-bit picture gets one window that holds all its samples."""
     if tiling := tiling_of(picture.samples.shape, method):
-        return _Tiled(picture, tiling, method, device, plain)
-    return _Whole(picture, method, device, plain)
+        return _Tiled(picture, tiling, method, device, wide=wide)
+    return _Whole(picture, method, device, wide=wide)

@@ -30,7 +30,7 @@ class Depth(NamedTuple):
         return tuple(high - low for low, high in self.windows) * (channels // len(self.windows))
 
     @property
-    def is_plain(self) -> bool:
+    def is_wide(self) -> bool:
         """Whether one window holds every sample."""
         return len(self.windows) == 1 and self.outliers is None
 
@@ -38,11 +38,11 @@ class Depth(NamedTuple):
 ALL_VALUES = Depth(((0, 65535),))
 
 
-def windows_of(pixels: Tensor, *, plain: bool = False) -> tuple[Window, ...]:
-    """Those of the bulk of ``[C, H, W]``, or if ``plain`` one for all samples. An 8-bit image has none."""
+def windows_of(pixels: Tensor, *, wide: bool = False) -> tuple[Window, ...]:
+    """Those of the bulk of ``[C, H, W]``, or if ``wide`` one for all samples. An 8-bit image has none."""
     if pixels.dtype != torch.uint16:
         return ()
-    return (full_window(pixels),) if plain else bulk_windows(pixels)
+    return (full_window(pixels),) if wide else bulk_windows(pixels)
 
 
 def depth_of(pixels: Tensor, windows: tuple[Window, ...] | None = None) -> Depth | None:

@@ -26,7 +26,7 @@ from torchfractal.images.picture import (
 from torchfractal.images.png_text import text_of
 from torchfractal.images.resolution import resolution_of
 
-_PLAIN_MODES = {
+_CONVERSIONS = {
     "1": "L",
     "La": "LA",
     "RGBa": "RGBA",
@@ -161,7 +161,7 @@ def _samples(image: Image.Image, rawmode: str, keep_colour: bool) -> NDArray[Any
         samples = np.asarray(image.copy().convert("RGBA" if image.has_transparency_data else "RGB"))
         grey = samples.shape[2] == 3 and not keep_colour and (samples == samples[..., :1]).all()
         return samples[..., 0] if grey else samples
-    samples = np.asarray(image.convert(_PLAIN_MODES[image.mode]) if image.mode in _PLAIN_MODES else image)
+    samples = np.asarray(image.convert(_CONVERSIONS[image.mode]) if image.mode in _CONVERSIONS else image)
     if rawmode == "LA;16B":
         return samples[..., [0, 3]]  # Pillow opens 16-bit grey and alpha as RGBA.
     key = image.info.get("transparency") if image.mode in ("1", "L", "I", "I;16", "RGB") else None

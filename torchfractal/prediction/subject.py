@@ -46,7 +46,7 @@ def stretch_of(batch: Batch, errors: Tensor | None = None) -> float | None:
     if depth is None:
         return None
     stretches = [(high - low) / 255 for low, high in depth.windows]
-    if depth.is_plain:
+    if depth.is_wide:
         return stretches[0]
     if errors is None:
         down, across = (images.diff(dim=axis, prepend=images.narrow(axis, 0, 1)) for axis in (2, 3))

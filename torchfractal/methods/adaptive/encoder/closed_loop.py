@@ -42,8 +42,8 @@ def quantize(source: Source, plans: Sequence[Plan], reference: Tensor, settings:
     base, maps = synthesis.fixed_term(roots, tiers, tools), synthesis.fractal_terms(tiers, tools)
     if tools.residual:
         # Without a fractal term, a leaf's prediction is its mean, which is final by now.
-        plain = _residuals_of(source, plans, settings, fractal=False)
-        for residuals in plain:
+        unmapped = _residuals_of(source, plans, settings, fractal=False)
+        for residuals in unmapped:
             residuals.quantize_and_add(base)
             residuals.release()
 
@@ -54,7 +54,7 @@ def quantize(source: Source, plans: Sequence[Plan], reference: Tensor, settings:
         for residuals in mapped:
             residuals.add_to(base)
             residuals.release()
-        tiers = Tiers.of([_with_residuals(tier, plain + mapped) for tier in tiers])
+        tiers = Tiers.of([_with_residuals(tier, unmapped + mapped) for tier in tiers])
     return Coded(roots, tiers, synthesis.system(base, maps).attractor() if maps else base)
 
 

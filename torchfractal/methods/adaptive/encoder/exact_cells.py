@@ -34,7 +34,7 @@ class ExactCells:
     def choose(self, source: Source) -> Exact | None:
         """The cells whose bits are worth less than the RD cost of coding them with loss."""
         partitioner = Partitioner(source, bases=0)
-        lossy = _of_all_planes(partitioner.prune(partitioner.plain).best)
+        lossy = _of_all_planes(partitioner.prune(partitioner.unmapped).best)
         split_costs = _of_all_planes(partitioner.split_costs)
         bits, part = self.bits * _HEAD_START, None
         # A cell costs more once others are no longer there to predict it, so the choice is made twice.

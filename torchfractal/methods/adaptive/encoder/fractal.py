@@ -47,7 +47,7 @@ class Shortlist(NamedTuple):
 
 def search(partitioner: Partitioner, found: Domains, size: int, candidates: int, keep: int) -> Shortlist:
     """For each block the ``keep`` likeliest of the first ``candidates`` of its pool; for chroma, luma."""
-    source, cost = partitioner.source, partitioner.plain[size].cost
+    source, cost = partitioner.source, partitioner.unmapped[size].cost
     ranges = _ranges(source, size, marked(cost > _WORTH_SEARCHING))
     rates = source.rates.lagrangian * source.rates.bits("domain", size).view(2, POOL)[:, :candidates]
     ranked = domains.rank(ranges, found, rates, source.tools.residual, keep)
@@ -62,11 +62,11 @@ def search(partitioner: Partitioner, found: Domains, size: int, candidates: int,
 
 def with_maps(partitioner: Partitioner, found: Domains, size: int, shortlist: Shortlist) -> LeafModes:
     """The modes of one size, where blocks may also use a domain from the shortlist."""
-    source, plain = partitioner.source, partitioner.plain[size]
+    source, unmapped = partitioner.source, partitioner.unmapped[size]
     without_map = source.rates.bits("gain", size)[_is_chroma(source), 0]
-    cost = plain.cost + source.rates.lagrangian * without_map[:, None, None] * source.shown[size]
+    cost = unmapped.cost + source.rates.lagrangian * without_map[:, None, None] * source.shown[size]
     if not len(shortlist.blocks):
-        return plain._replace(cost=cost)
+        return unmapped._replace(cost=cost)
     length = chunk(_CHUNK, cost.device) // size**2
     pieces = zip(shortlist.blocks.split(length), shortlist.domains.split(length), strict=True)
     costed = [_costs(partitioner, found, size, *piece) for piece in pieces]
@@ -79,7 +79,7 @@ def with_maps(partitioner: Partitioner, found: Domains, size: int, shortlist: Sh
     places = torch.where(cheapest, shortlist.places.float(), torch.inf)
     first = torch.full_like(least, shortlist.length).scatter_reduce_(0, node, places, "amin")
     (winners,) = (places == first[node]).nonzero(as_tuple=True)
-    gain, domain = torch.zeros_like(plain.gain), torch.zeros_like(plain.domain)
+    gain, domain = torch.zeros_like(unmapped.gain), torch.zeros_like(unmapped.domain)
     gain.view(-1)[node[winners]] = gains[winners].int()
     domain.view(-1)[node[winners]] = shortlist.domains[winners].to(torch.uint8)
     return LeafModes(least.view_as(cost), gain, domain)

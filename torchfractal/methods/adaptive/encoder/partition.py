@@ -66,9 +66,9 @@ class Partitioner:
         return {size: self._split_cost(size) for size in self.source.sizes[:-1]}
 
     @cached_property
-    def plain(self) -> dict[int, LeafModes]:
+    def unmapped(self) -> dict[int, LeafModes]:
         """By size, each block as a leaf without a fractal term."""
-        return {size: self._plain_modes(size) for size in self.source.sizes}
+        return {size: self._unmapped_modes(size) for size in self.source.sizes}
 
     def prune(self, modes: dict[int, LeafModes]) -> Pruned:
         """The tree of least RD cost, given the ``modes`` of every size."""
@@ -80,8 +80,8 @@ class Partitioner:
         return prune(leaves, self.split_costs, split_flags)
 
     def plan(self, mapped: dict[int, LeafModes]) -> list[Plan]:
-        """The cheapest tree, largest blocks first. ``mapped`` replaces the plain modes of some sizes."""
-        modes, plans = self.plain | mapped, []
+        """The cheapest tree, largest blocks first. ``mapped`` replaces the unmapped modes of some sizes."""
+        modes, plans = self.unmapped | mapped, []
         for size, leaves, split in self.prune(modes).descend():
             leaf = leaves & self.source.shown[size]
             gain = modes[size].gain * leaf
@@ -89,12 +89,11 @@ class Partitioner:
         return plans
 
     def withdraw(self, modes: LeafModes | None, size: int, blocks: Tensor) -> LeafModes:
-        """The ``modes`` with a safe choice at ``blocks``: a plain residual, or a cost that forces a split."""
-        plain = self.plain[size]
-        safe = plain if self.source.tools.residual else plain._replace(cost=plain.cost + 1e30)
-        return LeafModes(
-            *(torch.where(blocks, new, old) for new, old in zip(safe, modes or plain, strict=True))
-        )
+        """The ``modes`` with a safe choice at ``blocks``: no fractal term, or a cost that forces a split."""
+        unmapped = self.unmapped[size]
+        safe = unmapped if self.source.tools.residual else unmapped._replace(cost=unmapped.cost + 1e30)
+        fields = zip(safe, modes or unmapped, strict=True)
+        return LeafModes(*(torch.where(blocks, new, old) for new, old in fields))
 
     def leaf_costs(
         self, planes: Tensor, prediction: Tensor | None, size: int, weighting: Weighting | None
@@ -108,7 +107,7 @@ class Partitioner:
             return energy
         return energy / weighting.step_at(_TYPICAL_FREQUENCY).square().view_as(energy)
 
-    def _plain_modes(self, size: int) -> LeafModes:
+    def _unmapped_modes(self, size: int) -> LeafModes:
         """Each block as its mean, enlarged as if all its neighbours were leaves too, and a residual."""
         planes, smooth = self.source.planes, self.source.means[size]
         gain, domain = (torch.zeros_like(smooth, dtype=dtype) for dtype in (torch.int32, torch.uint8))
