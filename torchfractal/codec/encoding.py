@@ -130,7 +130,7 @@ def encode(
     metadata, raw = check_flag("metadata", metadata), max_error is not None
     pictures, batched = as_pictures(image, lossless=lossless, metadata=metadata, raw=raw)
     if raw:
-        pictures = [measured.exact_if_ordinary(picture, target) for picture in pictures]
+        pictures = [measured.ordinary_if_lossless(picture, target) for picture in pictures]
     expect_large_blocks()
 
     def device_of(picture: Picture) -> torch.device:

@@ -14,10 +14,10 @@ from torchfractal.methods import Method, measurements
 from torchfractal.methods.target import Target
 
 
-def exact_if_ordinary(picture: Picture, target: Target) -> Picture:
+def ordinary_if_lossless(picture: Picture, target: Target) -> Picture:
     """A picture that must be kept exactly needs no grid if an ordinary lossless file keeps its dtype."""
-    is_exact = (target.max_error or 0) < 1 and picture.pixels.dtype in (torch.uint8, torch.uint16)
-    return converted(picture, lossless=True) if is_exact or picture.indexed else picture
+    is_lossless = (target.max_error or 0) < 1 and picture.pixels.dtype in (torch.uint8, torch.uint16)
+    return converted(picture, lossless=True) if is_lossless or picture.indexed else picture
 
 
 def file_of(picture: Picture, method: Method[Any], max_error: float) -> bytes:

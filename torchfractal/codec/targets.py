@@ -18,7 +18,7 @@ from torchfractal.methods.target import Outcome, Target
 
 # Mean squared errors, in the image's values. A lossy file with less than the first may be larger than the
 # lossless one. Below the second nearly every sample must come back exactly, which costs a lossy file more.
-_NEARLY_EXACT, _AS_GOOD_AS_EXACT = 1.0, 0.05
+_NEARLY_LOSSLESS, _AS_GOOD_AS_LOSSLESS = 1.0, 0.05
 # Bits per sample. No photograph's lossless file is smaller, and the encoder tries that of graphics anyway.
 _LOSSLESS_BITS = 1.0
 
@@ -69,8 +69,8 @@ def _above_psnr(picture: Picture, trials: Trials, target: Target) -> Outcome:
     assert target.psnr is not None
     white = 65535 if picture.samples.dtype == torch.uint16 else 255
     allowed_error = (white * 10 ** (-target.psnr / 20)) ** 2
-    lossless = trials.lossless() if allowed_error <= _NEARLY_EXACT else None
-    if lossless and allowed_error <= _AS_GOOD_AS_EXACT:
+    lossless = trials.lossless() if allowed_error <= _NEARLY_LOSSLESS else None
+    if lossless and allowed_error <= _AS_GOOD_AS_LOSSLESS:
         return lossless
     found = rate_control.nearest(target, trials.probe())
     return lossless if lossless and (not target.is_met(found) or lossless.bpp <= found.bpp) else found

@@ -27,7 +27,7 @@ from torchfractal.images.picture import (
     is_ordinary,
     tensor_pixels,
 )
-from torchfractal.images.pillow import rounded, unconverted_pil
+from torchfractal.images.pillow import raw_from_pil, rounded
 from torchfractal.images.reduction import reduced
 
 
@@ -69,7 +69,7 @@ def read_picture(
         return picture if raw else converted(picture, lossless)
 
 
-def read_unconverted(file: InputFile, *, lossless: bool, metadata: bool) -> Picture:
+def read_raw(file: InputFile, *, lossless: bool, metadata: bool) -> Picture:
     """``read_picture`` up to the conversion."""
     with _reading(file) as opened:
         return _parse(opened, name_of(file), lossless, metadata)
@@ -135,7 +135,7 @@ def _parse(file: BinaryIO, name: str, lossless: bool, metadata: bool) -> Picture
     with Image.open(file) as image:
         if image.format == "FRAC":
             raise ValueError("it is already a .frac file; decode it instead")
-        return unconverted_pil(image, name, lossless=lossless, metadata=metadata)
+        return raw_from_pil(image, name, lossless=lossless, metadata=metadata)
 
 
 def _is_array(file: BinaryIO) -> bool:

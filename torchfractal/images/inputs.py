@@ -11,7 +11,7 @@ from PIL import Image
 from torch import Tensor
 
 from torchfractal._support.files import InputFile, Readable
-from torchfractal.images.files import read_picture, read_unconverted
+from torchfractal.images.files import read_picture, read_raw
 from torchfractal.images.picture import (
     Picture,
     array_pixels,
@@ -20,7 +20,7 @@ from torchfractal.images.picture import (
     raw_pixels,
     tensor_pixels,
 )
-from torchfractal.images.pillow import unconverted_pil
+from torchfractal.images.pillow import raw_from_pil
 from torchfractal.ops.torch_internals import is_cuda_forked
 
 ImageLike: TypeAlias = Tensor | Image.Image | NDArray[Any] | InputFile
@@ -37,12 +37,12 @@ def as_picture(
     ``lossless`` does, and leaves the samples in the source's dtype, whatever their range.
     """
     if raw:
-        return unconverted(_check_precision(image), lossless=True, metadata=metadata)
+        return raw_picture(_check_precision(image), lossless=True, metadata=metadata)
     if isinstance(image, Picture):
         return converted(image, lossless)
     if isinstance(image, str | os.PathLike | Readable):  # so that an error names the file
         return read_picture(image, lossless=lossless, metadata=metadata)
-    return converted(unconverted(image, lossless=lossless, metadata=metadata), lossless)
+    return converted(raw_picture(image, lossless=lossless, metadata=metadata), lossless)
 
 
 def as_pictures(
@@ -76,7 +76,7 @@ def unbatched(
     return [images], False
 
 
-def unconverted(image: ImageLike | Picture, *, lossless: bool = False, metadata: bool = False) -> Picture:
+def raw_picture(image: ImageLike | Picture, *, lossless: bool = False, metadata: bool = False) -> Picture:
     """``as_picture`` up to the conversion: a raw Picture. ``lossless`` only adds warnings."""
     if isinstance(image, Picture):
         return image._replace(raw=True)
@@ -85,9 +85,9 @@ def unconverted(image: ImageLike | Picture, *, lossless: bool = False, metadata:
     if isinstance(image, np.ndarray):
         return Picture(array_pixels(image), raw=True)
     if isinstance(image, Image.Image):
-        return unconverted_pil(image, lossless=lossless, metadata=metadata)
+        return raw_from_pil(image, lossless=lossless, metadata=metadata)
     if isinstance(image, str | os.PathLike | Readable):
-        return read_unconverted(image, lossless=lossless, metadata=metadata)
+        return read_raw(image, lossless=lossless, metadata=metadata)
     hint = "; wrap a file's contents in io.BytesIO" if isinstance(image, bytes) else ""
     raise TypeError(
         "an image must be a tensor, a NumPy array, a PIL image, a path or a binary file object, "

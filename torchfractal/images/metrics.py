@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfractal._support.errors import warn
 from torchfractal.images.clamping import clamping_loss
-from torchfractal.images.inputs import ImageLike, unbatched, unconverted
+from torchfractal.images.inputs import ImageLike, raw_picture, unbatched
 from torchfractal.images.picture import checked_pixels, is_in_range, peak, to_unit
 from torchfractal.images.signed import shift_of
 from torchfractal.ops.eager import gradient_free
@@ -31,7 +31,7 @@ def psnr(a: ImageLike | Sequence[ImageLike], b: ImageLike | Sequence[ImageLike])
     Returns:
         One figure in dB, from the mean squared error over all samples; infinite for identical images.
     """
-    firsts, seconds = ([unconverted(image).pixels for image in unbatched(side)[0]] for side in (a, b))
+    firsts, seconds = ([raw_picture(image).pixels for image in unbatched(side)[0]] for side in (a, b))
     if len(firsts) != len(seconds) or not firsts:
         raise ValueError(
             f"psnr needs the same number of images on each side, at least one, "

@@ -52,13 +52,11 @@ def from_pil(
     ``lossless`` also keeps a palette and its indices, and ``metadata`` EXIF, XMP, text and the resolution.
     An EXIF ``orientation`` that turns the image takes the place of its own. ``raw`` is as in ``as_picture``.
     """
-    picture = unconverted_pil(
-        image, name, lossless=lossless or raw, metadata=metadata, orientation=orientation
-    )
+    picture = raw_from_pil(image, name, lossless=lossless or raw, metadata=metadata, orientation=orientation)
     return picture if raw else converted(picture, lossless)
 
 
-def unconverted_pil(
+def raw_from_pil(
     image: Image.Image,
     name: str = "the image",
     *,

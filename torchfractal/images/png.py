@@ -11,7 +11,7 @@ from torchfractal.bitstream.records import Metadata, Resolution
 from torchfractal.images import exif, png_chunks
 from torchfractal.images.colour_chunks import png_info
 from torchfractal.images.picture import Picture
-from torchfractal.images.pillow import pil_of, pillow_holds, saved, unconverted_pil
+from torchfractal.images.pillow import pil_of, pillow_holds, raw_from_pil, saved
 from torchfractal.images.png_text import XMP_KEYWORD, stored_text
 from torchfractal.images.reading import start_of, without_log
 
@@ -24,7 +24,7 @@ def read(file: IO[bytes], name: str, *, lossless: bool, metadata: bool) -> Pictu
         return None
     with Image.open(file) as image:  # This applies the limit on pixels.
         samples = _decoded(file) if png_chunks.DEEP_COLOUR.search(header) else None
-        picture = unconverted_pil(image, name, lossless=lossless, metadata=metadata, samples=samples)
+        picture = raw_from_pil(image, name, lossless=lossless, metadata=metadata, samples=samples)
         if metadata:
             return picture._replace(metadata=picture.metadata._replace(text=stored_text(file)))
     return picture

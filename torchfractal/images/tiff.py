@@ -16,7 +16,7 @@ from torchfractal.bitstream.records import Metadata, Resolution
 from torchfractal.images import exif, tiff_pages
 from torchfractal.images.orientation import upright
 from torchfractal.images.picture import Picture, array_pixels
-from torchfractal.images.pillow import is_for_inks_or_lab, pil_of, pillow_holds, saved, unconverted_pil
+from torchfractal.images.pillow import is_for_inks_or_lab, pil_of, pillow_holds, raw_from_pil, saved
 from torchfractal.images.reading import start_of, warn_of_frames
 from torchfractal.images.resolution import stated_resolution
 
@@ -58,7 +58,7 @@ def read(file: IO[bytes], name: str, *, lossless: bool, metadata: bool) -> Pictu
         if len(layout.planes) == 1 and _is_for_pillow(page):
             with suppress(UnidentifiedImageError), Image.open(file) as image:
                 image.seek(page.index)
-                return unconverted_pil(image, name, lossless=lossless, metadata=metadata)
+                return raw_from_pil(image, name, lossless=lossless, metadata=metadata)
 
         _check_supported(page)
         pixels = array_pixels(tiff_pages.read_samples(file, layout))

@@ -12,7 +12,7 @@ from torchfractal.methods import lossless
 
 # How a digit is coded. A folded one runs backwards wherever the next bit above it is set, so that a smooth
 # image gives a smooth digit, as in a Gray code.
-_DEFLATED, _EXACT, _FOLDED = 0x00, 0x40, 0x80
+_DEFLATED, _UNFOLDED, _FOLDED = 0x00, 0x40, 0x80
 _WIDTH, _WIDEST, _WIDEST_DEFLATED = 0x3F, 16, 8
 _MOST_DIGITS = 10  # which bounds the time that a payload can take
 
@@ -45,7 +45,7 @@ def read(payload: bytes, shape: Shape, last: int) -> Array:
     while bits:
         head = reader.byte()
         coding, width = head & ~_WIDTH, head & _WIDTH
-        widest = {_DEFLATED: _WIDEST_DEFLATED, _EXACT: _WIDEST, _FOLDED: min(_WIDEST, bits - 1)}.get(
+        widest = {_DEFLATED: _WIDEST_DEFLATED, _UNFOLDED: _WIDEST, _FOLDED: min(_WIDEST, bits - 1)}.get(
             coding, 0
         )
         if not 0 < width <= min(widest, bits) or len(digits) == _MOST_DIGITS:
@@ -83,13 +83,13 @@ def _read_digit(data: bytes, coding: int, shape: Shape) -> Array:
 def _choose_digits(numbers: Array, bits: int, has_sign_bit: bool) -> list[tuple[int, int]]:
     """The coding and the width of each digit, from the lowest."""
     if bits <= _WIDEST and not has_sign_bit:
-        return [(_EXACT, bits)]
+        return [(_UNFOLDED, bits)]
     magnitude = bits - has_sign_bit
     noise = min(_noise_bits(numbers & (1 << magnitude) - 1), magnitude - 1)
     digits = [(_DEFLATED, min(noise - low, _WIDEST_DEFLATED)) for low in range(0, noise, _WIDEST_DEFLATED)]
     digits += [(_FOLDED, min(magnitude - low, _WIDEST)) for low in range(noise, magnitude, _WIDEST)]
-    digits[-1] = _EXACT, digits[-1][1]
-    return digits + [(_EXACT, 1)] * has_sign_bit
+    digits[-1] = _UNFOLDED, digits[-1][1]
+    return digits + [(_UNFOLDED, 1)] * has_sign_bit
 
 
 def _noise_bits(numbers: Array) -> int:
