@@ -45,7 +45,7 @@ class Frac(ArrayBytesCodec):
     is_fixed_size = False
 
     def __post_init__(self) -> None:
-        target = Target.of(self.quality, None, None, self.lossless, self.max_error)
+        target = self._target()
         if not target.given:
             raise ValueError("give one of max_error, lossless=True and quality")
         # As plain floats, which JSON can hold.
@@ -57,7 +57,7 @@ class Frac(ArrayBytesCodec):
         return cls(**data.get("configuration", {}))
 
     def to_dict(self) -> dict[str, Any]:
-        name = "lossless" if self.lossless else "quality" if self.quality else "max_error"
+        (name,) = self._target().given
         return {"name": _NAME, "configuration": {name: getattr(self, name)}}
 
     def validate(self, *, dtype: Any, **_: Any) -> None:
@@ -75,6 +75,9 @@ class Frac(ArrayBytesCodec):
         dtype = chunk_spec.dtype.to_native_dtype()
         chunk = await asyncio.to_thread(_decode, chunk_data.to_bytes(), chunk_spec.shape, dtype)
         return chunk_spec.prototype.nd_buffer.from_numpy_array(chunk)
+
+    def _target(self) -> Target:
+        return Target.of(self.quality, bpp=None, psnr=None, lossless=self.lossless, max_error=self.max_error)
 
     def _encode(self, chunk: Array) -> bytes:
         image = _Layout.of(chunk.shape).as_image(chunk)
@@ -132,7 +135,6 @@ class _Layout(NamedTuple):
 
     def as_chunk(self, image: Array) -> Array:
         count, height, width = self.planes_shape
-        planes = (
-            image.reshape(len(image), -1, height, width).swapaxes(0, 1).reshape(-1, height, width)[:count]
-        )
+        groups = image.reshape(len(image), -1, height, width).swapaxes(0, 1)
+        planes = groups.reshape(-1, height, width)[:count]
         return planes.reshape([self.shape[axis] for axis in self.axes]).transpose(np.argsort(self.axes))

@@ -13,12 +13,13 @@ from torchfractal.methods import lossless
 # How a digit is coded. A folded one runs backwards wherever the next bit above it is set, so that a smooth
 # image gives a smooth digit, as in a Gray code.
 _DEFLATED, _UNFOLDED, _FOLDED = 0x00, 0x40, 0x80
-_WIDTH, _WIDEST, _WIDEST_DEFLATED = 0x3F, 16, 8
+_WIDTH = 0x3F  # the bits of the same byte that hold the digit's width
+_WIDEST, _WIDEST_DEFLATED = 16, 8
 _MOST_DIGITS = 10  # which bounds the time that a payload can take
 
 # The bits that lie this far below a typical error of prediction are noise, which no model can shorten.
 _PREDICTABLE_BITS = 4
-_SAMPLED = 1 << 16
+_SAMPLED = 1 << 16  # numbers from the middle of the image, which show that error
 
 
 def write(numbers: Array, last: int, has_sign_bit: bool) -> bytes:
@@ -29,11 +30,10 @@ def write(numbers: Array, last: int, has_sign_bit: bool) -> bytes:
         shift += width
         if coding == _FOLDED:
             digit ^= (numbers >> shift & 1).astype(np.uint16) * mask
-        data = (
-            zlib.compress(digit.astype(np.uint8).tobytes())
-            if coding == _DEFLATED
-            else lossless.write(digit)[0]
-        )
+        if coding == _DEFLATED:
+            data = zlib.compress(digit.astype(np.uint8).tobytes())
+        else:
+            data = lossless.write(digit)[0]
         payload += [bytes([coding | width]), varints(len(data)), data]
     return b"".join(payload)
 
@@ -45,10 +45,8 @@ def read(payload: bytes, shape: Shape, last: int) -> Array:
     while bits:
         head = reader.byte()
         coding, width = head & ~_WIDTH, head & _WIDTH
-        widest = {_DEFLATED: _WIDEST_DEFLATED, _UNFOLDED: _WIDEST, _FOLDED: min(_WIDEST, bits - 1)}.get(
-            coding, 0
-        )
-        if not 0 < width <= min(widest, bits) or len(digits) == _MOST_DIGITS:
+        widest = {_DEFLATED: _WIDEST_DEFLATED, _UNFOLDED: _WIDEST, _FOLDED: min(_WIDEST, bits - 1)}
+        if not 0 < width <= min(widest.get(coding, 0), bits) or len(digits) == _MOST_DIGITS:
             raise FormatError(
                 f"the measurements are damaged: digit {len(digits)} cannot be of the kind {head:#04x}"
             )

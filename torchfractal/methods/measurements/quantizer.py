@@ -26,7 +26,7 @@ _MOST_MARKERS = 64  # distinct values for no data, beyond which they are taken f
 _MARGINS = 2.0**-8, 2.0**-3
 _MOST_STEPS = 4  # tried for integers, where one may have a marker of no data among its multiples
 _LARGEST_INDEX = 1 << 52  # of a multiple of a step that float64 still tells from the next
-_WIDEST_REACH = 1 << 61
+_WIDEST_REACH = 1 << 61  # of an integer's error; a step of twice this still fits in 64 bits
 
 
 class Quantizer(NamedTuple):
@@ -46,8 +46,8 @@ class _Values(NamedTuple):
 
 def choose_quantizer(samples: Tensor, max_error: float) -> Quantizer:
     """For ``[C, H, W]`` of any real dtype."""
-    dtype, array = str(samples.dtype).removeprefix("torch."), as_array(samples)
-    blank, chunks = Grid(dtype, max_error, 0, 0, 1, b"", b""), _chunks(array)
+    blank, array = _blank_grid(samples, max_error), as_array(samples)
+    chunks = _chunks(array)
     with np.errstate(all="ignore"):
         candidates = _even_grids(blank, _values_in(chunks), only_powers=samples.dtype == torch.bfloat16)
         even = next((quantizer for quantizer in candidates if _holds(quantizer, chunks)), None)
@@ -69,16 +69,22 @@ def repeatable(samples: Tensor, max_error: float) -> tuple[Tensor, float]:
     Only the usual step is sure to be taken again. If it fails some samples, it rounds the others, and the
     result is kept exactly.
     """
-    array, dtype = as_array(samples), str(samples.dtype).removeprefix("torch.")
+    blank, array = _blank_grid(samples, max_error), as_array(samples)
     step = next(_steps(array.dtype, max_error, only_powers=samples.dtype == torch.bfloat16), 0)
     if isinstance(step, float):
         if max_error < 0.5 and np.array_equal(array, np.rint(array), equal_nan=True):
             return samples, max_error  # Whole numbers are kept as they are.
-        samples = as_tensor(array := _to_multiples(array, step, max_error), dtype)
-    blank, chunks = Grid(dtype, max_error, 0, 0, 1, b"", b""), _chunks(array)
+        array = _to_multiples(array, step, max_error)
+        samples = as_tensor(array, blank.dtype)
+    chunks = _chunks(array)
     with np.errstate(all="ignore"):
         usual = _even_grid(blank, _values_in(chunks), step) if step else None
         return samples, max_error if usual and _holds(usual, chunks) else 0
+
+
+def _blank_grid(samples: Tensor, max_error: float) -> Grid:
+    dtype = str(samples.dtype).removeprefix("torch.")
+    return Grid(dtype, max_error, last=0, origin=0, step=1, lowest=b"", highest=b"")
 
 
 def _chunks(array: Array) -> list[Array]:
@@ -134,10 +140,8 @@ def _even_grid(blank: Grid, values: _Values, step: int | float) -> Quantizer | N
     highest = highest[highest >= low]
     final = len(highest) - 1 - _isolated(highest[::-1], step)
     high = highest[final]
-    if (
-        isinstance(step, float)
-        and not max(abs(float(low)), abs(float(high))) < _LARGEST_INDEX * step < math.inf
-    ):
+    largest = max(abs(float(low)), abs(float(high)))
+    if isinstance(step, float) and not largest < _LARGEST_INDEX * step < math.inf:
         return None
     start, end = _index_of(low, step), _index_of(high, step)
 
@@ -182,15 +186,16 @@ def _steps_from(low: np.generic, samples: Array, step: int | float, start: int) 
         with np.errstate(all="ignore"):
             return (np.rint(samples.astype(np.float64) / step) - start).astype(np.uint64)
     # Counted from ``low``, no difference overflows.
-    quotients, remainders = np.divmod(
-        samples.astype(np.uint64) - np.uint64(low.item() % (1 << 64)), np.uint64(step)
-    )
+    differences = samples.astype(np.uint64) - np.uint64(low.item() % (1 << 64))
+    quotients, remainders = np.divmod(differences, np.uint64(step))
     return quotients + (remainders >= np.uint64(start * step + step // 2 + 1 - low.item()))
 
 
 def _holds(quantizer: Quantizer, chunks: list[Array]) -> bool:
     """Whether every sample decodes within the error, and none becomes a marker of no data."""
-    for chunk in chunks if chunks[0].dtype.kind != "u" else ():
+    if chunks[0].dtype.kind == "u":  # Unsigned integers have no markers.
+        return True
+    for chunk in chunks:
         decoded, error = values_of(quantizer.numbers_of(chunk), quantizer.grid), quantizer.grid.max_error
         if (is_no_data(decoded) & ~is_no_data(chunk)).any():
             return False
