@@ -38,11 +38,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         for declared in fields(self):
-            name, value, allowed = (
-                declared.name,
-                getattr(self, declared.name),
-                declared.metadata.get("allowed", ()),
-            )
+            name, allowed = declared.name, declared.metadata.get("allowed", ())
+            value = getattr(self, name)
             if declared.type == "bool":
                 value = check_flag(name, value)
             elif declared.type == "int":

@@ -40,8 +40,9 @@ class Header(NamedTuple):
     @property
     def dtype(self) -> str:
         """Of the decoded image, by the name that torch gives it."""
-        stated = self.records.grid or self.records.shift
-        return stated.dtype if stated else "uint16" if self.window else "uint8"
+        if stated := self.records.grid or self.records.shift:
+            return stated.dtype
+        return "uint16" if self.window else "uint8"
 
 
 def pack(header: Header, body: bytes, tile_data: Sequence[bytes] = ()) -> bytes:

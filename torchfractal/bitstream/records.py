@@ -270,7 +270,11 @@ def _unpack_palette(reader: Reader, channels: int) -> Palette:
     if count > 256:
         raise FormatError(f"the palette is damaged: it has {count} entries, and at most 256 fit")
     entries = reader.take(count * len(entry_mode))
-    transparency = reader.byte() if form & _ONE_TRANSPARENT else reader.rest() if form & _ALPHAS else None
+    transparency: int | bytes | None = None
+    if form & _ONE_TRANSPARENT:
+        transparency = reader.byte()
+    elif form & _ALPHAS:
+        transparency = reader.rest()
     if reader.rest() or (isinstance(transparency, bytes) and len(transparency) > 256):
         raise FormatError("the palette is damaged: it is too long")
     return Palette("PA" if form & _ALPHA_CHANNEL else "P", entry_mode, entries, transparency)

@@ -59,19 +59,16 @@ def unpack_shift(data: bytes, deep: bool) -> Shift:
 
 def pack_grid(grid: Grid) -> bytes:
     size, of_floats = DTYPES[grid.dtype], isinstance(grid.step, float)
-    fields = bytes([list(DTYPES).index(grid.dtype), of_floats]) + struct.pack("<d", grid.max_error)
+    fields = bytes([list(DTYPES).index(grid.dtype), of_floats]) + struct.pack(
+        "<dQ", grid.max_error, grid.last
+    )
     steps = (_STEP_OF_FLOATS if of_floats else _STEP_OF_BITS).pack(grid.origin, grid.step)
     listed = np.frombuffer(grid.lowest + grid.highest, f"<u{size}")
     # Sorted values differ little, and deflate finds that best a byte of significance at a time.
     differences = np.diff(listed, prepend=listed.dtype.type(0)).astype(listed.dtype)
     counts = varints(len(grid.lowest) // size, len(grid.highest) // size)
-    return (
-        fields
-        + struct.pack("<Q", grid.last)
-        + steps
-        + counts
-        + differences.view(np.uint8).reshape(-1, size).T.tobytes()
-    )
+    by_significance = differences.view(np.uint8).reshape(-1, size).T.tobytes()
+    return fields + steps + counts + by_significance
 
 
 def unpack_grid(reader: Reader) -> Grid:

@@ -71,19 +71,15 @@ def checksum(data: bytes | memoryview) -> bytes:
 def pack(index: Index) -> bytes:
     sides = varints(index.tiling.tile_height // UNIT, index.tiling.tile_width // UNIT)
     entries = zip(itertools.pairwise(index.bounds), index.checksums, strict=True)
-    return (
-        sides
-        + bytes([index.lossless])
-        + b"".join(varints(end - start) + crc for (start, end), crc in entries)
-    )
+    table = b"".join(varints(end - start) + crc for (start, end), crc in entries)
+    return sides + bytes([index.lossless]) + table
 
 
 def unpack(reader: Reader, height: int, width: int) -> Index:
-    tiling, lossless = Tiling(height, width, UNIT * reader.varint(), UNIT * reader.varint()), reader.byte()
-    if not (
-        0 < tiling.tile_height < height + UNIT and 0 < tiling.tile_width < width + UNIT and lossless <= 1
-    ):
+    tile_height, tile_width, lossless = UNIT * reader.varint(), UNIT * reader.varint(), reader.byte()
+    if not (0 < tile_height < height + UNIT and 0 < tile_width < width + UNIT and lossless <= 1):
         raise FormatError("the index of tiles is damaged: its numbers are impossible")
+    tiling = Tiling(height, width, tile_height, tile_width)
     # However many tiles it states, the reader ends where the bytes do.
     lengths, checksums = zip(*((reader.varint(), reader.take(CHECKSUM)) for _ in tiling.numbers), strict=True)
     return Index(tiling, bool(lossless), (0, *itertools.accumulate(lengths)), checksums)

@@ -65,9 +65,9 @@ def run(args: argparse.Namespace) -> int:
     if before and (growth := growth_warning(before, after, args)):
         warn(growth)
     if not args.quiet:
-        size = f"{after:,} bytes, {code.bpp:.3f} bpp" + (
-            f", {after / before:.0%} of the input's {before:,} bytes" if before else ""
-        )
+        size = f"{after:,} bytes, {code.bpp:.3f} bpp"
+        if before:
+            size += f", {after / before:.0%} of the input's {before:,} bytes"
         say(f"{target}: {dimensions(code.shape)}, {size}", aside=is_standard_output(target))
     return 0
 

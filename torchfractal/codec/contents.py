@@ -60,12 +60,11 @@ class Contents:
         assert self.tiles is not None
         tile, reader = copy.copy(self), Reader(self.tiles.tile_in(self._file, number))
         outliers = reader.take(reader.varint()) if self.header.window else b""
-        size, records = (
-            self.tiles.tiling.rectangle(number)[2:],
-            self.header.records._replace(outliers=outliers),
-        )
+        size = self.tiles.tiling.rectangle(number)[2:]
+        records = self.header.records._replace(outliers=outliers)
         tile.header = self.header._replace(shape=(self.header.shape[0], *size), records=records, tiles=None)
-        tile.shape, tile.payload, tile.tiles, tile._depth = (self.shape[0], *size), reader.rest(), None, None
+        tile.shape, tile.payload = (self.shape[0], *size), reader.rest()
+        tile.tiles = tile._depth = None
         if self.tiles.lossless and not tile.is_lossless():
             raise FormatError(f"the file is damaged: it states that tile {number} is exact")
         return tile
@@ -144,10 +143,8 @@ class Contents:
         """The partition, if the method can show one."""
 
         def placed(place: Rectangle, tile: Contents) -> list[inspection.Leaves]:
-            corner, found = (
-                torch.tensor([0, *place[:2]], device=_CPU),
-                inspection.leaves(tile.symbols(), tile.shape),
-            )
+            corner = torch.tensor([0, *place[:2]], device=_CPU)
+            found = inspection.leaves(tile.symbols(), tile.shape)
             return [leaves._replace(corners=leaves.corners + corner) for leaves in found]
 
         return list(itertools.chain(*self.each_tile(placed))) if self._is_adaptive else None

@@ -29,18 +29,22 @@ LARGEST_WHOLE, TILE_AREA = 1 << 22, 768**2
 def tiling_of(shape: Sequence[int], method: Method[Any]) -> Tiling | None:
     """Even tiles for the default coder, if an image ``(C, H, W)`` is large with its padding."""
     channels, height, width = shape
-    rows, columns, weight = -(-height // UNIT), -(-width // UNIT), max(channels / 3, 1)
-    if (
-        not isinstance(method, Adaptive)
-        or math.prod(method.canvas((channels, height, width))) * weight <= LARGEST_WHOLE
-    ):
+    if not isinstance(method, Adaptive):
         return None
+    weight = max(channels / 3, 1)
+    if math.prod(method.canvas((channels, height, width))) * weight <= LARGEST_WHOLE:
+        return None
+    # From here on, lengths count squares of side UNIT.
+    rows, columns = math.ceil(height / UNIT), math.ceil(width / UNIT)
     area = max(int(TILE_AREA / weight) // UNIT**2, 1)
-    # A thin image has long tiles.
-    most_rows = max(math.isqrt(area), area // columns)
-    tile_rows = -(-rows // -(-rows // most_rows))
+    most_rows = max(math.isqrt(area), area // columns)  # A thin image has long tiles.
     most_columns = max(area // min(most_rows, rows), 1)
-    return Tiling(height, width, UNIT * tile_rows, UNIT * -(-columns // -(-columns // most_columns)))
+    return Tiling(height, width, UNIT * _even_part(rows, most_rows), UNIT * _even_part(columns, most_columns))
+
+
+def _even_part(length: int, longest: int) -> int:
+    """The length of the fewest equal parts, of at most ``longest``, that cover a length."""
+    return math.ceil(length / math.ceil(length / longest))
 
 
 class CodedTile(NamedTuple):
@@ -76,11 +80,9 @@ class Tiles:
         done = in_parallel(
             lambda numbers: work(self.batch([parts[n] for n in numbers])), batches, self.device
         )
-        results = {
-            n: result
-            for numbers, some in zip(batches, done, strict=True)
-            for n, result in zip(numbers, some, strict=True)
-        }
+        results: dict[int, Result] = {}
+        for numbers, some in zip(batches, done, strict=True):
+            results.update(zip(numbers, some, strict=True))
         return [results[number] for number in self.tiling.numbers]
 
     def file(self, choose: Callable[[Batch], Any]) -> bytes:

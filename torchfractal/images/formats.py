@@ -38,7 +38,8 @@ def default_suffix(channels: int, dtype: torch.dtype, palette: Palette | None) -
         return ".tiff"
     if dtype not in (torch.uint8, torch.uint16):
         return ".tiff"
-    return ".png" if channels <= (1 if dtype == torch.uint16 else 4) else ".npy"
+    most_channels = 1 if dtype == torch.uint16 else 4
+    return ".png" if channels <= most_channels else ".npy"
 
 
 def serialise(picture: Picture, file_format: str) -> tuple[bytes, list[str]]:

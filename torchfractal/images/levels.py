@@ -78,10 +78,8 @@ def from_levels(
     They have the view's crop and scale already, and get its size here.
     """
     if view.size and not any(depth and depth.outliers for depth in depths):
-        images = resample(images.flatten(0, 1), view.size, "bilinear", (0, 255)).unflatten(
-            0, images.shape[:2]
-        )
-        view = WHOLE
+        planes = resample(images.flatten(0, 1), view.size, "bilinear", (0, 255))
+        images, view = planes.unflatten(0, images.shape[:2]), WHOLE
     if dtype in (None, torch.uint8) and not any(depths) and compilable(images):
         # Splitting the array is several times as quick as splitting a tensor.
         return list(map(torch.from_numpy, rounded_to_bytes(array_of(images))))

@@ -32,9 +32,8 @@ class Header(NamedTuple):
     def end(self) -> int:
         """Where the samples of a binary file end."""
         height, width, channels = self.shape
-        return self.size + height * (
-            -(-width // 8) if self.kind in _BILEVEL else width * channels * self.dtype.itemsize
-        )
+        row = -(-width // 8) if self.kind in _BILEVEL else width * channels * self.dtype.itemsize
+        return self.size + height * row
 
     @property
     def is_for_pillow(self) -> bool:

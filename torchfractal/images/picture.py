@@ -68,7 +68,9 @@ def converted(picture: Picture, lossless: bool = False) -> Picture:
     """A raw picture as an ordinary one. With ``lossless`` it stays raw if that would change it."""
     if not picture.raw:
         return picture
-    pixels, picture = picture.pixels, picture if lossless else picture._replace(indexed=None)
+    if not lossless:
+        picture = picture._replace(indexed=None)
+    pixels = picture.pixels
     if lossless and not is_in_range(pixels):
         return picture
     if lossless and pixels.is_floating_point():
@@ -197,7 +199,8 @@ def _unsigned(pixels: Tensor) -> Tensor:
     """The same values as uint16, or from int8 as uint8. The type decides, so all of a dataset is alike."""
     low, high = map(int, extremes(pixels))
     if low < 0 or high > 65535:
-        remedy = f"{'add' if low < 0 else 'subtract'} {abs(low)}" if high - low <= 65535 else "rescale them"
+        shift = f"add {-low}" if low < 0 else f"subtract {low}"
+        remedy = shift if high - low <= 65535 else "rescale them"
         raise ValueError(
             f"integer pixels must lie in [0, 65535], got values from {low} to {high}; "
             f"{remedy} first, in a type wide enough for the result, or {_KEEP_THEM}"

@@ -166,11 +166,9 @@ def _im(image: Any) -> str | None:
 
 
 def _mcidas(image: Any) -> str | None:
-    return (
-        _hidden_bands(image.area_descriptor[14], image, _CONVERT)
-        if hasattr(image, "area_descriptor")
-        else None
-    )
+    if not hasattr(image, "area_descriptor"):
+        return None
+    return _hidden_bands(image.area_descriptor[14], image, _CONVERT)
 
 
 def _iptc(image: Image.Image) -> str | None:
@@ -268,11 +266,8 @@ def _bmp(image: Image.Image, file: IO[bytes]) -> str | None:
     if (bits, compression, image.mode) != (32, 0, "RGB"):
         return None
     file.seek(offset)
-    return (
-        _hidden_bands(4, image, _CONVERT)
-        if len(set(file.read(4 * image.width * image.height)[3::4])) > 1
-        else None
-    )
+    fourth_bytes = file.read(4 * image.width * image.height)[3::4]
+    return _hidden_bands(4, image, _CONVERT) if len(set(fourth_bytes)) > 1 else None
 
 
 def _xpm(image: Image.Image, file: IO[bytes]) -> str | None:

@@ -45,15 +45,15 @@ def averaged(sums: Tensor, closest: Tensor, dtype: torch.dtype) -> Tensor:
     if not dtype.is_floating_point:  # The largest 64-bit integer would round up, and overflow.
         means = means.round_().clamp_(torch.iinfo(dtype).min, _largest_float(dtype))
     is_missing = _is_missing(closest)
-    return (
-        torch.where(is_missing, closest.to(dtype), means.to(dtype)) if is_missing.any() else means.to(dtype)
-    )
+    if not is_missing.any():
+        return means.to(dtype)
+    return torch.where(is_missing, closest.to(dtype), means.to(dtype))
 
 
 def _is_missing(samples: Tensor) -> Tensor:
-    return torch.from_numpy(
-        is_no_data((samples.float() if samples.dtype == torch.bfloat16 else samples).numpy())
-    )
+    if samples.dtype == torch.bfloat16:  # NumPy lacks it.
+        samples = samples.float()
+    return torch.from_numpy(is_no_data(samples.numpy()))
 
 
 def _largest_float(dtype: torch.dtype) -> float:

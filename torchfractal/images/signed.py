@@ -24,10 +24,8 @@ def shift_of(pixels: Tensor) -> Shift | None:
 
 def shifted(pixels: Tensor, shift: Shift) -> Tensor:
     """As uint16, or from int8 as uint8."""
-    wide, unsigned = (
-        torch.promote_types(pixels.dtype, torch.int32),
-        torch.uint8 if shift.dtype == "int8" else torch.uint16,
-    )
+    wide = torch.promote_types(pixels.dtype, torch.int32)
+    unsigned = torch.uint8 if shift.dtype == "int8" else torch.uint16
     return by_strips(lambda strip: strip.to(wide) - shift.offset, pixels, unsigned)
 
 

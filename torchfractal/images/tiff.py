@@ -167,7 +167,9 @@ def _named(value: int) -> str:
 
 def _bytes_of(page: TiffPage, tag: int) -> bytes | None:
     value = page.tags.valueof(tag)
-    return (value.encode() if isinstance(value, str) else value if isinstance(value, bytes) else None) or None
+    if isinstance(value, str):
+        value = value.encode()
+    return value if isinstance(value, bytes) and value else None
 
 
 def _exif_of(file: IO[bytes], page: TiffPage, name: str) -> bytes | None:
@@ -219,13 +221,17 @@ def _written(picture: Picture) -> bytes:
     options: dict[str, Any] = {}
     if resolution:
         options = {"resolution": resolution[:2], "resolutionunit": _INCH if resolution.per_inch else _NO_UNIT}
+    if is_bool:  # tifffile packs bits by plane.
+        samples, layout = pixels.squeeze(0), "separate"
+    else:
+        samples, layout = pixels.permute(1, 2, 0).squeeze(2), "contig"
     buffer = io.BytesIO()
     tifffile.imwrite(
         buffer,
-        (pixels if is_bool else pixels.permute(1, 2, 0)).squeeze(0 if is_bool else 2).numpy(),
+        samples.numpy(),
         bigtiff=pixels.nbytes > _CLASSIC_BYTES,
         photometric=_RGB if colours == 3 else _MIN_IS_BLACK,
-        planarconfig=None if bands == 1 else "separate" if is_bool else "contig",  # It packs bits by plane.
+        planarconfig=None if bands == 1 else layout,
         extrasamples=[extra] * (bands - colours) or None,
         iccprofile=picture.icc_profile,
         extratags=[(_Tag.XMLPacket, "B", len(xmp), xmp, True)] if xmp else None,

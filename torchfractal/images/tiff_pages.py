@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _GDAL_NODATA = 42113  # a tag
 _LERC = 34887  # a compression
+_FLOAT = 3  # a sample format
 
 # tifffile makes a list of as many planes as an OME description states, whatever the file holds.
 _MOST_OME_PLANES = 1 << 22
@@ -180,6 +181,6 @@ def _check_segments(file: IO[bytes], page: TiffPage) -> None:
 
 def _set_no_data(page: TiffPage) -> None:
     """GDAL leaves out tiles of no data. tifffile fills them with 0 where the value is like -3.4e38."""
-    if page.sampleformat == 3 and (value := page.tags.valueof(_GDAL_NODATA)):
+    if page.sampleformat == _FLOAT and (value := page.tags.valueof(_GDAL_NODATA)):
         with suppress(ValueError):
             page.nodata = float(value)

@@ -31,7 +31,9 @@ def enlarged(images: Tensor, scale: Fraction, crop: Rectangle) -> Tensor:
         ]
         for top in range(0, crop.height, side)
     ]
-    return torch.cat([torch.cat(row, 3) for row in rows], 2) if rows[1:] or rows[0][1:] else rows[0][0]
+    if len(rows) == len(rows[0]) == 1:  # Joining would copy it.
+        return rows[0][0]
+    return torch.cat([torch.cat(row, 3) for row in rows], 2)
 
 
 def _piece(images: Tensor, scale: Fraction, doublings: int, crop: Rectangle, square: Rectangle) -> Tensor:

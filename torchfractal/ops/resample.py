@@ -48,10 +48,8 @@ def resample(
     unless a ``grid`` gives their top, left and side in old pixels.
     """
     top, left, side = grid or (0, 0, None)
-    rows, columns = (
-        _taps(planes.shape[1], size[0], kind, top, side),
-        _taps(planes.shape[2], size[1], kind, left, side),
-    )
+    rows = _taps(planes.shape[1], size[0], kind, top, side)
+    columns = _taps(planes.shape[2], size[1], kind, left, side)
     return _filtered(planes, rows, columns, limits)
 
 

@@ -106,10 +106,8 @@ class _Residuals:
 
     def __init__(self, source: Source, size: int, blocks: Tensor, settings: Quantization) -> None:
         self.source, self.size, self.blocks, self.rdoq = source, size, blocks, settings.rdoq
-        self.costs, self.step_scales = (
-            source.rates.residual_costs(size, settings.bases),
-            source.step_scales(size),
-        )
+        self.costs = source.rates.residual_costs(size, settings.bases)
+        self.step_scales = source.step_scales(size)
         self.weighting = (
             None if self.step_scales is None else weighting_of(source.tools, self.step_scales, blocks)
         )

@@ -25,7 +25,7 @@ EFFORTS = {
     4: Effort(1, MAP_SIZES, 32, 1, 1, 2, True, 4, 0),
     5: Effort(1, MAP_SIZES, 48, 2, 1, 2, True, 8, 2),
     6: Effort(1, MAP_SIZES, 72, 2, 1, 3, True, 8, 8),
-    7: Effort(1, MAP_SIZES, 72, 3, 1, 3, True, 8, 8, True),
-    8: Effort(2, MAP_SIZES, 128, 3, 1, 3, True, 8, 8, True),
-    9: Effort(2, MAP_SIZES, 128, 6, 3, 4, True, 8, 8, True),
+    7: Effort(1, MAP_SIZES, 72, 3, 1, 3, True, 8, 8, large_filter=True),
+    8: Effort(2, MAP_SIZES, 128, 3, 1, 3, True, 8, 8, large_filter=True),
+    9: Effort(2, MAP_SIZES, 128, 6, 3, 4, True, 8, 8, large_filter=True),
 }

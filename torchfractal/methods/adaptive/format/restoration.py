@@ -119,7 +119,9 @@ def _filter_of(tools: Tools) -> _Filter:
     """The pure coder's planes are unlike those that the networks of version 2 were trained on."""
     if tools.version == 1 or not tools.residual:
         return 1, "filter", ""
-    return 2, "filter", "large" if tools.large_filter else "perceptual" if tools.weights else "hybrid"
+    if tools.large_filter:
+        return 2, "filter", "large"
+    return 2, "filter", "perceptual" if tools.weights else "hybrid"
 
 
 @constant

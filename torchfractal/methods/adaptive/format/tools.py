@@ -32,7 +32,9 @@ class Tools(NamedTuple):
         """Of its fitted tables."""
         if not self.residual:
             return "pure"
-        return "perceptual" if self.weights else "hybrid" if self.fractal else "transform"
+        if self.weights:
+            return "perceptual"
+        return "hybrid" if self.fractal else "transform"
 
     @property
     def across_planes(self) -> bool:

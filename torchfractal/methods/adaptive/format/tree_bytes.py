@@ -131,10 +131,8 @@ def read(payloads: Sequence[bytes], covered: Covered, layout: Layout) -> Tree:
 
     geometry = Geometry(len(images) * layout.geometry.planes, *layout.geometry[1:])
     firsts, length, counts = _places(images, geometry)
-    marks, values = (
-        np.zeros((MARK_ROWS, geometry.nodes), np.uint8),
-        np.zeros((VALUE_ROWS, geometry.nodes), np.int32),
-    )
+    marks = np.zeros((MARK_ROWS, geometry.nodes), np.uint8)
+    values = np.zeros((VALUE_ROWS, geometry.nodes), np.int32)
     roots = np.empty(geometry[:3], np.int64)
     grids = Grids(geometry, marks, values, np.zeros(length, np.int32))
 

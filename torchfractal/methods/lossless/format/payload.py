@@ -95,10 +95,8 @@ def read(data: bytes, shape: tuple[int, ...], dtype: DTypeLike) -> tuple[Array, 
     (coverage,) = stream.get(_COVERAGE, 1)
     if coverage > _NONE:
         raise FormatError(f"the exact pixels are damaged: their coverage is {coverage}, not 0, 1 or 2")
-    modes, samples = (
-        bordered(np.zeros(cell_grid(height, width), bool)),
-        np.empty((0, height, width), np.uint16),
-    )
+    modes = bordered(np.zeros(cell_grid(height, width), bool))
+    samples = np.empty((0, height, width), np.uint16)
     if coverage != _NONE:
         layout = planes.read_layout(stream.get, channels, height * width, 256 ** np.dtype(dtype).itemsize - 1)
         stream.code_modes(coverage, modes)
