@@ -73,9 +73,10 @@ def _seek_codestream(file: IO[bytes]) -> bool:
     """Pass over the boxes before the codestream, and return whether they state CMYK."""
     is_cmyk = False
     while len(head := file.read(8)) == 8:
-        length, kind = int.from_bytes(head[:4], "big") - 8, head[4:]
-        if length == -7:  # A length of 1 stands for the 8 bytes that follow.
-            length = int.from_bytes(file.read(8), "big") - 16
+        length, kind = int.from_bytes(head[:4], "big"), head[4:]
+        if length == 1:  # It stands for the 8 bytes that follow.
+            length = int.from_bytes(file.read(8), "big") - 8
+        length -= len(head)
         if kind == b"jp2c" or length < 0:
             break
         end = file.tell() + length

@@ -14,7 +14,7 @@ _MOST_CLASSES = 64  # a grey image with no more values than this is probably a m
 
 
 def reduced(picture: Picture, short_side: int, *, lossless: bool) -> Picture:
-    """A raw picture with no shorter side above ``short_side``, sized as by torchvision's ``Resize``.
+    """A raw picture whose shorter side is at most ``short_side``, sized as by torchvision's ``Resize``.
 
     A palette image takes the nearest pixels, and any other is filtered.
     """

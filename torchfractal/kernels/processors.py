@@ -51,7 +51,7 @@ def may_have_tf32() -> bool:
 
 
 def _levels() -> list[str]:
-    """None if the user has told Numba which instructions to use."""
+    """Empty if the user has told Numba which instructions to use."""
     name, features, has_avx = _overrides()
     is_chosen = name is not None or features is not None or (not has_avx and "avx" in _features())
     return list(_LEVELS) if _triple().startswith("x86_64") and not is_chosen else []

@@ -31,7 +31,8 @@ class Renderer:
             self.crop = view.crop and view.crop.scaled(self.zoom)  # on that grid
         elif view.crop and view.scale > 1:
             self.crop = surroundings(view.crop, *shape[1:])
-        self.system, self.overlay = system if self.zoom == 1 else system.on_grid(self.zoom), system.overlay
+        self.system = system if self.zoom == 1 else system.on_grid(self.zoom)
+        self.overlay = system.overlay
         if self.overlay and self.crop:
             self.overlay = Overlay(*map(self.crop.cut, self.overlay))
 

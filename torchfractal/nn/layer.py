@@ -17,7 +17,6 @@ from torchfractal.codec.tiled_encoding import Tiles, coded_tiles, joined, tiling
 from torchfractal.images.inputs import as_pictures
 from torchfractal.images.levels import clamped
 from torchfractal.images.picture import Picture
-from torchfractal.images.view import Rectangle
 from torchfractal.maps.relaxation import with_gradient
 from torchfractal.maps.renderer import Renderer
 from torchfractal.maps.system import MapSystem
@@ -125,10 +124,8 @@ class FractalCodec(nn.Module):
         _check_batch(x)
         with full_precision(x.device):
             tiling = tiling_of(x.shape[1:], self.method)
-            places = (
-                list(map(tiling.rectangle, tiling.numbers)) if tiling else [Rectangle(0, 0, *x.shape[2:])]
-            )
-            x_hats, smooth_bits, coded = zip(*(self._tile(place.cut(x)) for place in places), strict=True)
+            tiles = [tiling.rectangle(number).cut(x) for number in tiling.numbers] if tiling else [x]
+            x_hats, smooth_bits, coded = zip(*map(self._tile, tiles), strict=True)
             sizes = untransformed(lambda x: self._file_sizes(x, tiling, coded), x)
         bits = torch.tensor([8 * size for size in sizes], dtype=torch.float32, device=x.device)
         if smooth_bits[0] is not None:

@@ -1,6 +1,6 @@
 """The lossless coder: some or all 8×8 cells of an image, exactly. ``docs/format-exact.md`` specifies it.
 
-It is no ``Method``. The default coder uses it for exact cells, and ``codec`` for outliers.
+It is no ``Method``. It codes the default coder's exact cells, outliers, and the digits of measurements.
 """
 
 from torchfractal.methods.lossless.encoder import write
