@@ -24,7 +24,8 @@ class FractalFolder(DatasetFolder):  # type: ignore[misc]
 
     Args:
         root: The folder that holds one folder a class.
-        transform: Applied to each tensor, which has the channels and depth of its file.
+        transform: Applied to each tensor, which has the channels and depth of its file. Unlike
+            ``ImageFolder``, this does not convert to RGB; ``v2.RGB()`` does.
         target_transform: Applied to each class index.
         scale: Decode this many times as large, as ``decode`` does.
         decoder: Takes each file's ``FractalCode`` in place of ``decode``, as ``RandomResizedDecode`` does. It

@@ -16,6 +16,7 @@ from torchfractal.images.levels import from_levels, windows_of
 from torchfractal.images.picture import Picture
 from torchfractal.images.view import WHOLE, Rectangle
 from torchfractal.methods import Adaptive
+from torchfractal.methods.adaptive.encoder.exact_cells import whole_numbers
 from torchfractal.methods.adaptive.encoder.rate_control import Probe
 from torchfractal.methods.target import Outcome, Target
 
@@ -58,10 +59,9 @@ class _Tiled:
         self.is_narrow = self.tiles.windows != windows_of(picture.samples, wide=True)
 
     def lossless(self) -> Outcome | None:
-        try:
-            data = self.tiles.file(lambda batch: batch.choose(Target(lossless=True)))
-        except ValueError:  # It is of floats that lie between levels.
+        if not all(self.tiles.each(_are_whole_numbers)):
             return None
+        data = self.tiles.file(lambda batch: batch.choose(Target(lossless=True)))
         return Outcome(lambda: data, lambda: math.inf, math.prod(self.tiles.tiling[:2]))
 
     def probe(self, exact_cells: bool = True) -> Probe:
@@ -88,6 +88,11 @@ class _Tiled:
 
         errors = Contents(data).each_tile(squared_error, device=self.tiles.device)
         return metrics.decibels(math.fsum(errors), pixels.numel())
+
+
+def _are_whole_numbers(batch: Batch) -> list[bool]:
+    """Floats may lie between levels."""
+    return [whole_numbers(*each) is not None for each in zip(batch.images, batch.spans, strict=True)]
 
 
 Trials: TypeAlias = _Whole | _Tiled

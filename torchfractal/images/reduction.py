@@ -10,7 +10,8 @@ from torchfractal.images.rasters import resized
 from torchfractal.images.view import View
 from torchfractal.ops.resample import resample
 
-_MOST_CLASSES = 64  # a grey image with no more values than this is probably a mask
+# A grey image is probably a mask if it has few values, or if most pixels repeat their neighbour.
+_MOST_CLASSES, _REPEATED_SHARE = 64, 0.8
 
 
 def reduced(picture: Picture, short_side: int, *, lossless: bool) -> Picture:
@@ -31,9 +32,10 @@ def reduced(picture: Picture, short_side: int, *, lossless: bool) -> Picture:
     if indexed and (lossless or indexed.palette.mode != "1"):
         indexed = indexed._replace(indices=nearest(indexed.indices, View(size=size)))
         return picture._replace(pixels=nearest(pixels, View(size=size)), indexed=indexed)
-    if lossless and len(pixels) == 1 and len(pixels.float().unique()) <= _MOST_CLASSES:
+    if lossless and len(pixels) == 1 and _looks_like_a_mask(pixels.float()):
         warn(
-            "reducing blends this image's few values; if they are class numbers, save it with a palette first"
+            "reducing blends this image's values; if they are class numbers, save it with a palette first, "
+            "or reduce it yourself by the nearest pixel"
         )
     if (lossless and pixels.dtype not in (torch.uint8, torch.uint16)) or not is_ordinary(pixels):
         return picture._replace(pixels=resized(pixels, size, pixels.dtype))
@@ -43,3 +45,9 @@ def reduced(picture: Picture, short_side: int, *, lossless: bool) -> Picture:
     smaller.clamp_(0, peak(pixels))
     pixels = smaller if pixels.is_floating_point() else smaller.round_().to(pixels.dtype)
     return picture._replace(pixels=pixels, indexed=None)
+
+
+def _looks_like_a_mask(values: torch.Tensor) -> bool:
+    return (
+        bool((values.diff() == 0).float().mean() > _REPEATED_SHARE) or len(values.unique()) <= _MOST_CLASSES
+    )
