@@ -38,7 +38,7 @@ VVC = [
     Point(0.0482, 26.145), Point(0.1125, 28.493), Point(0.2458, 31.200), Point(0.4905, 34.262),
     Point(0.8748, 37.420), Point(1.4308, 40.424), Point(2.3246, 43.506), Point(3.6326, 46.592),
 ]  # fmt: skip
-VVC_QUALITIES = 5, 20, 35, 50, 65, 75, 85, 92
+VVC_QUALITIES = 8, 11, 15, 20, 35, 50, 65, 81  # from about LOWEST_BPP to HIGHEST_BPP
 
 
 def trace(path: Path, luma: bool, method: Adaptive) -> Curve:

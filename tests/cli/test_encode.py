@@ -92,7 +92,7 @@ def test_a_short_side_reduces_with_antialiasing_and_never_enlarges(run, dtype):
     image = v2.functional.to_dtype(portrait(), dtype, scale=True)
     np.save("in.npy", image.permute(1, 2, 0).numpy())
     run("encode in.npy -o small.frac --short-side 50 --quality 100")
-    expected = v2.Resize(50, "bicubic")(portrait() / 255).clamp(0, 1)
+    expected = v2.Resize(50, v2.InterpolationMode.BICUBIC)(portrait() / 255).clamp(0, 1)
     assert torchfractal.psnr(torchfractal.decode("small.frac"), expected) > 48
     run("encode in.npy -o same.frac --short-side 171")
     assert torchfractal.load("same.frac") == torchfractal.encode(image)

@@ -48,6 +48,5 @@ def reduced(picture: Picture, short_side: int, *, lossless: bool) -> Picture:
 
 
 def _looks_like_a_mask(values: torch.Tensor) -> bool:
-    return (
-        bool((values.diff() == 0).float().mean() > _REPEATED_SHARE) or len(values.unique()) <= _MOST_CLASSES
-    )
+    repeated = (values.diff() == 0).float().mean().item()
+    return repeated > _REPEATED_SHARE or len(values.unique()) <= _MOST_CLASSES

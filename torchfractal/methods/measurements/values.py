@@ -14,7 +14,7 @@ def values_of(numbers: Array, grid: Grid) -> Array:
     """For unsigned ``numbers`` of at most ``grid.last``."""
     dtype = np.dtype(_HELD_AS.get(grid.dtype, grid.dtype))
     if grid.last < min(numbers.size, 1 << 16) - 1:  # Few values, so work each out once.
-        return values_of(np.arange(grid.last + 1, dtype=np.uint16), grid).take(numbers)
+        return values_of(np.arange(grid.last + 1, dtype=np.uint16), grid).take(numbers.astype(np.intp))
     if isinstance(grid.step, float):
         with np.errstate(over="ignore"):
             values = ((numbers.astype(np.int64) + grid.origin) * grid.step).astype(dtype)
