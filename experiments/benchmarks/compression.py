@@ -10,6 +10,7 @@ from itertools import repeat
 from pathlib import Path
 from statistics import fmean
 
+import numpy as np
 import torch
 from PIL import Image
 
@@ -135,7 +136,10 @@ def report_vvc(pool: Executor, paths: list[Path]) -> None:
     """Between mean curves, since only that of VVC is published. It holds for all of Kodak."""
     each = (pool.map(at_quality, paths, repeat(quality)) for quality in VVC_QUALITIES)
     ours = frontier(Point(*map(fmean, zip(*points, strict=True))) for points in each)
-    print(f"Kodak RGB, mean curves: BD-rate against VVC {bd_rate(ours, frontier(VVC)):+.1f}%", flush=True)
+    print(f"Kodak RGB, mean curves: BD-rate against VVC {bd_rate(ours, frontier(VVC)):+.1f}%")
+    for point in ours:
+        theirs = np.exp(np.interp(point.psnr, [p.psnr for p in VVC], np.log([p.bpp for p in VVC])))
+        print(f"  at {point.bpp:.2f} bpp: {point.bpp / theirs - 1:+.0%}", flush=True)
 
 
 def save_plot(path: Path, luma: list[Curves], rgb: list[Curves]) -> None:
