@@ -6,6 +6,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import torch
@@ -31,6 +32,11 @@ def in_parallel(
     workers = min(threads, len(items), _MOST_WORKERS)
     results = map(work, items) if workers == 1 else _in_threads(work, items, workers, threads // workers)
     return iter(track(results, "tiles", len(items)))
+
+
+def on_this_thread() -> AbstractContextManager[Any]:
+    """For tensor ops between the results. Torch's own threads would go on spinning, on the workers' cores."""
+    return _openmp().limit(limits=1)
 
 
 def _in_threads(

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchfractal.bitstream.tiles import UNIT
 from torchfractal.codec.contents import Contents
+from torchfractal.codec.parallel import on_this_thread
 from torchfractal.codec.request import Request
 from torchfractal.images import rasters
 from torchfractal.images.levels import ALL_VALUES, Depth
@@ -197,11 +198,12 @@ def _assembled(
 
     images: list[Tensor] = []
     for pieces in code.each_tile(on_tile, crop, request.device_for(code), [] if start is None else [start]):
-        images = images or [pixels.new_zeros(len(pixels), *size) for pixels, _, _ in pieces]
-        for image, (pixels, corner, overlaps) in zip(images, pieces, strict=True):
-            target = Rectangle(*corner, *pixels.shape[1:]).cut(image)
-            if overlaps:
-                target.add_(pixels)
-            else:
-                target.copy_(pixels)
+        with on_this_thread():
+            images = images or [pixels.new_zeros(len(pixels), *size) for pixels, _, _ in pieces]
+            for image, (pixels, corner, overlaps) in zip(images, pieces, strict=True):
+                target = Rectangle(*corner, *pixels.shape[1:]).cut(image)
+                if overlaps:
+                    target.add_(pixels)
+                else:
+                    target.copy_(pixels)
     return images
