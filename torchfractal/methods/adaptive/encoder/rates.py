@@ -11,7 +11,7 @@ from torch import Tensor
 from torchfractal.kernels.jit import Array
 from torchfractal.methods.adaptive.encoder import residual
 from torchfractal.methods.adaptive.encoder.tunes import DecodingTime, Tradeoff
-from torchfractal.methods.adaptive.format.limits import LAST_DIAGONAL, SYMMETRIES
+from torchfractal.methods.adaptive.format.limits import SYMMETRIES
 from torchfractal.methods.adaptive.format.tools import Tools
 from torchfractal.methods.adaptive.format.tree import frequencies
 from torchfractal.ops.constants import constant
@@ -46,16 +46,11 @@ class RateModel(NamedTuple):
         lasts = self.bits(LAST_KEY, size)
         if self.tools.weights:
             lasts = torch.cat([lasts[:1], lasts[1:] + _STEP_SCALE_BITS])
-        lasts = lasts + self.decoding_time.coefficient * _coefficients(size, self.device)[: len(lasts)]
+        if self.decoding_time.coefficient:
+            counts = residual.last_masks(frequencies(size), self.device).sum(1)
+            lasts = lasts[: len(counts)] + self.decoding_time.coefficient * counts
         tried = 1 + bases * SYMMETRIES if bases and self.tools.secondary else 0
         return residual.Costs(size, lasts, self.bits("secondary", size)[:tried], self.tradeoff)
-
-
-@constant
-def _coefficients(size: int) -> Array:
-    """How many a residual of this size codes, for each last diagonal."""
-    diagonals = np.add.outer(*[np.arange(frequencies(size))] * 2)
-    return np.array([(diagonals <= last).sum() - 1 for last in LAST_DIAGONAL], np.float32)
 
 
 @functools.cache
