@@ -17,7 +17,7 @@ from experiments.benchmarks.kodak import data_parser, kodak_paths
 from experiments.similarity import decibels, ssim
 from torchfractal._support.heap import expect_large_blocks
 from torchfractal.comparison.curves import Point, bd_rate, frontier
-from torchfractal.images.folders import list_images
+from torchfractal.io.folders import list_images
 from torchfractal.methods import Adaptive
 
 QUALITIES = (20, 35, 55, 75)

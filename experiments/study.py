@@ -14,7 +14,7 @@ from PIL import Image
 from torch import Tensor
 
 import torchfractal
-from torchfractal.images.folders import list_images
+from torchfractal.io.folders import list_images
 from torchfractal.methods import Method
 
 

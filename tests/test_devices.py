@@ -16,7 +16,7 @@ from tests.pictures import photo
 from torchfractal import decode, decode_passes, encode, fit_predictor, fit_quantizer, methods, nn, ops
 from torchfractal.fitting import quantizer as quantizer_fit
 from torchfractal.fitting import sharing
-from torchfractal.images.inputs import resolve_device
+from torchfractal.io.inputs import resolve_device
 from torchfractal.kernels import processors
 from torchfractal.methods import jacquin
 from torchfractal.models.quantizers import MeanScaleQuantizer, RotatedQuantizer

@@ -11,8 +11,8 @@ from tests.palettes import PALETTE_IMAGES, facts
 from tests.pictures import photo
 from torchfractal import FractalCode, decode, encode, methods, psnr, read_image, write_image
 from torchfractal.bitstream import container
-from torchfractal.images.folders import list_images
-from torchfractal.images.pillow import from_pil, to_pil
+from torchfractal.io.folders import list_images
+from torchfractal.io.pillow import from_pil, to_pil
 
 
 def saved(image, **options):

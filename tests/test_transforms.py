@@ -9,7 +9,7 @@ from torchvision.transforms import v2
 
 from tests.pictures import photo
 from torchfractal import decode, encode, methods, psnr
-from torchfractal.images.pillow import to_pil
+from torchfractal.io.pillow import to_pil
 from torchfractal.transforms import FractalCompression, RandomResizedDecode
 
 

@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from torchfractal.codec.encoding import encode
     from torchfractal.fitting import fit_predictor, fit_quantizer
     from torchfractal.fitting.usage import quantizer_usage
-    from torchfractal.images.files import read_image, write_image
     from torchfractal.images.metrics import psnr
+    from torchfractal.io.files import read_image, write_image
     from torchfractal.models.files import load_model, save_model
     from torchfractal.prediction import acer, meets_psnr, predict_psnr
 
@@ -63,8 +63,8 @@ _HOMES = {
     "decode_passes": "codec.decoding",
     "encode": "codec.encoding",
     "psnr": "images.metrics",
-    "read_image": "images.files",
-    "write_image": "images.files",
+    "read_image": "io.files",
+    "write_image": "io.files",
     "acer": "prediction",
     "meets_psnr": "prediction",
     "predict_psnr": "prediction",

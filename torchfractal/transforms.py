@@ -20,13 +20,13 @@ from torchfractal.codec.batching import in_batches
 from torchfractal.codec.code import FractalCode
 from torchfractal.codec.decoding import decode
 from torchfractal.codec.tiled_encoding import Tiles, joined, tiling_of
-from torchfractal.images.inputs import as_pictures
 from torchfractal.images.picture import Picture
-from torchfractal.images.pillow import from_pil, to_pil
 from torchfractal.images.signed import unshifted
 from torchfractal.images.view import Rectangle, check_output_size
+from torchfractal.io.inputs import as_pictures
+from torchfractal.io.pillow import from_pil, to_pil
 from torchfractal.methods.target import Target
-from torchfractal.ops.eager import refuse_export, refuse_tracing, uncompiled, untransformed
+from torchfractal.ops.eager import eager, refuse_export, refuse_tracing, untransformed
 from torchfractal.ops.precision import full_precision
 
 __all__ = ["FractalCompression", "RandomResizedDecode"]
@@ -158,7 +158,7 @@ class FractalCompression(v2.Transform):  # type: ignore[misc]
         refuse_export("FractalCompression")
         return self._forward(*inputs)
 
-    @uncompiled
+    @eager
     def _forward(self, *inputs: Any) -> Any:
         # The quality is drawn in here too, since compiled code has random numbers of its own.
         refuse_tracing("FractalCompression", inputs)

@@ -14,8 +14,8 @@ from experiments.study import grey
 from experiments.timing import best_times
 from torchfractal import decode, encode, nn, psnr
 from torchfractal.codec.batch import Batch
-from torchfractal.images.folders import list_images
-from torchfractal.images.inputs import as_pictures
+from torchfractal.io.folders import list_images
+from torchfractal.io.inputs import as_pictures
 from torchfractal.methods import Jacquin, Quadtree, SpatialCorrelation, TextureCorrelation
 from torchfractal.methods.collapse import CollageCoder, have_collapsed
 from torchfractal.ops.blocks import range_blocks

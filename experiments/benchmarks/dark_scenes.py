@@ -12,7 +12,7 @@ from torch import Tensor
 
 from experiments.study import grey, round_trip
 from torchfractal import fit_quantizer, nn
-from torchfractal.images.folders import list_images
+from torchfractal.io.folders import list_images
 from torchfractal.methods import Jacquin
 
 # Mean greys below which a photograph, or a part of one, counts as dark.

@@ -14,7 +14,7 @@ from PIL.Image import Resampling
 from experiments.benchmarks.kodak import data_parser, kodak_paths
 from experiments.timing import best_times
 from torchfractal import decode, encode, psnr, read_image
-from torchfractal.images.pillow import to_pil
+from torchfractal.io.pillow import to_pil
 
 REDUCTIONS = Resampling.BOX, Resampling.BICUBIC, Resampling.LANCZOS
 SCALE, QUALITY = 2, 75  # at which the floors apply

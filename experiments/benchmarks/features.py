@@ -24,8 +24,8 @@ from torchfractal._support.heap import expect_large_blocks
 from torchfractal._support.storage import write_atomically
 from torchfractal.comparison.curves import Curve, Point, bd_rate, frontier
 from torchfractal.comparison.peers import AVIF, JPEG, WEBP, Peer
-from torchfractal.images.folders import list_images
-from torchfractal.images.pillow import from_pil, to_pil
+from torchfractal.io.folders import list_images
+from torchfractal.io.pillow import from_pil, to_pil
 from torchfractal.methods import Adaptive
 
 MODELS, WITHOUT_MAPS = 'tune="models"', "the same with fractal=False"

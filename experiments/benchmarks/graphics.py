@@ -16,8 +16,8 @@ from torchfractal import decode, encode, read_image
 from torchfractal.comparison.curves import Curve, Point, bd_rate, frontier
 from torchfractal.comparison.peers import AVIF_FOR_PSNR
 from torchfractal.comparison.sweeps import our_sample
-from torchfractal.images.folders import list_images
-from torchfractal.images.pillow import to_pil
+from torchfractal.io.folders import list_images
+from torchfractal.io.pillow import to_pil
 from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.encoder.graphics import are_graphics
 

@@ -13,8 +13,8 @@ from torchfractal._support.storage import write_atomically
 from torchfractal.comparison.curves import Curve, Point
 from torchfractal.comparison.peers import AVIF_FOR_PSNR, PEERS, Peer
 from torchfractal.comparison.sweeps import peer_curve
-from torchfractal.images.folders import list_images
-from torchfractal.images.pillow import from_pil, to_pil
+from torchfractal.io.folders import list_images
+from torchfractal.io.pillow import from_pil, to_pil
 
 _CACHE = Path("results", "peers")
 

@@ -15,7 +15,7 @@ from experiments.benchmarks.kodak import data_parser
 from experiments.benchmarks.speed import one_thread
 from experiments.timing import best_times
 from torchfractal import decode, encode, read_image
-from torchfractal.images.folders import list_images
+from torchfractal.io.folders import list_images
 from torchfractal.kernels.jit import Array
 
 SHARES = 0.01, 0.001  # of a raster's range, as errors

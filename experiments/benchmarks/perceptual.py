@@ -22,7 +22,7 @@ from torchfractal._support.storage import write_atomically
 from torchfractal.comparison.curves import Point, bd_rate, frontier
 from torchfractal.comparison.peers import AVIF
 from torchfractal.comparison.sweeps import Sample, our_sample, peer_sample
-from torchfractal.images.pillow import to_pil
+from torchfractal.io.pillow import to_pil
 from torchfractal.methods import Adaptive
 
 QUALITIES, AVIF_QUALITIES = (12, 35, 62, 85), (25, 45, 65, 82)

@@ -14,7 +14,7 @@ from torch import Tensor
 from experiments.benchmarks.kodak import data_parser, kodak_paths
 from experiments.timing import best_times
 from torchfractal import decode, encode, psnr, read_image
-from torchfractal.images.pillow import to_pil
+from torchfractal.io.pillow import to_pil
 from torchfractal.methods import Adaptive
 
 QUALITY, BPP = 70, 1.0

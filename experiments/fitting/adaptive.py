@@ -23,8 +23,8 @@ from experiments.fitting.restoration import Example, train_filter
 from experiments.fitting.secondary import fit_secondary, residual_spectra
 from torchfractal._support.heap import expect_large_blocks
 from torchfractal._support.storage import write_atomically
-from torchfractal.images.folders import list_images
-from torchfractal.images.pillow import from_pil
+from torchfractal.io.folders import list_images
+from torchfractal.io.pillow import from_pil
 from torchfractal.kernels.jit import Array
 from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.encoder import rates

@@ -14,8 +14,8 @@ from tqdm import tqdm
 
 from experiments.fitting.adaptive import varied
 from torchfractal._support.heap import expect_large_blocks
-from torchfractal.images.folders import list_images
-from torchfractal.images.pillow import to_pil
+from torchfractal.io.folders import list_images
+from torchfractal.io.pillow import to_pil
 from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.encoder import forecast
 from torchfractal.methods.adaptive.encoder.tunes import TUNES

@@ -11,7 +11,7 @@ import torch
 
 from experiments.study import grey
 from torchfractal import methods, read_image
-from torchfractal.images.folders import list_images
+from torchfractal.io.folders import list_images
 from torchfractal.methods import Adaptive, Jacquin, Method
 from torchfractal.models.predictor import PSNRPredictor
 from torchfractal.prediction import coefficients, settings_key

@@ -9,7 +9,7 @@ from torchvision.transforms import v2
 import torchfractal
 from tests.palettes import mask
 from tests.pictures import portrait
-from torchfractal.images.pillow import to_pil
+from torchfractal.io.pillow import to_pil
 
 
 @pytest.mark.parametrize(

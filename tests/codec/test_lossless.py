@@ -10,7 +10,7 @@ from tests.palettes import PALETTE_IMAGES, facts
 from tests.pictures import photo
 from tests.rasters import same
 from torchfractal import FractalCode, acer, decode, decode_passes, encode, read_image
-from torchfractal.images.pillow import from_pil
+from torchfractal.io.pillow import from_pil
 
 pytestmark = pytest.mark.filterwarnings("error")
 every_palette = pytest.mark.parametrize("make", PALETTE_IMAGES.values(), ids=PALETTE_IMAGES)

@@ -27,7 +27,7 @@ from tests.tiling import no_tiles, small_tiles
 from torchfractal import methods, nn
 from torchfractal.bitstream.records import Metadata, Resolution, Text
 from torchfractal.images.picture import Picture
-from torchfractal.images.pillow import to_pil
+from torchfractal.io.pillow import to_pil
 from torchfractal.methods.adaptive.encoder.tunes import TUNES
 from torchfractal.methods.adaptive.format.tools import Weights
 

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from tests.pictures import portrait, screenshot, text
 from tests.rasters import depth_map
 from torchfractal._support.errors import LossWarning
-from torchfractal.images.inputs import as_picture, as_pictures
+from torchfractal.io.inputs import as_picture, as_pictures
 
 pytestmark = pytest.mark.filterwarnings("error")
 

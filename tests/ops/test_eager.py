@@ -7,7 +7,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 from tests.pictures import photo
 from torchfractal import acer, decode, decode_passes, encode, meets_psnr, methods, nn, ops, predict_psnr, psnr
-from torchfractal.ops.eager import uncompiled
+from torchfractal.ops.eager import eager
 from torchfractal.transforms import FractalCompression
 
 
@@ -60,8 +60,8 @@ def test_compiled_functions_may_call_the_codec_and_the_ops(x):
 
 
 @pytest.mark.slow
-def test_many_uncompiled_functions_stay_within_the_compilers_limit(x):
-    steps = [uncompiled(lambda x, shift=shift: x + shift) for shift in range(6)]
+def test_many_eager_functions_stay_within_the_compilers_limit(x):
+    steps = [eager(lambda x, shift=shift: x + shift) for shift in range(6)]
 
     def function(x):
         return steps[0](steps[1](steps[2](steps[3](steps[4](steps[5](x))))))

@@ -10,7 +10,7 @@ from experiments.accelerator import accelerator
 from tests.pictures import photo, portrait, screenshot
 from torchfractal import decode, encode, fit_predictor, load_model, meets_psnr, predict_psnr, psnr, save_model
 from torchfractal.images.picture import Picture
-from torchfractal.images.pillow import to_pil
+from torchfractal.io.pillow import to_pil
 from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.encoder import survey
 from torchfractal.methods.adaptive.encoder.encoder import Encoder

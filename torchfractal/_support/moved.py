@@ -1,4 +1,4 @@
-"""The module paths of release 1.0, which its pickles and ``torch.save`` files name."""
+"""The module paths of earlier releases, which their pickles and ``torch.save`` files name."""
 
 import sys
 from collections.abc import Sequence
@@ -16,8 +16,10 @@ _NEW_PATHS = {
         "decoding": "codec.decoding",
         "encoding": "codec.encoding",
         "errors": "_support.errors",
+        "images.files": "io.files",
         "layer": "nn.layer",
         "ops.contest": "ops.matching.branch_and_bound",
+        "ops.matching.exact": "ops.matching.exhaustive",
         "predictor": "models.predictor",
         "quantizers": "models.quantizers",
         "targets": "methods.target",

@@ -56,8 +56,8 @@ def run(args: argparse.Namespace) -> int:
     from torchfractal.comparison.figures import draw_curves
     from torchfractal.comparison.peers import AVIF, AVIF_CAVEAT
     from torchfractal.comparison.report import compare, illustrate, to_json
-    from torchfractal.images.files import read_image
-    from torchfractal.images.inputs import resolve_device
+    from torchfractal.io.files import read_image
+    from torchfractal.io.inputs import resolve_device
 
     device = resolve_device(args.device, torch.device("cpu"))
     comparisons, failed = {}, {}
@@ -98,7 +98,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _sources(source: Input, targets: list[Path]) -> Mapping[str, Input]:
     """The images to compare, by name. The figures of an earlier run are not among them."""
-    from torchfractal.images.folders import list_images
+    from torchfractal.io.folders import list_images
 
     if isinstance(source, StandardInput) or not source.is_dir():
         check_input(source)

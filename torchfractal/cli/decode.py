@@ -3,11 +3,11 @@
 import argparse
 
 import torchfractal
-from torchfractal.cli.jobs.coders import Decoder, image_suffix
 from torchfractal.cli.messages import dimensions, say
 from torchfractal.cli.options import add_jobs, add_max_pixels, add_work_options, max_pixels, positive_integer
 from torchfractal.cli.paths import check_input, check_output, choose_output, is_folder
 from torchfractal.cli.streams import is_standard_output, parse_input
+from torchfractal.jobs.coders import Decoder, image_suffix
 
 SUMMARY = "Turn a .frac file, or a folder of them, back into images."
 
@@ -57,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
     target = choose_output(args.input, args.output, image_suffix(code))
     check_output(target, args.input, replace=args.force)
 
-    from torchfractal.images.files import write_picture
+    from torchfractal.io.files import write_picture
 
     picture = decoder.decode(code, args.input, progress=not args.quiet)
     write_picture(picture, target)

@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
     from torchfractal._support.progress import showing
     from torchfractal._support.storage import write_atomically
     from torchfractal.cli.demo_figure import draw_decoding
-    from torchfractal.images.files import write_picture
+    from torchfractal.io.files import write_picture
     from torchfractal.kernels import loading
     from torchfractal.kernels.precompile import prepare
     from torchfractal.methods import Adaptive
@@ -111,8 +111,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _ordinary_picture(source: Input, lossless: bool) -> "Picture":
     """Measurements are refused, since a PNG file cannot hold them and they have no white to draw."""
-    from torchfractal.images.files import read_raw
     from torchfractal.images.picture import converted, is_in_range
+    from torchfractal.io.files import read_raw
 
     picture = read_raw(source, lossless=lossless, metadata=False)
     if (channels := len(picture.pixels)) > _MAX_CHANNELS:

@@ -8,7 +8,6 @@ from PIL import Image
 
 from torchfractal._support.errors import warn
 from torchfractal._support.files import suffix_of
-from torchfractal.cli.jobs.coders import Encoder
 from torchfractal.cli.messages import dimensions, say
 from torchfractal.cli.method_flags import add_method_flags, chosen_method
 from torchfractal.cli.options import add_jobs, add_max_pixels, add_work_options, max_pixels, positive_integer
@@ -16,6 +15,7 @@ from torchfractal.cli.paths import check_input, check_output, choose_output, is_
 from torchfractal.cli.sizes import growth_warning
 from torchfractal.cli.streams import Input, is_standard_output, parse_input
 from torchfractal.cli.target_flags import add_target_flags, chosen_target
+from torchfractal.jobs.coders import Encoder
 
 SUMMARY = "Compress an image, or a folder of images, into .frac files."
 

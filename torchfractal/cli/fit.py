@@ -85,7 +85,7 @@ def _check_folder(folder: Path) -> None:
 
 
 def _images(folder: Path) -> list[Path]:
-    from torchfractal.images.folders import list_images
+    from torchfractal.io.folders import list_images
 
     # The plots of earlier fits are not among the images.
     images = [path for path in list_images(folder) if not path.name.endswith(_PLOT)]

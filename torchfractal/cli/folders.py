@@ -10,16 +10,16 @@ from tqdm import tqdm
 
 from torchfractal import __version__
 from torchfractal._support.ranks import Rank
-from torchfractal.cli.jobs.coders import Coder
-from torchfractal.cli.jobs.job import Job
-from torchfractal.cli.jobs.rendezvous import with_all_ranks
-from torchfractal.cli.jobs.report import Record, size_in
-from torchfractal.cli.jobs.tasks import decoding_tasks, encoding_tasks
-from torchfractal.cli.jobs.workers import available_cores
 from torchfractal.cli.messages import complain, explain, say
 from torchfractal.cli.paths import check_folder
 from torchfractal.cli.sizes import before_and_after, growth_warning
 from torchfractal.cli.streams import Input, parse_folder
+from torchfractal.jobs.coders import Coder
+from torchfractal.jobs.job import Job
+from torchfractal.jobs.rendezvous import with_all_ranks
+from torchfractal.jobs.report import Record, size_in
+from torchfractal.jobs.tasks import decoding_tasks, encoding_tasks
+from torchfractal.jobs.workers import available_cores
 
 _TASKS = {"encode": encoding_tasks, "decode": decoding_tasks}
 
@@ -95,7 +95,7 @@ def _is_cpu(device: str | None) -> bool:
     """A device that is not there is one error here, instead of one for each file."""
     import torch
 
-    from torchfractal.images.inputs import resolve_device
+    from torchfractal.io.inputs import resolve_device
 
     return resolve_device(device, torch.device("cpu")).type == "cpu"
 

@@ -24,7 +24,7 @@ def run(args: argparse.Namespace) -> int:
     check_input(args.input)
 
     from torchfractal.codec.code import contents
-    from torchfractal.images.colour_chunks import CHUNKS
+    from torchfractal.io.colour_chunks import CHUNKS
 
     code = torchfractal.load(args.input, max_pixels=max_pixels(args))
     channels, height, width = code.shape

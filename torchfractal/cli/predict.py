@@ -9,13 +9,13 @@ from typing import Any
 
 import torchfractal
 from torchfractal._support.ranks import Rank
-from torchfractal.cli.jobs.rendezvous import with_all_ranks
 from torchfractal.cli.messages import complain, explain, say
 from torchfractal.cli.method_flags import add_method_flags, chosen_method
 from torchfractal.cli.options import add_device, positive_number
 from torchfractal.cli.paths import check_input
 from torchfractal.cli.streams import Input, StandardInput, parse_input
 from torchfractal.cli.target_flags import add_quality_flag, chosen_target
+from torchfractal.jobs.rendezvous import with_all_ranks
 
 SUMMARY = "Predict the PSNR and the size that images would have after coding."
 
@@ -82,7 +82,7 @@ def _images(source: Input) -> Sequence[Input]:
         check_input(source)
         return [source]
 
-    from torchfractal.images.folders import list_images
+    from torchfractal.io.folders import list_images
 
     if not (paths := list_images(source)):
         raise FileNotFoundError(f"there are no images in {source}")

@@ -18,15 +18,15 @@ from torchfractal.codec.code import naming
 from torchfractal.codec.contents import Contents
 from torchfractal.codec.request import PASSES_FROM_ANYWHERE, Request, Source
 from torchfractal.codec.tiled_decoding import decode_tiles, gathered
-from torchfractal.images.exif import without_georeferencing
-from torchfractal.images.inputs import Device, ImageLike
 from torchfractal.images.palette import colours
 from torchfractal.images.picture import Indexed, Picture
 from torchfractal.images.view import WHOLE, View, check_view
+from torchfractal.io.exif import without_georeferencing
+from torchfractal.io.inputs import Device, ImageLike
 from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.format.limits import PASSES
 from torchfractal.ops.dispatch import compilable
-from torchfractal.ops.eager import uncompiled, uncompiled_steps
+from torchfractal.ops.eager import eager, eager_steps
 from torchfractal.ops.precision import full_precision
 
 _LARGE = 1 << 24  # samples; on fewer, no kernel takes more than a fraction of a second
@@ -65,7 +65,7 @@ def decode(
     max_pixels: int | None = MAX_PIXELS,
     progress: bool = False,
 ) -> list[Tensor]: ...
-@uncompiled
+@eager
 def decode(
     code: Source | Sources[_Source],
     scale: float = 1,
@@ -134,7 +134,7 @@ def decode(
             raise
 
 
-@uncompiled
+@eager
 def decode_passes(
     code: Source,
     scale: float = 1,
@@ -154,7 +154,7 @@ def decode_passes(
     opened = request.open(code)
     where = request.device_for(opened)
     if opened.grid or opened.tiles:
-        return uncompiled_steps(_passes_anew(request, opened, code))
+        return eager_steps(_passes_anew(request, opened, code))
     with naming(code), full_precision(where):
         renderer, first, count = request.prepare([opened], where)
         opened.depth(keep=True)
@@ -167,7 +167,7 @@ def decode_passes(
                 image = renderer.images(next(planes), last=number == count)
             yield request.samples(image, [opened])[0]
 
-    return uncompiled_steps(images())
+    return eager_steps(images())
 
 
 def decode_picture(

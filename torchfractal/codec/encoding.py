@@ -19,8 +19,8 @@ from torchfractal.codec.batching import in_batches
 from torchfractal.codec.code import FractalCode
 from torchfractal.codec.targets import meet
 from torchfractal.codec.tiled_encoding import Tiles, tiling_of
-from torchfractal.images.inputs import Device, ImageLike, as_pictures, resolve_device
 from torchfractal.images.picture import Picture
+from torchfractal.io.inputs import Device, ImageLike, as_pictures, resolve_device
 from torchfractal.methods.target import Target
 from torchfractal.ops.eager import gradient_free
 from torchfractal.ops.precision import full_precision

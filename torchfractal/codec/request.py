@@ -12,13 +12,13 @@ from torchfractal._support.files import InputFile, Readable, read_file
 from torchfractal.bitstream.sample_types import Shift
 from torchfractal.codec.code import FractalCode, check_max_pixels, contents, naming, read_lazily
 from torchfractal.codec.contents import Contents
-from torchfractal.images.inputs import Device, ImageLike, as_picture, resolve_device
 from torchfractal.images.levels import ALL_VALUES, Depth, from_levels, to_levels
 from torchfractal.images.palette import colours, nearest
 from torchfractal.images.picture import Indexed, to_unit
 from torchfractal.images.rasters import resized
 from torchfractal.images.signed import unshifted
 from torchfractal.images.view import View
+from torchfractal.io.inputs import Device, ImageLike, as_picture, resolve_device
 from torchfractal.maps.renderer import Renderer
 from torchfractal.methods.adaptive import Adaptive, selection
 from torchfractal.ops.precision import full_precision

@@ -12,7 +12,7 @@ from torch import Tensor
 import torchfractal
 from torchfractal.comparison.curves import Curve, Point, frontier
 from torchfractal.comparison.peers import Peer
-from torchfractal.images.pillow import from_pil, to_pil
+from torchfractal.io.pillow import from_pil, to_pil
 from torchfractal.methods import Method
 
 # Our curves span at least these rates, wherever the image allows it.

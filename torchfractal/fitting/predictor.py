@@ -14,8 +14,8 @@ from torchfractal._support.files import OutputFile, write_file
 from torchfractal._support.progress import showing, track
 from torchfractal.fitting.sharing import exchanging_on_device, gather, place, synchronise
 from torchfractal.fitting.sources import ImageSource
-from torchfractal.images.inputs import Device
 from torchfractal.images.picture import Picture
+from torchfractal.io.inputs import Device
 from torchfractal.methods.adaptive.encoder import forecast
 from torchfractal.models.forecaster import Forecaster
 from torchfractal.models.predictor import PSNRPredictor

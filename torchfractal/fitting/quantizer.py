@@ -38,9 +38,9 @@ from torchfractal.fitting.sharing import (
 )
 from torchfractal.fitting.sources import ImageSource
 from torchfractal.fitting.usage import QuantizerUsage, level_counts
-from torchfractal.images.inputs import Device, resolve_device
 from torchfractal.images.levels import depth_of, to_levels
 from torchfractal.images.metrics import psnr
+from torchfractal.io.inputs import Device, resolve_device
 from torchfractal.methods import Jacquin
 from torchfractal.models.quantizers import Quantizer, RotatedQuantizer
 from torchfractal.ops.precision import full_precision

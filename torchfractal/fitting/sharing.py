@@ -15,7 +15,7 @@ import torch
 import torch.distributed as dist
 
 from torchfractal._support.progress import track
-from torchfractal.images.inputs import resolve_device
+from torchfractal.io.inputs import resolve_device
 
 T = TypeVar("T")
 Job = TypeVar("Job")

@@ -18,9 +18,9 @@ from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, de
 from torchfractal._support.errors import check_integer, check_number, warn
 from torchfractal._support.files import Readable, name_of, rereadable
 from torchfractal.fitting.sharing import gather, on_every_rank, place
-from torchfractal.images.folders import list_images
-from torchfractal.images.inputs import as_picture
 from torchfractal.images.picture import Picture
+from torchfractal.io.folders import list_images
+from torchfractal.io.inputs import as_picture
 
 _FEWEST_TRAINING = 2
 _FEWEST = _FEWEST_TRAINING + 1

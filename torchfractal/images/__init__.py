@@ -1,1 +1,1 @@
-"""Images on their way in and out: checks, Pillow, files and PSNR."""
+"""Pixels in memory: pictures, their sample types, colours, views and PSNR."""

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchfractal._support.errors import warn
 from torchfractal.images.clamping import clamping_loss
-from torchfractal.images.inputs import ImageLike, raw_picture, unbatched
 from torchfractal.images.picture import checked_pixels, is_in_range, peak, to_unit
 from torchfractal.images.signed import shift_of
+from torchfractal.io.inputs import ImageLike, raw_picture, unbatched
 from torchfractal.ops.eager import gradient_free
 from torchfractal.ops.strips import extremes
 

@@ -14,14 +14,14 @@ from torchfractal._support.moved import pickled_by_old_path
 from torchfractal.bitstream.tiles import Tiling
 from torchfractal.codec.batch import Batch
 from torchfractal.codec.tiled_encoding import Tiles, coded_tiles, joined, tiling_of
-from torchfractal.images.inputs import as_pictures
 from torchfractal.images.levels import clamped
 from torchfractal.images.picture import Picture
+from torchfractal.io.inputs import as_pictures
 from torchfractal.maps.relaxation import with_gradient
 from torchfractal.maps.renderer import Renderer
 from torchfractal.maps.system import MapSystem
 from torchfractal.models.quantizers import Quantizer
-from torchfractal.ops.eager import not_traceable, refuse_export, refuse_tracing, uncompiled, untransformed
+from torchfractal.ops.eager import eager, not_traceable, refuse_export, refuse_tracing, untransformed
 from torchfractal.ops.precision import full_precision
 
 
@@ -118,7 +118,7 @@ class FractalCodec(nn.Module):
     def __prepare_scriptable__(self) -> NoReturn:
         raise not_traceable("FractalCodec")
 
-    @uncompiled
+    @eager
     def _round_trip(self, x: Tensor) -> CodecOutput:
         refuse_tracing("FractalCodec", [x, *self.parameters()])
         _check_batch(x)

@@ -22,7 +22,7 @@ _REMEDIES = {
 }
 
 
-def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """``torch.compiler.disable``, without the seconds that importing the compiler takes."""
     disabled: Callable[Arguments, Result] | None = None
 
@@ -39,9 +39,9 @@ def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
     return functools.wraps(function)(call)
 
 
-def uncompiled_steps(steps: Iterator[Tensor]) -> Iterator[Tensor]:
-    """``uncompiled`` for a generator, whose work is done after the call that made it has returned."""
-    advance = uncompiled(lambda: next(steps, None))
+def eager_steps(steps: Iterator[Tensor]) -> Iterator[Tensor]:
+    """``eager`` for a generator, whose work is done after the call that made it has returned."""
+    advance = eager(lambda: next(steps, None))
     while (step := advance()) is not None:
         yield step
 
@@ -55,7 +55,7 @@ def not_traceable(name: str) -> RuntimeError:
 
 
 def refuse_export(name: str) -> None:
-    """Raise under ``torch.export``. A strict export meets this only outside what is ``uncompiled``."""
+    """Raise under ``torch.export``. A strict export meets this only outside what is ``eager``."""
     if torch.compiler.is_exporting():
         raise not_traceable(name)
 
@@ -105,7 +105,7 @@ def untransformed(work: Callable[..., Result], *tensors: Tensor) -> Result:
 
 
 def gradient_free(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For a public function that gives no tensor: ``uncompiled``, and ``untransformed`` too."""
+    """For a public function that gives no tensor: ``eager``, and ``untransformed`` too."""
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -123,7 +123,7 @@ def gradient_free(function: Callable[Arguments, Result]) -> Callable[Arguments, 
 
         return untransformed(on_plain, *leaves)
 
-    return uncompiled(call)
+    return eager(call)
 
 
 def _leaves(nest: Any) -> list[Any]:

@@ -102,7 +102,7 @@ class _FracImageFile(ImageFile.ImageFile):
             self.info["transparency"] = palette.transparency
 
     def _describe(self, metadata: "Metadata") -> None:
-        from torchfractal.images import colour_chunks, exif, png_text
+        from torchfractal.io import colour_chunks, exif, png_text
 
         for key, value in colour_chunks.to_info(metadata).items():
             self.info[key] = value
@@ -119,7 +119,7 @@ class _FracImageFile(ImageFile.ImageFile):
 
     def save(self, fp: Any, format: str | None = None, **params: Any) -> None:
         """Pillow's PNG writer takes the profile from ``info``, but colour chunks only from ``pnginfo``."""
-        from torchfractal.images import colour_chunks
+        from torchfractal.io import colour_chunks
 
         if any(chunks := colour_chunks.from_info(self.info)):
             params["pnginfo"] = colour_chunks.png_info(chunks, params.get("pnginfo"))

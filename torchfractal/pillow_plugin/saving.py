@@ -36,8 +36,8 @@ def _kept(image: Image.Image, options: dict[str, Any]) -> bytes | None:
     if not hasattr(image, "as_opened") or (opened := image.as_opened()) is None:
         return None
     from torchfractal.codec.contents import Contents
-    from torchfractal.images.colour_chunks import chunks_of
-    from torchfractal.images.exif import stated_orientation, tags_of, upright_exif, upright_xmp
+    from torchfractal.io.colour_chunks import chunks_of
+    from torchfractal.io.exif import stated_orientation, tags_of, upright_exif, upright_xmp
 
     (data, original), (exif, xmp) = opened, _given_tags(options)
     # Pillow does not track changes. Decoding again costs little beside encoding, and nothing in ``load``.
@@ -62,7 +62,7 @@ def _pixels(image: Image.Image) -> tuple[object, ...]:
 
 def _tags(image: Image.Image) -> tuple[object, ...]:
     """EXIF and XMP, with any edits through ``getexif``. Those are compared as text, since 0/0 is NaN."""
-    from torchfractal.images.exif import descriptive_tags, tags_of
+    from torchfractal.io.exif import descriptive_tags, tags_of
 
     edited = repr(sorted(descriptive_tags(tags_of(image)).items()))
     return image.info.get("exif"), image.info.get("xmp"), edited
@@ -70,8 +70,8 @@ def _tags(image: Image.Image) -> tuple[object, ...]:
 
 def _encoded(image: Image.Image, options: dict[str, Any]) -> bytes:
     from torchfractal.codec.encoding import encode
-    from torchfractal.images.exif import stated_orientation, upright_exif, upright_xmp
-    from torchfractal.images.pillow import from_pil
+    from torchfractal.io.exif import stated_orientation, upright_exif, upright_xmp
+    from torchfractal.io.pillow import from_pil
 
     method, (exif, xmp) = _method(options), _given_tags(options)
     lossless = options.get("lossless") or False

@@ -7,10 +7,10 @@ import torch
 from torchfractal.codec.code import FractalCode, contents
 from torchfractal.codec.contents import Contents
 from torchfractal.codec.decoding import decode
-from torchfractal.images.inputs import Device, ImageLike
 from torchfractal.images.levels import to_levels
 from torchfractal.images.picture import Picture
 from torchfractal.images.view import Rectangle
+from torchfractal.io.inputs import Device, ImageLike
 from torchfractal.methods import Method
 from torchfractal.ops.eager import gradient_free
 from torchfractal.ops.precision import full_precision

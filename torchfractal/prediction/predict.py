@@ -9,7 +9,7 @@ import torch
 
 from torchfractal._support.errors import check_number
 from torchfractal.codec.batch import Batch
-from torchfractal.images.inputs import Device, ImageLike
+from torchfractal.io.inputs import Device, ImageLike
 from torchfractal.methods import Method
 from torchfractal.methods.target import Target
 from torchfractal.models.forecaster import Forecaster

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchfractal import methods
 from torchfractal.codec.batch import Batch
-from torchfractal.images.inputs import Device, ImageLike, as_pictures, resolve_device
 from torchfractal.images.levels import per_channel
 from torchfractal.images.picture import Picture
+from torchfractal.io.inputs import Device, ImageLike, as_pictures, resolve_device
 from torchfractal.methods import Method
 from torchfractal.methods.target import Target
 

@@ -11,7 +11,7 @@ from experiments.similarity import ms_ssim
 from tests.pictures import photo, portrait
 from torchfractal import decode, encode, nn, psnr
 from torchfractal.codec.code import contents
-from torchfractal.images.pillow import to_pil
+from torchfractal.io.pillow import to_pil
 from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.encoder import filtering, trees
 from torchfractal.methods.adaptive.format import residuals, synthesis

@@ -1,0 +1,193 @@
+"""Reading and writing image files. See ``docs/images.md``."""
+
+import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+import torch
+from PIL import Image, UnidentifiedImageError
+from torch import Tensor
+
+from torchfractal._support.errors import LossWarning, warn
+from torchfractal._support.files import InputFile, OutputFile, name_of, read_file, suffix_of, write_file
+from torchfractal._support.storage import is_stream
+from torchfractal.images.clamping import clamping_loss
+from torchfractal.images.picture import (
+    Picture,
+    array_pixels,
+    checked_pixels,
+    converted,
+    is_in_range,
+    is_ordinary,
+    tensor_pixels,
+)
+from torchfractal.io import fits, jpeg2000, netpbm, png, tiff
+from torchfractal.io.formats import default_suffix, serialise
+from torchfractal.io.pillow import raw_from_pil, rounded
+from torchfractal.io.reduction import reduced
+
+
+def read_image(path: InputFile) -> Tensor:
+    """Read an image file. What cannot be kept, such as further frames, is dropped with a warning.
+
+    Args:
+        path: A path or a binary file object: TIFF, one of Pillow's formats, or ``.npy``, which holds
+            ``[H, W]`` or ``[H, W, C]``.
+
+    Returns:
+        An upright ``[C, H, W]`` tensor with the file's values. Integers from 0 to 65535 are uint8 or uint16,
+        and the floats in [0, 1] of a ``.npy`` file are float32. All else keeps the file's dtype.
+    """
+    with _reading(path) as file:
+        is_array = _is_array(file)
+        pixels = _parse(file, name_of(path), lossless=False, metadata=False).pixels
+    if pixels.is_floating_point():
+        return pixels.to(torch.float32) if is_array and is_ordinary(pixels) else pixels
+    return checked_pixels(pixels) if is_in_range(pixels) else pixels
+
+
+def read_picture(
+    file: InputFile,
+    *,
+    lossless: bool = False,
+    metadata: bool = False,
+    raw: bool = False,
+    short_side: int | None = None,
+) -> Picture:
+    """``as_picture`` of an image file, first reduced to any ``short_side``.
+
+    A file that opens but is no image is a ``ValueError``.
+    """
+    with _reading(file) as opened:
+        picture = _parse(opened, name_of(file), lossless or raw, metadata)
+        if short_side:
+            picture = reduced(picture, short_side, lossless=lossless or raw)
+        return picture if raw else converted(picture, lossless)
+
+
+def read_raw(file: InputFile, *, lossless: bool, metadata: bool) -> Picture:
+    """``read_picture`` up to the conversion."""
+    with _reading(file) as opened:
+        return _parse(opened, name_of(file), lossless, metadata)
+
+
+def write_image(image: Tensor, path: OutputFile, *, icc_profile: bytes | None = None) -> None:
+    """Write an image file. A format that cannot hold the channels or the samples is a ``ValueError``.
+
+    Args:
+        image: ``[C, H, W]`` or ``[H, W]``. A ``.npy`` file holds it exactly, as ``[H, W, C]``. So does TIFF,
+            but up to four channels of floats in [0, 1] are rounded to 8 bits, as in all other formats.
+            JPEG and AVIF are lossy.
+        path: A path, where the file appears whole or not at all, or a binary file object. The extension names
+            the format. A file object or a pipe without one gets PNG, or for 16-bit colour and more than four
+            channels ``.npy``, or for samples outside the range of an ordinary image TIFF.
+        icc_profile: The colour profile. A format that cannot hold it gives a warning.
+    """
+    if not isinstance(image, Tensor):
+        raise TypeError(f"expected write_image(tensor, path), got a {type(image).__name__} as the image")
+    write_picture(Picture(_to_write(tensor_pixels(image), path), icc_profile, raw=True), path)
+
+
+def write_picture(picture: Picture, file: OutputFile, name: str | None = None) -> None:
+    """``write_image`` with all that describes the pixels. Raw pixels are written exactly, or are refused.
+
+    Warnings call the file ``name``, or by its own.
+    """
+    if not picture.raw:
+        picture = picture._replace(pixels=_to_write(picture.pixels, file), raw=True)
+    try:
+        data, losses = serialise(picture, _format_for(picture, file))
+    except (OSError, ValueError) as error:
+        raise ValueError(f"cannot write {name_of(file)}: {error}") from error
+    for loss in losses:
+        warn(f"{name or name_of(file)} {loss}")
+    write_file(file, data)
+
+
+@contextmanager
+def _reading(file: InputFile) -> Iterator[BinaryIO]:
+    """The file from its start. Whatever goes wrong once it is open is a ``ValueError`` that names it."""
+    # One on a disk is not read ahead, since most of it may be further frames.
+    on_disk = isinstance(file, str | os.PathLike) and Path(file).is_file()
+    with Path(name_of(file)).open("rb") if on_disk else io.BytesIO(read_file(file)) as opened:
+        try:
+            yield opened
+        except (MemoryError, Warning):
+            raise
+        except Exception as error:  # The parsers raise a dozen types on damaged files.
+            raise ValueError(f"cannot read {name_of(file)}: {_cause(error)}") from error
+
+
+def _parse(file: BinaryIO, name: str, lossless: bool, metadata: bool) -> Picture:
+    """The raw picture. A format's reader returns None for other formats, and for what Pillow reads well."""
+    if _is_array(file):
+        return Picture(array_pixels(np.lib.format.read_array(file, allow_pickle=False)), raw=True)
+    for read in (png.read, tiff.read):
+        if (picture := read(file, name, lossless=lossless, metadata=metadata)) is not None:
+            return picture
+    for read_samples in (fits.read_samples, jpeg2000.read_samples, netpbm.read_samples):
+        if (samples := read_samples(file, name)) is not None:
+            return Picture(array_pixels(samples), raw=True)
+    with Image.open(file) as image:
+        if image.format == "FRAC":
+            raise ValueError("it is already a .frac file; decode it instead")
+        return raw_from_pil(image, name, lossless=lossless, metadata=metadata)
+
+
+def _is_array(file: BinaryIO) -> bool:
+    start = file.read(len(np.lib.format.MAGIC_PREFIX))
+    file.seek(0)
+    return start == np.lib.format.MAGIC_PREFIX
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, UnidentifiedImageError):
+        return "it has no header of a supported kind of image; if it is an image, convert it to TIFF or PNG"
+    if isinstance(error, Image.DecompressionBombError):
+        return "it has more pixels than the limit allows; if you trust it, raise PIL.Image.MAX_IMAGE_PIXELS"
+    return " ".join(str(error).split()) or "it is damaged"
+
+
+def _to_write(pixels: Tensor, file: OutputFile) -> Tensor:
+    """An ordinary image in the dtype that files have for it. Any other stays as it is."""
+    if not is_in_range(pixels):
+        return pixels
+    if not pixels.is_floating_point():
+        return checked_pixels(pixels)
+    file_format = _format_of(suffix_of(file))
+    if file_format == "NPY" or len(pixels) > 4:
+        return pixels.to(torch.promote_types(pixels.dtype, torch.float32))
+    if loss := clamping_loss(pixels):
+        if file_format in ("TIFF", None):
+            return pixels
+        warn(f"{loss}; rescale them, or write a .tiff or .npy file to keep them", LossWarning)
+    return rounded(pixels.to(torch.float32).clamp(0, 1))
+
+
+def _format_for(picture: Picture, file: OutputFile) -> str:
+    if (suffix := suffix_of(file)) == ".frac":
+        raise ValueError("a .frac file comes from encode; for pixels use .png, .tiff or .npy, for example")
+    file_format = _format_of(suffix)
+    if file_format is None and (not isinstance(file, str | os.PathLike) or is_stream(file)):
+        file_format = _format_of(_suffix_for_stream(picture))
+    if file_format is None:
+        raise ValueError("its extension names no writable image format; use .png, .tiff or .npy, for example")
+    return file_format
+
+
+def _suffix_for_stream(picture: Picture) -> str:
+    pixels = picture.pixels
+    if len(pixels) > 4 and pixels.is_floating_point() and is_ordinary(pixels):
+        return ".npy"  # Programs written for release 2.0 expect it.
+    return default_suffix(len(pixels), pixels.dtype, picture.indexed.palette if picture.indexed else None)
+
+
+def _format_of(suffix: str) -> str | None:
+    if suffix == ".npy":
+        return "NPY"
+    file_format = Image.registered_extensions().get(suffix)
+    return file_format if file_format in Image.SAVE else None

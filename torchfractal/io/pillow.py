@@ -1,0 +1,178 @@
+"""Pillow images to pixels and back, with a warning for whatever cannot be kept."""
+
+import io
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from PIL import ExifTags, Image
+from torch import Tensor
+
+from torchfractal._support.errors import LossWarning, warn
+from torchfractal.images.palette import colours, indexed_of, indexed_to_pil
+from torchfractal.images.picture import (
+    Indexed,
+    Picture,
+    array_pixels,
+    checked_pixels,
+    converted,
+    tensor_pixels,
+)
+from torchfractal.io import pillow_losses
+from torchfractal.io.colour_chunks import chunks_of
+from torchfractal.io.exif import exif_of, xmp_of
+from torchfractal.io.orientation import TURNS, turned, upright
+from torchfractal.io.png_text import text_of
+from torchfractal.io.resolution import resolution_of
+
+_CONVERSIONS = {
+    "1": "L",
+    "La": "LA",
+    "RGBa": "RGBA",
+    "RGBX": "RGB",
+    "CMYK": "RGB",
+    "YCbCr": "RGB",
+    "LAB": "RGB",
+    "HSV": "RGB",
+}
+
+
+def from_pil(
+    image: Image.Image,
+    name: str = "the image",
+    *,
+    lossless: bool = False,
+    metadata: bool = False,
+    orientation: int = 1,
+    raw: bool = False,
+) -> Picture:
+    """Upright grey, grey and alpha, RGB or RGBA pixels. Warnings call the image ``name``.
+
+    ``lossless`` also keeps a palette and its indices, and ``metadata`` EXIF, XMP, text and the resolution.
+    An EXIF ``orientation`` that turns the image takes the place of its own. ``raw`` is as in ``as_picture``.
+    """
+    picture = raw_from_pil(image, name, lossless=lossless or raw, metadata=metadata, orientation=orientation)
+    return picture if raw else converted(picture, lossless)
+
+
+def raw_from_pil(
+    image: Image.Image,
+    name: str = "the image",
+    *,
+    lossless: bool,
+    metadata: bool,
+    orientation: int = 1,
+    samples: NDArray[Any] | None = None,
+) -> Picture:
+    """``from_pil`` up to the conversion. ``samples``, ``[H, W, C]``, take the place of Pillow's."""
+    # Loading may close the file, and forgets its layout. A TIFF also turns itself upright, and drops the tag.
+    kept, rawmode = chunks_of(image), pillow_losses.rawmode_of(image)
+    tiff_orientation = getattr(image, "tag_v2", {}).get(ExifTags.Base.Orientation, 1)
+    pillow_losses.warn_of_frames(image, name)
+    if samples is None:
+        pillow_losses.warn_of_samples(image, name, lossless)
+    image.load()
+
+    if metadata:
+        resolution = turned(resolution_of(image), tiff_orientation)
+        kept = kept._replace(
+            exif=exif_of(image, name), xmp=xmp_of(image), text=text_of(image), resolution=resolution
+        )
+    if orientation not in TURNS:
+        orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+    profile = image.info.get("icc_profile") or None
+    if profile and is_for_inks_or_lab(profile):
+        image, profile = _apply_profile(image, profile, name), None
+    pixels = array_pixels(_samples(image, rawmode, profile is not None) if samples is None else samples)
+    indexed = indexed_of(image)
+    if indexed and not _gives(indexed, pixels):
+        indexed = None
+        if lossless:
+            warn(
+                f"the palette of {name} is irregular, so only its colours can be kept; "
+                "to keep its indices, pass them as an array",
+                LossWarning,
+            )
+    return upright(Picture(pixels, profile, kept, indexed, raw=True), orientation)
+
+
+def to_pil(pixels: Tensor) -> Image.Image:
+    """An L, LA, RGB, RGBA or I;16 image of ``[C, H, W]`` or ``[H, W]`` pixels. Floats round to 8 bits."""
+    pixels = rounded(checked_pixels(tensor_pixels(pixels)))
+    if len(pixels) > 4:
+        raise ValueError(f"Pillow holds at most 4 channels, got {len(pixels)}; use a .tiff or .npy file")
+    if not pillow_holds(pixels):
+        raise ValueError(f"Pillow holds 16 bits for grey only, got {len(pixels)} channels; use a .png file")
+    return Image.fromarray(pixels.cpu().permute(1, 2, 0).squeeze(2).numpy())
+
+
+def pil_of(picture: Picture) -> Image.Image:
+    """``to_pil`` of the pixels, or the palette image if there is one."""
+    return indexed_to_pil(picture.indexed) if picture.indexed else to_pil(picture.pixels)
+
+
+def saved(image: Image.Image, file_format: str, **options: Any) -> bytes:
+    """The file that Pillow writes."""
+    buffer = io.BytesIO()
+    image.save(buffer, file_format, **options)
+    return buffer.getvalue()
+
+
+def rounded(pixels: Tensor) -> Tensor:
+    """Checked pixels, with floats as uint8."""
+    return (pixels * 255).round_().to(torch.uint8) if pixels.is_floating_point() else pixels
+
+
+def pillow_holds(pixels: Tensor) -> bool:
+    """Whether one of the modes of ``to_pil`` has this dtype and these channels."""
+    return len(pixels) <= {torch.uint8: 4, torch.uint16: 1}.get(pixels.dtype, 0)
+
+
+def is_for_inks_or_lab(profile: bytes) -> bool:
+    """Whether an ICC profile is one that must never be attached to RGB pixels."""
+    return profile[16:20] in (b"CMYK", b"Lab ")
+
+
+def _gives(indexed: Indexed, pixels: Tensor) -> bool:
+    """Whether a decoder would find the same colours as Pillow did."""
+    mode, entry_mode, _, transparency = indexed.palette
+    has_alpha = mode == "PA" or entry_mode == "RGBA" or transparency is not None
+    return has_alpha == (len(pixels) == 4) and torch.equal(colours(indexed, len(pixels)), pixels)
+
+
+def _apply_profile(image: Image.Image, profile: bytes, name: str) -> Image.Image:
+    """Convert to sRGB through a CMYK or Lab profile."""
+    from PIL import ImageCms  # Some builds of Pillow lack it, and few images need it.
+
+    try:
+        source = ImageCms.ImageCmsProfile(io.BytesIO(profile))
+        return ImageCms.buildTransform(source, ImageCms.createProfile("sRGB"), image.mode, "RGB").apply(image)
+    except (ImageCms.PyCMSError, OSError, ValueError, ImportError):
+        warn(f"the colour profile of {name} cannot be applied and is dropped")
+        return image
+
+
+def _samples(image: Image.Image, rawmode: str, keep_colour: bool) -> NDArray[Any]:
+    """The samples as ``[H, W]`` or ``[H, W, C]``: never palette indices, inks or premultiplied colour."""
+    if image.mode in ("P", "PA"):  # A copy, since converting writes the transparency into the palette.
+        samples = np.asarray(image.copy().convert("RGBA" if image.has_transparency_data else "RGB"))
+        grey = samples.shape[2] == 3 and not keep_colour and (samples == samples[..., :1]).all()
+        return samples[..., 0] if grey else samples
+    samples = np.asarray(image.convert(_CONVERSIONS[image.mode]) if image.mode in _CONVERSIONS else image)
+    if rawmode == "LA;16B":
+        return samples[..., [0, 3]]  # Pillow opens 16-bit grey and alpha as RGBA.
+    key = image.info.get("transparency") if image.mode in ("1", "L", "I", "I;16", "RGB") else None
+    return samples if key is None else _with_keyed_alpha(samples, key, rawmode)
+
+
+def _with_keyed_alpha(samples: NDArray[Any], key: int | tuple[int, ...], rawmode: str) -> NDArray[Any]:
+    """Append the alpha channel that a transparent colour (PNG's tRNS) stands for."""
+    samples, colour = np.atleast_3d(samples), np.asarray(key)
+    # Pillow brings the samples to 8 bits, but leaves the key at the file's depth.
+    if (white := {"L;2": 3, "L;4": 15}.get(rawmode)) and colour.max() <= white:
+        colour = colour * (255 // white)
+    elif rawmode == "RGB;16B":
+        colour = colour >> 8
+    opaque = 255 if samples.dtype == np.uint8 else 65535
+    return np.dstack([samples, (samples != colour).any(axis=2).astype(samples.dtype) * opaque])

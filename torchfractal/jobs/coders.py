@@ -1,0 +1,160 @@
+"""What a job does to one file."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+from PIL import Image
+
+import torchfractal
+from torchfractal._support.errors import LossWarning
+from torchfractal._support.files import read_file
+from torchfractal.jobs.memory import DECODING, ENCODING, needed_memory
+
+if TYPE_CHECKING:
+    from torchfractal._support.files import InputFile
+    from torchfractal.codec.code import FractalCode
+    from torchfractal.images.picture import Picture
+    from torchfractal.images.view import View
+    from torchfractal.methods import Method
+
+
+class Coded(NamedTuple):
+    choice: int  # which of the given paths was written
+    bpp: float  # of the .frac file, whether that was written or read
+    lossless: bool | None = None  # whether an encoder was asked to be
+
+
+class Coder(Protocol):
+    def __call__(self, source: Path, paths: list[Path]) -> Coded:
+        """Read a source, and write one of the given paths."""
+
+    def memory(self, source: Path) -> int:
+        """About the most bytes that a worker needs for that."""
+
+
+@dataclass(frozen=True)
+class Encoder:
+    method: Method[Any]
+    target: dict[str, Any]
+    metadata: bool
+    short_side: int | None
+    max_pixels: int | None
+    device: str | None
+
+    def __call__(self, source: Path, paths: list[Path]) -> Coded:
+        code = self.encode(source)
+        code.save(paths[0])
+        return Coded(0, code.bpp, "lossless" in self.target or self.target.get("max_error") == 0)
+
+    def memory(self, source: Path) -> int:
+        from torchfractal.codec.tiled_encoding import tiling_of
+        from torchfractal.io.headers import stated_shape
+
+        with _reading_up_to(self.max_pixels):
+            (channels, *sides), itemsize = stated_shape(source)
+        reduction = max(min(sides) / (self.short_side or math.inf), 1)
+        coded = channels, *(math.ceil(side / reduction) for side in sides)
+        whole = 0 if tiling_of(coded, self.method) else ENCODING * math.prod(coded)
+        return needed_memory(channels * math.prod(sides) * itemsize, whole)
+
+    def encode(self, source: InputFile, progress: bool = False) -> FractalCode:
+        from torchfractal.io.files import read_picture
+
+        lossless, raw = "lossless" in self.target, "max_error" in self.target
+        with _reading_up_to(self.max_pixels), _refusing_losses() if lossless or raw else nullcontext():
+            picture = read_picture(
+                source, lossless=lossless, metadata=self.metadata, raw=raw, short_side=self.short_side
+            )
+        return torchfractal.encode(picture, self.method, **self.target, device=self.device, progress=progress)
+
+
+@contextmanager
+def _reading_up_to(max_pixels: int | None) -> Iterator[None]:
+    """Pillow refuses at twice its limit, and its warning at the limit would only confuse."""
+    before, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, max_pixels and -(-max_pixels // 2)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", Image.DecompressionBombWarning)
+            yield
+    finally:
+        Image.MAX_IMAGE_PIXELS = before
+
+
+@contextmanager
+def _refusing_losses() -> Iterator[None]:
+    """A job over many files would bury a warning, and whoever asks for exact files may delete the sources."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", LossWarning)
+        try:
+            yield
+        except LossWarning as loss:
+            raise ValueError(str(loss)) from None
+
+
+@dataclass(frozen=True)
+class Decoder:
+    view: View
+    passes: int | None
+    max_pixels: int | None
+    device: str | None
+
+    def __call__(self, source: Path, paths: list[Path]) -> Coded:
+        from torchfractal.io.files import write_picture
+
+        code = self.open(source)
+        picture = self.decode(code, source)
+        wanted, suffixes = image_suffix(code), [path.suffix.lower() for path in paths]
+        choice = suffixes.index(wanted) if wanted in suffixes else 0
+        # A warning must not name the path, which is that of a temporary file.
+        write_picture(picture, paths[choice], f"a {suffixes[choice]} file")
+        return Coded(choice, code.bpp)
+
+    def memory(self, source: Path) -> int:
+        from torchfractal.codec.code import FractalCode, contents, read_lazily
+
+        try:
+            code = contents(FractalCode(read_lazily(source)))
+        except (OSError, ValueError):  # Decoding will report it.
+            return needed_memory(0)
+        channels, output = code.header.shape[0], math.prod(self.view.output_size(*code.shape[1:]))
+        # At another size, the output is first made of floats.
+        itemsize = code.dtype.itemsize if self.view.scale == 1 and not self.view.size else 4
+        return needed_memory(
+            channels * output * itemsize, 0 if code.tiles else DECODING * math.prod(code.shape)
+        )
+
+    def open(self, source: InputFile) -> FractalCode:
+        """Only the header is parsed, and for a crop only the tiles that it needs will be read."""
+        from torchfractal.codec.code import FractalCode, naming, read_lazily
+
+        with naming(source):
+            return FractalCode(read_lazily(source) if self.view.crop else read_file(source))
+
+    def decode(self, code: FractalCode, source: InputFile, progress: bool = False) -> Picture:
+        from torchfractal.codec.code import naming
+        from torchfractal.codec.decoding import decode_picture
+
+        with naming(source):
+            return decode_picture(
+                code,
+                self.view,
+                self.device,
+                passes=self.passes,
+                max_pixels=self.max_pixels,
+                progress=progress,
+            )
+
+
+def image_suffix(code: FractalCode) -> str:
+    """The extension that the decoded image gets unless another is asked for."""
+    from torchfractal.codec.code import contents
+    from torchfractal.io.formats import default_suffix
+
+    return default_suffix(code.shape[0], code.dtype, contents(code).palette)
