@@ -99,7 +99,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     import torch
 
     from torchfractal import FormatError, FractalCode, decode
-    from torchfractal.codec.code import contents
+    from torchfractal.codec.code import file_of
 
     assert numba.config.BOUNDSCHECK, "Numba was imported before bounds checking could be switched on"
     files, outcomes, slowest = samples(), Counter[str](), 0.0
@@ -113,7 +113,7 @@ def main(argv: Sequence[str] | None = None) -> None:
                 code = FractalCode.from_bytes(data, max_pixels=MAX_PIXELS)
                 picture = decode(code, dtype=torch.float32)
                 assert picture.shape == code.shape == decode(code).shape
-                assert picture.isfinite().all() or contents(code).grid  # Measurements may be NaN.
+                assert picture.isfinite().all() or file_of(code).header.records.grid  # which may hold NaN
                 outcomes["pictures"] += 1
             except FormatError:
                 outcomes["refused"] += 1

@@ -15,11 +15,11 @@ from torchvision.transforms import v2
 from torchfractal import methods
 from torchfractal._support.errors import check_integer, check_number
 from torchfractal._support.heap import expect_large_blocks
-from torchfractal.codec.batch import Batch
+from torchfractal.codec.batch import Batch, prepare
 from torchfractal.codec.batching import in_batches
 from torchfractal.codec.code import FractalCode
 from torchfractal.codec.decoding import decode
-from torchfractal.codec.tiled_encoding import Tiles, joined, tiling_of
+from torchfractal.codec.tiling import Tiles
 from torchfractal.images.picture import Picture
 from torchfractal.images.signed import unshifted
 from torchfractal.images.view import Rectangle, check_output_size
@@ -203,10 +203,8 @@ def _compress(images: Tensor, method: methods.Method[Any], target: Target) -> Te
         return images
 
     def round_trip(alike: list[Picture]) -> list[Tensor]:
-        if tiling := tiling_of(alike[0].pixels.shape, method):
-            each = (Tiles(picture, tiling, method, images.device) for picture in alike)
-            return [joined(tiles.each(pixels_of), tiling.columns) for tiles in each]
-        return pixels_of(Batch(alike, method, images.device))
+        tiles = Tiles([prepare(picture, method) for picture in alike], images.device)
+        return list(map(tiles.joined, tiles.each(pixels_of)))
 
     def pixels_of(batch: Batch) -> list[Tensor]:
         if not (shift := pictures[0].shift):

@@ -36,7 +36,7 @@ TILE = 128  # a small pool collapses more often than a whole photograph's
 @torch.no_grad()
 def unchecked(image: Tensor, coder: CollageCoder[Any]) -> bytes:
     """The file of the first search."""
-    batch = Batch(as_pictures(image)[0], coder, image.device)
+    batch = Batch.of(as_pictures(image)[0], coder, image.device)
     return batch.files(coder.match(batch.images))[0]
 
 

@@ -22,7 +22,7 @@ from torch import Tensor
 from experiments.benchmarks.kodak import data_parser, kodak_paths
 from experiments.timing import best_times, peak_megabytes
 from torchfractal import decode, encode, psnr
-from torchfractal.codec import tiled_encoding
+from torchfractal.codec import tiling
 
 CROP = 512
 
@@ -63,7 +63,7 @@ def decoding(file: Path, threads: int, repeats: int, view: dict[str, Any]) -> Co
 def beside_one_tile(paths: list[Path], sides: tuple[int, int], file: Path) -> tuple[float, float]:
     """What tiles add to the size of the file, as a share, and to its PSNR."""
     image = mosaic(paths, *sides)
-    with mock.patch.object(tiled_encoding, "LARGEST_WHOLE", math.inf):
+    with mock.patch.object(tiling, "LARGEST_WHOLE", math.inf):
         whole = encode(image).to_bytes()
     return file.stat().st_size / len(whole) - 1, psnr(image, decode(file)) - psnr(image, decode(whole))
 

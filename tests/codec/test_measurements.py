@@ -155,7 +155,7 @@ def test_a_code_knows_its_dtype_and_gives_floats_as_they_are():
     assert (code.dtype, code.version) == (torch.int16, 3)
     assert same(decode(code, dtype=torch.float64), scan().double())
     assert same(decode(code, dtype=torch.int16), scan())
-    with pytest.raises(TypeError, match="no white"):
+    with pytest.raises(TypeError, match="cannot be rescaled"):
         decode(code, dtype=torch.uint8)
     (only,) = torchfractal.decode_passes(code)
     assert same(only, scan())

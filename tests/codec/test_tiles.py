@@ -16,6 +16,7 @@ from torch.testing import assert_close
 import torchfractal
 from experiments.accelerator import accelerator
 from tests.codec.test_views import cut, distance, rectangles, resized
+from tests.inside import leaves_of
 from tests.palettes import PALETTE_IMAGES, facts
 from tests.pictures import photo, screenshot
 from tests.rasters import same
@@ -23,9 +24,12 @@ from tests.tiling import no_tiles, small_tiles
 from torchfractal import FormatError, FractalCode, decode, decode_passes, encode, nn, psnr
 from torchfractal._support.cancellation import check_cancelled
 from torchfractal.bitstream import container
-from torchfractal.codec.code import contents
+from torchfractal.codec.batch import prepare
+from torchfractal.codec.code import file_of
+from torchfractal.codec.inspection import outlier_count
 from torchfractal.codec.parallel import in_parallel
-from torchfractal.codec.tiled_encoding import Tiles, tiling_of
+from torchfractal.codec.payloads import coder_for
+from torchfractal.codec.tiling import Tiles, tiling_of
 from torchfractal.images.picture import Picture
 from torchfractal.images.view import Rectangle
 from torchfractal.maps.enlargement import enlarged
@@ -97,16 +101,16 @@ class Counted(io.BytesIO):
     ids=str,
 )
 def test_only_large_images_get_tiles(monkeypatch, shape, sides):
-    monkeypatch.setattr("torchfractal.codec.tiled_encoding.LARGEST_WHOLE", 1 << 22)
-    monkeypatch.setattr("torchfractal.codec.tiled_encoding.TILE_AREA", 768**2)
-    tiling = tiling_of(shape, Adaptive())
+    monkeypatch.setattr("torchfractal.codec.tiling.LARGEST_WHOLE", 1 << 22)
+    monkeypatch.setattr("torchfractal.codec.tiling.TILE_AREA", 768**2)
+    tiling = tiling_of(shape, coder_for(Adaptive()))
     assert (tiling and tiling[2:]) == sides
-    assert tiling_of(shape, torchfractal.methods.Jacquin()) is None
+    assert tiling_of(shape, coder_for(torchfractal.methods.Jacquin())) is None
 
 
 def test_a_tile_is_coded_as_an_image_would_be():
     code = FractalCode.from_bytes(coded("photo"))
-    assert (code.version, code.shape, len(contents(code).tiles.checksums)) == (3, PHOTO.shape, 6)
+    assert (code.version, code.shape, len(file_of(code).header.tiles.checksums)) == (3, PHOTO.shape, 6)
     assert torch.equal(decode(code)[:, 64:, 64:128], decode(encode(PHOTO[:, 64:, 64:128])))
 
 
@@ -122,9 +126,9 @@ def test_promises_hold_in_every_tile():
 
 def test_windows_and_outliers_are_those_of_the_image():
     with no_tiles():
-        whole = contents(encode(stars()))
-    tiled = contents(FractalCode(coded("outliers")))
-    assert (tiled.depth().windows, tiled.outlier_count()) == (whole.depth().windows, whole.outlier_count())
+        whole = file_of(encode(stars()))
+    tiled = file_of(FractalCode(coded("outliers")))
+    assert (tiled.mapping.windows, outlier_count(tiled)) == (whole.mapping.windows, outlier_count(whole))
 
 
 @pytest.mark.parametrize("name", PALETTE_IMAGES)
@@ -200,7 +204,7 @@ def test_deep_images_keep_their_values_at_any_scale(kind, scale):
 def test_targets_are_met_over_the_whole_image_at_one_step(image):
     code, floor = encode(image, bpp=1.9), 70 if image.dtype == torch.uint16 else 35
     assert 0.97 * 1.9 <= code.bpp <= 1.9
-    trees = contents(code).each_tile(lambda _, tile: tile.symbols().tree)
+    trees = file_of(code).each_tile(lambda tile: tile.symbols().tree)
     assert len({tree.heads[0].step for tree in trees if tree}) == 1
     assert floor <= psnr(image, decode(encode(image, psnr=floor, effort=1))) <= floor + 0.2
 
@@ -238,7 +242,7 @@ def test_a_list_may_mix_files_with_and_without_tiles():
 
 def test_the_leaves_cover_the_image():
     covered = torch.zeros(128, 192)
-    for leaves in contents(FractalCode(coded("photo"))).leaves():
+    for leaves in leaves_of(FractalCode(coded("photo"))):
         for _, top, left in leaves.corners[leaves.corners[:, 0] == 0].tolist():
             covered[top : top + leaves.size, left : left + leaves.size] += 1
     assert (covered[:HEIGHT, :WIDTH] == 1).all()
@@ -262,9 +266,9 @@ def test_an_accelerator_gives_the_same_picture(monkeypatch, view):
 
 def test_an_accelerator_takes_tiles_together():
     with accelerator() as device:
-        tiles = Tiles(Picture(PHOTO), tiling_of(PHOTO.shape, Adaptive()), Adaptive(1), device)
-        assert tiles.each(lambda batch: [len(batch.images)] * len(batch.images)) == [2, 2, 1, 2, 2, 1]
-        data = tiles.file(lambda batch: batch.choose(Target()))
+        tiles = Tiles([prepare(Picture(PHOTO), Adaptive(1))], device)
+        assert tiles.each(lambda batch: [len(batch.images)] * len(batch.images)) == [[2, 2, 1, 2, 2, 1]]
+        (data,) = tiles.files(lambda batch: batch.choose(Target()))
     assert psnr(decode(data), PHOTO) > 35
 
 

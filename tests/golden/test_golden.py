@@ -17,11 +17,12 @@ from tests.golden.make import (
     TEXT,
     stored_pixels,
 )
+from tests.inside import symbols_of
 from tests.palettes import facts
 from tests.pictures import photo, text
 from torchfractal import methods
 from torchfractal.bitstream import container
-from torchfractal.codec.code import contents
+from torchfractal.codec.code import file_of
 from torchfractal.methods.adaptive.format import tables
 
 FOLDER = FOLDERS[1]
@@ -50,7 +51,7 @@ def test_decodes_to_the_same_pixels(path):
 @pytest.mark.parametrize("path", WITH_SYMBOLS, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_symbols_are_written_as_they_were(path):
     code = torchfractal.load(path)
-    (payload,) = code.method.write(contents(code).symbols(), contents(code).shape)
+    (payload,) = code.method.write(symbols_of(code), file_of(code).shape)
     assert FOLDERS[code.version] == path.parent
     assert code.to_bytes()[:-4].endswith(code.method.pack() + payload)
 
@@ -83,7 +84,7 @@ def test_the_metadata_is_still_there():
 
 
 def test_the_text_and_the_resolution_are_still_there():
-    assert contents(torchfractal.load(FOLDERS[3] / "adaptive-text.frac")).header.records.metadata.text == TEXT
+    assert file_of(torchfractal.load(FOLDERS[3] / "adaptive-text.frac")).header.records.metadata.text == TEXT
     with Image.open(FOLDERS[3] / "adaptive-text.frac") as image:
         assert image.info == {"dpi": (600, 299.9994), "Title": "凧", "Comment": LONG_DESCRIPTION}
     with Image.open(FOLDERS[3] / "adaptive-aspect.frac") as image:

@@ -51,7 +51,7 @@ def test_colour_and_rounding(shape, channels):
     images = torch.randn(count, channels, height, width)
     assert_close(*twins(lambda: (colour.to_planes(images), colour.to_channels(images.flatten(0, 1)))))
     halves = (images * 400).round() / 2
-    assert all(map(torch.equal, *twins(lambda: from_levels(halves, [None] * count, None))))
+    assert all(map(torch.equal, *twins(lambda: [from_levels(image, None, None) for image in halves])))
 
 
 @pytest.mark.parametrize("size", [4, 8, 16, 32, 64])

@@ -43,6 +43,12 @@ class Tiling(NamedTuple):
         columns = range(crop.left // self.tile_width, -(-crop.right // self.tile_width))
         return [row * self.columns + column for row in rows for column in columns]
 
+    def covering(self, crop: Rectangle) -> Rectangle:
+        """The rectangle of the tiles that a crop touches."""
+        numbers = self.touching(crop)
+        first, last = self.rectangle(numbers[0]), self.rectangle(numbers[-1])
+        return Rectangle(first.top, first.left, last.bottom - first.top, last.right - first.left)
+
 
 class Index(NamedTuple):
     tiling: Tiling

@@ -7,7 +7,8 @@ from matplotlib.gridspec import SubplotSpec
 from torch import Tensor
 
 import torchfractal
-from torchfractal.codec.code import FractalCode, contents
+from torchfractal.codec.code import FractalCode, file_of
+from torchfractal.codec.inspection import leaves
 from torchfractal.comparison.panels import show, to_png
 from torchfractal.comparison.partition_figure import show_partition
 
@@ -26,7 +27,7 @@ def draw_decoding(original: Tensor, code: FractalCode, decoded: Tensor, size: st
     """Return the figure as a PNG file. The images are ``[C, H, W]`` on the CPU, with 1 to 4 channels."""
     channels, height, width = code.shape
     row_height = _WIDTH * min(max(height / width, _FLATTEST), _TALLEST)
-    partitioned = contents(code).leaves() is not None
+    partitioned = leaves(file_of(code)) is not None
     columns = 3 if partitioned else 2
     rows = (row_height / columns, row_height / (_PASSES + 1))
     figure = Figure(figsize=(_WIDTH, sum(rows) + _CAPTIONS_HEIGHT), dpi=_DPI, layout="constrained")

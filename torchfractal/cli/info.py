@@ -23,15 +23,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     check_input(args.input)
 
-    from torchfractal.codec.code import contents
+    from torchfractal.codec.code import file_of
+    from torchfractal.codec.inspection import exact_share, outlier_count
     from torchfractal.io.colour_chunks import CHUNKS
 
     code = torchfractal.load(args.input, max_pixels=max_pixels(args))
     channels, height, width = code.shape
-    opened = contents(code)
-    depth, palette, metadata = opened.depth(), opened.palette, opened.header.records.metadata
+    file = file_of(code)
+    records, tiles = file.header.records, file.header.tiles
+    palette, metadata = records.palette, records.metadata
     colours = len(palette.entries) // len(palette.entry_mode) if palette else 0
-    resolution, shift = metadata.resolution, opened.header.records.shift
+    resolution, shift = metadata.resolution, records.shift
     offset = shift.offset if shift else 0
     facts = {
         "file": str(args.input),
@@ -42,11 +44,11 @@ def run(args: argparse.Namespace) -> int:
         "dtype": str(code.dtype).removeprefix("torch."),
         "bytes": len(code.to_bytes()),
         "bpp": code.bpp,
-        "exact": opened.exact_share(),
-        "max_error": opened.grid.max_error if opened.grid else None,
-        "windows": [[low + offset, high + offset] for low, high in depth.windows] if depth else [],
-        "outliers": opened.outlier_count(),
-        "tiles": len(opened.tiles.tiling.numbers) if opened.tiles else 1,
+        "exact": exact_share(file),
+        "max_error": records.grid.max_error if records.grid else None,
+        "windows": [[low + offset, high + offset] for low, high in file.mapping.windows],
+        "outliers": outlier_count(file),
+        "tiles": len(tiles.tiling.numbers) if tiles else 1,
         "palette": {"mode": palette.mode, "colours": colours} if palette else {},
         "icc_profile_bytes": len(code.icc_profile or b""),
         "colour_chunks": [name.decode() for key, name in CHUNKS.items() if getattr(metadata, key)],

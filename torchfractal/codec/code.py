@@ -1,4 +1,4 @@
-"""A coded image."""
+"""``FractalCode``, the coded image that users hold, and the ways to read one from a file."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -11,7 +11,7 @@ from torchfractal._support.errors import FormatError, check_number
 from torchfractal._support.files import FileBytes, InputFile, OutputFile, name_of, read_file, write_file
 from torchfractal._support.moved import pickled_by_old_path
 from torchfractal.bitstream.container import MAX_PIXELS, has_tiles
-from torchfractal.codec.contents import Contents
+from torchfractal.codec.file import File
 
 
 @pickled_by_old_path
@@ -23,8 +23,7 @@ class FractalCode:
 
     def __init__(self, data: bytes | FileBytes, device: torch.device | None = None) -> None:
         """Parse the header and the settings. The payload waits until it is needed."""
-        self._data = data
-        self._contents = Contents(data, device)
+        self._file = File(data, device)
 
     @classmethod
     def from_bytes(
@@ -44,13 +43,13 @@ class FractalCode:
                 f"expected the bytes of a .frac file, got {type(data).__name__}; for a file use load()"
             )
         code = cls(bytes(data))
-        code._contents.check_size(check_max_pixels(max_pixels))
-        code._contents.parse(keep=True)
+        code._file.check_size(check_max_pixels(max_pixels))
+        code._file.parse()
         return code
 
     def to_bytes(self) -> bytes:
         """The file's contents."""
-        return self._data[:]
+        return self._file.data[:]
 
     def save(self, path: OutputFile) -> None:
         """Write the file.
@@ -63,32 +62,32 @@ class FractalCode:
     @property
     def shape(self) -> tuple[int, int, int]:
         """``(C, H, W)`` of the decoded image."""
-        return self._contents.header.shape
+        return self._file.header.shape
 
     @property
     def dtype(self) -> torch.dtype:
-        """What ``decode`` returns by default: uint8, uint16, or that of measurements or signed integers."""
-        return self._contents.dtype
+        """The dtype that ``decode`` gives by default: uint8, uint16, or the source's own."""
+        return self._file.dtype
 
     @property
     def bpp(self) -> float:
         """Bits of the whole file per pixel (not per channel)."""
-        return 8 * len(self._data) / (self.shape[1] * self.shape[2])
+        return 8 * len(self._file.data) / (self.shape[1] * self.shape[2])
 
     @property
     def method(self) -> methods.Method[Any]:
         """The coder and its settings, as stored in the file."""
-        return self._contents.method
+        return self._file.stated_method
 
     @property
     def icc_profile(self) -> bytes | None:
         """The source's colour profile, if it had one."""
-        return self._contents.header.icc_profile
+        return self._file.header.icc_profile
 
     @property
     def version(self) -> int:
         """The version of the file format."""
-        return self._contents.header.version
+        return self._file.header.version
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, FractalCode) and self.to_bytes() == other.to_bytes()
@@ -100,7 +99,8 @@ class FractalCode:
         return FractalCode, (self.to_bytes(),)
 
     def __repr__(self) -> str:
-        return f"<FractalCode {self.method.name} {self.shape}, {len(self._data)} bytes, {self.bpp:.3f} bpp>"
+        size = len(self._file.data)
+        return f"<FractalCode {self.method.name} {self.shape}, {size} bytes, {self.bpp:.3f} bpp>"
 
 
 def load(path: InputFile, *, max_pixels: int | None = MAX_PIXELS) -> FractalCode:
@@ -124,9 +124,9 @@ def read_lazily(file: InputFile) -> bytes | FileBytes:
     return lazy if (lazy := FileBytes.of(file)) and has_tiles(lazy) else read_file(file)
 
 
-def contents(code: FractalCode) -> Contents:
-    """The inner interface of a code. It is a function so that the class has only what users need."""
-    return code._contents
+def file_of(code: FractalCode) -> File:
+    """The opened file inside a code. This is a function so that the class has only what users need."""
+    return code._file
 
 
 def check_max_pixels(max_pixels: object) -> int | None:

@@ -1,8 +1,7 @@
-"""Codes to images."""
+"""``decode``: open a file, draw the wanted region of its tiles, resize, and cast."""
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import partial
 from typing import TypeAlias, TypeVar, overload
 
 import torch
@@ -13,18 +12,17 @@ from torchfractal._support.errors import FormatError
 from torchfractal._support.heap import expect_large_blocks
 from torchfractal._support.progress import showing
 from torchfractal.bitstream.container import MAX_PIXELS
+from torchfractal.codec.assembly import Assembly, assembly_for, draw
 from torchfractal.codec.batching import in_batches
 from torchfractal.codec.code import naming
-from torchfractal.codec.contents import Contents
-from torchfractal.codec.request import PASSES_FROM_ANYWHERE, Request, Source
-from torchfractal.codec.tiled_decoding import decode_tiles, gathered
+from torchfractal.codec.file import File
+from torchfractal.codec.request import Request, Source
+from torchfractal.codec.samples import BYTES, Labels
 from torchfractal.images.palette import colours
 from torchfractal.images.picture import Indexed, Picture
 from torchfractal.images.view import WHOLE, View, check_view
 from torchfractal.io.exif import without_georeferencing
 from torchfractal.io.inputs import Device, ImageLike
-from torchfractal.methods import Adaptive
-from torchfractal.methods.adaptive.format.limits import PASSES
 from torchfractal.ops.dispatch import compilable
 from torchfractal.ops.eager import eager, eager_steps
 from torchfractal.ops.precision import full_precision
@@ -111,27 +109,8 @@ def decode(
         torch.Size([3, 32, 32])
     """
     request = Request.of(check_view(crop, scale, size), device, dtype, start, passes, max_pixels, indices)
-    expect_large_blocks()
     with showing(progress):
-        if not isinstance(code, list | tuple):
-            opened = request.open(code)
-            with naming(code):
-                return _decode_alike(request, [opened])[0]
-        codes = [request.open(source) for source in code]
-        try:
-            return in_batches(
-                codes,
-                Contents.kind,
-                lambda one: math.prod(one.shape),
-                request.device_for,
-                partial(_decode_alike, request),
-            )
-        except FormatError:
-            # Payloads are read together, so read them again one by one to name the damaged file.
-            for source, opened in zip(code, codes, strict=True):
-                with naming(source):
-                    opened.parse()
-            raise
+        return _decode_list(code, request) if isinstance(code, (list, tuple)) else decode_one(code, request)
 
 
 @eager
@@ -151,23 +130,16 @@ def decode_passes(
         An iterator over the ``[C, h, w]`` image after each pass. The last is what ``decode`` returns.
     """
     request = Request.of(check_view(None, scale, None), device, dtype, start, passes, max_pixels)
-    opened = request.open(code)
-    where = request.device_for(opened)
-    if opened.grid or opened.tiles:
-        return eager_steps(_passes_anew(request, opened, code))
-    with naming(code), full_precision(where):
-        renderer, first, count = request.prepare([opened], where)
-        opened.depth(keep=True)
+    with naming(code):
+        assembly = assembly_for(request.open(code), request)
+        images = _passes_of_whole(assembly) if assembly.file.whole else _passes_of_tiles(assembly, code)
+    return eager_steps(images)
 
-    def images() -> Iterator[Tensor]:
-        planes = renderer.passes(first, count)
-        for number in range(1, count + 1):
-            # Left before each yield, so the caller's settings hold between passes.
-            with full_precision(where):
-                image = renderer.images(next(planes), last=number == count)
-            yield request.samples(image, [opened])[0]
 
-    return eager_steps(images())
+def decode_one(source: Source, request: Request) -> Tensor:
+    """``decode`` for one file, with arguments that are checked already."""
+    with naming(source):
+        return _assembled([assembly_for(request.open(source), request)])[0]
 
 
 def decode_picture(
@@ -182,46 +154,88 @@ def decode_picture(
 ) -> Picture:
     """``decode`` for one code, with all that its file says of the pixels. A palette image stays one."""
     request = Request.of(view, device, dtype, None, passes, max_pixels)
-    opened, indexed = request.open(code), None
-    expect_large_blocks()
     with showing(progress), naming(code):
-        if opened.palette:
-            indices = gathered(request, opened, lambda part, tile: part.labels(part.render([tile])[0]))
-            indexed = Indexed(indices, opened.palette)
-        pixels = colours(indexed, opened.header.shape[0]) if indexed else _decode_alike(request, [opened])[0]
-    metadata = opened.header.records.metadata
+        file, indexed = request.open(code), None
+        if palette := file.header.records.palette:
+            (indices,) = _assembled([assembly_for(file, request._replace(dtype=None), Labels(BYTES))])
+            pixels = colours(indexed := Indexed(indices, palette), file.header.shape[0])
+        else:
+            (pixels,) = _assembled([assembly_for(file, request)])
+    metadata = file.header.records.metadata
     if view != WHOLE:
         metadata = metadata._replace(exif=without_georeferencing(metadata.exif))
-    return Picture(pixels, opened.header.icc_profile, metadata, indexed, raw=True)
+    return Picture(pixels, file.header.icc_profile, metadata, indexed, raw=True)
 
 
-def _decode_alike(request: Request, codes: list[Contents]) -> list[Tensor]:
-    if codes[0].tiles:
-        return [decode_tiles(request, code) for code in codes]
-    if _has_long_kernels(request, codes[0]):
-        return interruptibly(lambda _: request.decode(codes))
-    return request.decode(codes)
-
-
-def _has_long_kernels(request: Request, code: Contents) -> bool:
-    """As a large image of format 1 or 2 has, since it is not in tiles."""
-    is_large = isinstance(code.method, Adaptive) and math.prod(code.shape) > _LARGE
-    on_cpu = is_large and request.device_for(code).type == "cpu"
-    return on_cpu and request.start is None and compilable()
-
-
-def _passes_anew(request: Request, opened: Contents, source: Source) -> Iterator[Tensor]:
-    """Tiles are not kept between passes, so each pass is decoded from the start. Measurements have one."""
-    if opened.grid:
-        count = 1
-    elif request.passes:
-        count = request.passes
-    elif request.start is not None:
-        count = PASSES_FROM_ANYWHERE
-    else:
-        count = 1 if opened.is_lossless() else PASSES
-    for number in range(1, count + 1):
-        this_pass = request._replace(passes=number, unfiltered_step=math.inf if number < count else 0)
+def _decode_list(sources: Sequence[Source], request: Request) -> list[Tensor]:
+    files = []
+    for source in sources:
         with naming(source):
-            image = _decode_alike(this_pass, [opened])[0]
+            files.append(request.open(source))
+    try:
+        return in_batches(
+            files,
+            File.kind,
+            lambda file: math.prod(file.shape),
+            request.device_for,
+            lambda alike: _assembled([assembly_for(file, request) for file in alike]),
+        )
+    except FormatError:
+        # Payloads are read together, so read them again one by one to name the damaged file.
+        for source, file in zip(sources, files, strict=True):
+            with naming(source):
+                file.parse()
+        raise
+
+
+def _assembled(assemblies: list[Assembly]) -> list[Tensor]:
+    """The views of some files of one ``kind``."""
+    expect_large_blocks()
+    if assemblies[0].file.whole is None:
+        return [assembly.of_tiles() for assembly in assemblies]
+    if _has_long_kernels(assemblies[0]):
+        return interruptibly(lambda _: _drawn_together(assemblies))
+    return _drawn_together(assemblies)
+
+
+def _drawn_together(assemblies: list[Assembly]) -> list[Tensor]:
+    """The views of files of one tile each, which the coder takes as one batch."""
+    drawn = draw([one.file.whole for one in assemblies if one.file.whole], assemblies[0].region)
+    return list(map(Assembly.of_whole, assemblies, drawn))
+
+
+def _has_long_kernels(assembly: Assembly) -> bool:
+    """Whether decoding may spend seconds in one kernel, where Ctrl-C cannot reach it.
+
+    Only a large image without tiles does, as releases 1.0 and 2.0 wrote them.
+    """
+    file, region = assembly.file, assembly.region
+    is_large = math.prod(file.shape) > _LARGE and file.coder.allows_tiles
+    return is_large and region.device.type == "cpu" and region.start is None and compilable()
+
+
+def _passes_of_whole(assembly: Assembly) -> Iterator[Tensor]:
+    """The view after each pass over a file of one tile. A damaged file is refused before the first."""
+    file, region = assembly.file, assembly.region
+    assert file.whole is not None
+    file.whole.outliers()
+    with full_precision(region.device):
+        passes = file.coder.each_pass(file.whole.symbols(), file.shape, region)
+
+    def next_pass() -> Sequence[Tensor] | None:
+        with full_precision(region.device):  # for each pass, so that the caller's settings hold between them
+            return next(passes, None)
+
+    return (assembly.of_whole(drawn) for (drawn,) in iter(next_pass, None))
+
+
+def _passes_of_tiles(assembly: Assembly, source: Source) -> Iterator[Tensor]:
+    """The view after each pass over several tiles. They are not kept, so each is decoded from the start."""
+    region = assembly.region
+    count = assembly.file.coder.pass_count(region, assembly.file.is_lossless())
+    for number in range(1, count + 1):
+        is_last = number == count
+        assembly.region = region if is_last else region._replace(passes=number, unfiltered_step=math.inf)
+        with naming(source):
+            image = assembly.of_tiles()
         yield image

@@ -1,7 +1,7 @@
-"""Images to codes."""
+"""``encode``: prepare each picture, split it into tiles, code those, and pack the file."""
 
-from collections.abc import Sequence
-from typing import Any, TypeVar, overload
+from collections.abc import Hashable, Sequence
+from typing import Any, TypeVar, cast, overload
 
 import torch
 from numpy.typing import NDArray
@@ -13,13 +13,12 @@ from torchfractal._support.errors import check_flag
 from torchfractal._support.files import InputFile
 from torchfractal._support.heap import expect_large_blocks
 from torchfractal._support.progress import showing
-from torchfractal.codec import measured
-from torchfractal.codec.batch import Batch
+from torchfractal.codec.batch import prepare
 from torchfractal.codec.batching import in_batches
 from torchfractal.codec.code import FractalCode
 from torchfractal.codec.targets import meet
-from torchfractal.codec.tiled_encoding import Tiles, tiling_of
-from torchfractal.images.picture import Picture
+from torchfractal.codec.tiling import Tiles
+from torchfractal.images.picture import Picture, converted
 from torchfractal.io.inputs import Device, ImageLike, as_pictures, resolve_device
 from torchfractal.methods.target import Target
 from torchfractal.ops.eager import gradient_free
@@ -125,12 +124,12 @@ def encode(
         (3, 64, 96)
         >>> code.save("image.frac")
     """
-    coder = _coder(method, effort=effort, tune=tune)
+    coder = methods.resolve(method, effort=effort, tune=tune)
     target = coder.target(quality, bpp, psnr, lossless, max_error)
     metadata, raw = check_flag("metadata", metadata), max_error is not None
     pictures, batched = as_pictures(image, lossless=lossless, metadata=metadata, raw=raw)
     if raw:
-        pictures = [measured.ordinary_if_lossless(picture, target) for picture in pictures]
+        pictures = [_ordinary_if_lossless(picture, target) for picture in pictures]
     expect_large_blocks()
 
     def device_of(picture: Picture) -> torch.device:
@@ -139,40 +138,29 @@ def encode(
     def encode_alike(alike: list[Picture]) -> list[FractalCode]:
         where = device_of(alike[0])
         with full_precision(where):
-            return [FractalCode(data, where) for data in _encode_alike(alike, coder, target, where)]
+            return [FractalCode(data, where) for data in _files(alike, coder, target, where)]
 
     with showing(progress), torch.no_grad():
-        codes = in_batches(
-            pictures,
-            lambda p: (p.samples.shape, p.pixels.device, p.raw),
-            lambda p: p.samples.numel(),
-            device_of,
-            encode_alike,
-        )
+        codes = in_batches(pictures, _kind, lambda picture: picture.samples.numel(), device_of, encode_alike)
     return codes if batched else codes[0]
 
 
-def _coder(method: methods.Method[Any] | str | None, **settings: Any) -> methods.Method[Any]:
-    coder = methods.resolve(method)
-    given = {name: value for name, value in settings.items() if value is not None}
-    if given and isinstance(method, methods.Adaptive):
-        arguments = ", ".join(f"{name}={value!r}" for name, value in given.items())
-        raise ValueError(
-            f"{' and '.join(given)} cannot be given beside an Adaptive object, which has its own; "
-            f"write Adaptive({arguments}), or leave the method out"
-        )
-    return methods.with_settings(coder, given)
-
-
-def _encode_alike(
+def _files(
     pictures: list[Picture], method: methods.Method[Any], target: Target, device: torch.device
 ) -> list[bytes]:
-    if pictures[0].raw:
-        return [measured.file_of(picture, method, target.max_error or 0.0) for picture in pictures]
-    if isinstance(method, methods.Adaptive) and target.is_searched:
-        return [meet(picture, method, target, device) for picture in pictures]
-    if tiling := tiling_of(pictures[0].samples.shape, method):
-        each = (Tiles(picture, tiling, method, device, wide=target.keeps_values) for picture in pictures)
-        return [tiles.file(lambda batch: batch.choose(target)) for tiles in each]
-    batch = Batch(pictures, method, device, wide=target.keeps_values)
-    return batch.files(batch.choose(target))
+    """The file of each of some pictures of one ``_kind``."""
+    if target.is_searched:  # Any other method has refused such a target.
+        return [meet(picture, cast(methods.Adaptive, method), target, device) for picture in pictures]
+    prepared = [prepare(one, method, target.max_error or 0, wide=target.keeps_values) for one in pictures]
+    return Tiles(prepared, device).files(lambda batch: batch.choose(target))
+
+
+def _kind(picture: Picture) -> Hashable:
+    """What pictures must share to be coded together. A raw one gets a coder of its own."""
+    return id(picture) if picture.raw else (picture.samples.shape, picture.pixels.device)
+
+
+def _ordinary_if_lossless(picture: Picture, target: Target) -> Picture:
+    """A raw picture as an ordinary one, if it must be kept exactly and a lossless file keeps its dtype."""
+    is_lossless = (target.max_error or 0) < 1 and picture.pixels.dtype in (torch.uint8, torch.uint16)
+    return converted(picture, lossless=True) if is_lossless or picture.indexed else picture

@@ -24,7 +24,7 @@ _MOST_WORKERS = 8  # Each holds a tile's temporaries, and more would mostly wait
 def in_parallel(
     work: Callable[[Item], Result], items: Sequence[Item], device: torch.device, *inputs: torch.Tensor
 ) -> Iterator[Result]:
-    """``work`` on each item, in order, with only a few results waiting at a time.
+    """The results of ``work`` on each item, in order, with only a few waiting at a time.
 
     It stays in the caller's thread on an accelerator, and if gradients must reach any of the ``inputs``.
     """
@@ -35,7 +35,10 @@ def in_parallel(
 
 
 def on_this_thread() -> AbstractContextManager[Any]:
-    """For tensor ops between the results. Torch's own threads would go on spinning, on the workers' cores."""
+    """A context in which tensor ops use no other thread, for work between the results of ``in_parallel``.
+
+    Torch's own threads would go on spinning afterwards, on the workers' cores.
+    """
     return _openmp().limit(limits=1)
 
 
@@ -63,7 +66,7 @@ def _in_threads(
 
 
 def _limit_threads(openmp: Any, threads: int) -> None:
-    """For this thread alone, where ``torch.set_num_threads`` would also affect every later one."""
+    """Limit the threads of this worker alone. ``torch.set_num_threads`` would affect every later one."""
     torch.get_num_threads()  # Torch applies its own setting at a thread's first call.
     openmp.limit(limits=threads)
 

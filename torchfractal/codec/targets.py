@@ -24,7 +24,7 @@ _LOSSLESS_BITS = 1.0
 
 
 def meet(picture: Picture, method: Adaptive, target: Target, device: torch.device) -> bytes:
-    """The file, or a ``ValueError`` that names the nearest target that can be met."""
+    """The file that meets a target, or a ``ValueError`` that names the nearest one that can be met."""
     if target.psnr is not None:
         warn_of_low_white(picture.pixels)
     trials, search = trials_of(picture, method, device), _above_psnr if target.bpp is None else _within_size
@@ -38,7 +38,7 @@ def meet(picture: Picture, method: Adaptive, target: Target, device: torch.devic
 
 
 def _narrow_or_wide(narrow: Outcome, wide: Outcome, target: Target) -> Outcome:
-    """The target comes first: a 16-bit picture gives up its narrow windows where they stand in its way."""
+    """The better of two files of a 16-bit picture. It gives up narrow windows that would miss the target."""
     if target.bpp is not None and target.is_met(wide):
         warn(
             f"bpp={target.bpp:g} leaves no room for this 16-bit image's outliers or windows, so one window "
@@ -65,7 +65,7 @@ def _within_size(picture: Picture, trials: Trials, target: Target) -> Outcome:
 
 
 def _above_psnr(picture: Picture, trials: Trials, target: Target) -> Outcome:
-    """The same for a ``psnr``."""
+    """The smallest coding for a ``psnr``, with the windows that the trials have."""
     assert target.psnr is not None
     white = 65535 if picture.samples.dtype == torch.uint16 else 255
     allowed_error = (white * 10 ** (-target.psnr / 20)) ** 2

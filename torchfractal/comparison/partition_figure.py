@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from torch import Tensor
 
-from torchfractal.codec.code import FractalCode, contents
+from torchfractal.codec import inspection
+from torchfractal.codec.code import FractalCode, file_of
 from torchfractal.comparison.panels import show, to_png
 from torchfractal.images.picture import to_unit
 
@@ -36,7 +37,7 @@ def draw_partition(code: FractalCode, decoded: Tensor) -> bytes:
 
 def show_partition(axes: Axes, code: FractalCode, decoded: Tensor) -> list[Patch]:
     """Draw the leaves over a pale copy of ``decoded`` ``[C, H, W]``, and return the legend's entries."""
-    if (partition := contents(code).leaves()) is None:
+    if (partition := inspection.leaves(file_of(code))) is None:
         raise ValueError(f"the partition of a {code.method.name} code cannot be shown")
     size = np.array(code.shape[:0:-1])  # x, y, like every pair below
     extent = np.minimum(size, _LONGEST_SIDE)

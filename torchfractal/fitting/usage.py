@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfractal.codec.code import FractalCode, contents
+from torchfractal.codec.code import FractalCode, file_of
+from torchfractal.codec.file import Tile
 from torchfractal.methods import Jacquin
 
 
@@ -43,7 +44,7 @@ def level_numbers(code: FractalCode) -> Tensor:
         raise ValueError(
             f'quantizer usage is measured on jacquin codes, not {code.method.name}; encode with "jacquin"'
         )
-    choices = contents(code).symbols()
+    choices = next(file_of(code).each_tile(Tile.symbols))
     return (choices.scale.long() * code.method.rounding.sizes[1] + choices.offset).flatten()
 
 

@@ -1,23 +1,23 @@
 """Pixels of any depth on the 0–255 scale that methods work on, and back."""
 
 from collections.abc import Sequence
+from fractions import Fraction
 from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
 from torchfractal.images.outliers import Outliers, hidden, restored
-from torchfractal.images.view import WHOLE, View
 from torchfractal.images.windows import Window, bulk_windows, full_window
 from torchfractal.kernels.channels import has_chroma
 from torchfractal.kernels.colour import rounded_to_bytes
-from torchfractal.ops.dispatch import array_of, chunk, compilable
-from torchfractal.ops.resample import resample
+from torchfractal.ops.dispatch import array_of, compilable
+from torchfractal.ops.strips import by_strips
 
 # For each channel of a 16-bit image, how many of its values make up 255 levels; None for 8 bits.
 Spans: TypeAlias = tuple[int, ...] | None
 
-_STRIP = 1 << 22  # larger images are converted in strips, whose temporaries need no fresh memory
+_TYPES = {255: torch.uint8, 65535: torch.uint16}  # by their largest value
 
 
 class Depth(NamedTuple):
@@ -39,14 +39,14 @@ ALL_VALUES = Depth(((0, 65535),))
 
 
 def windows_of(pixels: Tensor, *, wide: bool = False) -> tuple[Window, ...]:
-    """Those of the bulk of ``[C, H, W]``, or if ``wide`` one for all samples. An 8-bit image has none."""
+    """The windows of the bulk of 16-bit ``[C, H, W]``, or if ``wide`` one for all. 8 bits have none."""
     if pixels.dtype != torch.uint16:
         return ()
     return (full_window(pixels),) if wide else bulk_windows(pixels)
 
 
 def depth_of(pixels: Tensor, windows: tuple[Window, ...] | None = None) -> Depth | None:
-    """The outliers of ``[C, H, W]`` beside these ``windows``, by default those of its bulk."""
+    """The depth of ``[C, H, W]``: these ``windows``, by default those of its bulk, and their outliers."""
     if not (windows := windows_of(pixels) if windows is None else windows):
         return None
     values = pixels.to(torch.int32)
@@ -70,20 +70,41 @@ def to_levels(pixels: Tensor, depth: Depth | None) -> Tensor:
     return pixels.to(torch.float32)
 
 
-def from_levels(
-    images: Tensor, depths: Sequence[Depth | None], dtype: torch.dtype | None, view: View = WHOLE
-) -> list[Tensor]:
-    """``[N, C, h, w]`` on the 0–255 scale as ``N`` images of ``dtype``, by default that of their source.
+def from_levels(levels: Tensor, depth: Depth | None, dtype: torch.dtype | None) -> Tensor:
+    """``[C, H, W]`` on the 0–255 scale as samples of ``dtype``, by default that of their source."""
+    return cast(to_values(levels, depth), 65535, dtype) if depth else cast(levels, 255, dtype)
 
-    They have the view's crop and scale already, and get its size here.
+
+def to_values(levels: Tensor, depth: Depth, scale: Fraction = Fraction(1)) -> Tensor:
+    """A 16-bit image's levels, drawn at ``scale``, as floats from 0 to 65535 with its outliers in place."""
+    values = clamped(levels)
+    values *= per_channel([(high - low) / 255 for low, high in depth.windows], levels.device)
+    values += per_channel([low for low, _ in depth.windows], levels.device)
+    return restored(values, depth.outliers, scale) if depth.outliers else values
+
+
+def cast(values: Tensor, peak: int, dtype: torch.dtype | None) -> Tensor:
+    """Values ``[C, H, W]`` from 0 to ``peak`` as samples of ``dtype``, by default the type of that peak.
+
+    Floats are scaled to [0, 1], and uint8 and uint16 to their range. Other integers keep their values.
     """
-    if view.size and not any(depth and depth.outliers for depth in depths):
-        planes = resample(images.flatten(0, 1), view.size, "bilinear", (0, 255))
-        images, view = planes.unflatten(0, images.shape[:2]), WHOLE
-    if dtype in (None, torch.uint8) and not any(depths) and compilable(images):
-        # Splitting the array is several times as quick as splitting a tensor.
-        return list(map(torch.from_numpy, rounded_to_bytes(array_of(images))))
-    return [_from_levels(image, depth, dtype, view) for image, depth in zip(images, depths, strict=True)]
+    dtype = dtype or _TYPES[peak]
+    if dtype is torch.uint8 and peak == 255:
+        if values.dtype is torch.uint8:
+            return values
+        if compilable(values):
+            return torch.from_numpy(rounded_to_bytes(array_of(values)))
+    if dtype.is_floating_point:
+        return (clamped(values.float(), peak) / peak).to(dtype)
+    largest = torch.iinfo(dtype).max
+    factor, limit = (largest / peak, peak) if dtype in _TYPES.values() else (1, min(largest, peak))
+
+    def rounded(strip: Tensor) -> Tensor:
+        strip = strip.float().clamp(0, limit)
+        # By way of int32, the only integer that floats convert to quickly.
+        return (strip if factor == 1 else strip.mul_(factor)).round_().int()
+
+    return by_strips(rounded, values.detach().contiguous(), dtype)
 
 
 def per_channel(values: Sequence[float], device: torch.device) -> Tensor | float:
@@ -93,30 +114,7 @@ def per_channel(values: Sequence[float], device: torch.device) -> Tensor | float
     return torch.tensor(values, dtype=torch.float32, device=device)[:, None, None]
 
 
-def clamped(levels: Tensor) -> Tensor:
-    """Limited to 0–255. Pure black and white keep their gradient, which ``clamp`` alone may cut."""
-    limited = levels.clamp(0, 255)
+def clamped(levels: Tensor, peak: int = 255) -> Tensor:
+    """Levels limited to 0–``peak``. Pure black and white keep their gradient, which ``clamp`` may cut."""
+    limited = levels.clamp(0, peak)
     return torch.where(limited == levels, levels, limited) if levels.requires_grad else limited
-
-
-def _from_levels(image: Tensor, depth: Depth | None, dtype: torch.dtype | None, view: View) -> Tensor:
-    outliers = depth.outliers if depth else None
-    if image.numel() > chunk(_STRIP, image.device) and image.shape[1] > 1 and not (outliers or view.size):
-        strips = image.chunk(max(2, image.numel() // _STRIP * 2), 1)
-        return torch.cat([_from_levels(strip, depth, dtype, view) for strip in strips], 1)
-    image, peak = clamped(image), 255
-    if depth is not None:
-        image = image * per_channel([(high - low) / 255 for low, high in depth.windows], image.device)
-        image, peak = image + per_channel([low for low, _ in depth.windows], image.device), 65535
-    if outliers is not None:
-        image = restored(image, outliers.cropped(view.crop), view.scale)
-    if view.size:
-        image = resample(image, view.size, "bilinear")
-    dtype = dtype or (torch.uint8 if depth is None else torch.uint16)
-    if dtype.is_floating_point:
-        return (image / peak).to(dtype)
-    wanted = torch.iinfo(dtype).max
-    if dtype not in (torch.uint8, torch.uint16):  # Other integers are taken by their values, and so return.
-        image, wanted = image.clamp(max=min(wanted, peak)), peak
-    # By way of int32, the only integer that floats convert to quickly.
-    return (image if wanted == peak else image * (wanted / peak)).detach().round_().int().to(dtype)

@@ -1,5 +1,6 @@
 """Samples outside their window: hidden from the method, and laid over what it decodes."""
 
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -13,10 +14,15 @@ from torchfractal.ops.resample import resample
 
 
 class Outliers(NamedTuple):
-    """Those of one 16-bit image."""
+    """The samples of one 16-bit image that lie outside their window."""
 
     mask: Tensor  # [C, H, W] bool
     values: Tensor  # [C, H, W] uint16; they count only under the mask
+
+    @classmethod
+    def none(cls, shape: Sequence[int]) -> "Outliers":
+        """An empty mask of this shape, on the CPU."""
+        return cls(*(torch.zeros(shape, dtype=dtype, device="cpu") for dtype in (torch.bool, torch.uint16)))
 
     def cropped(self, crop: Rectangle | None) -> "Outliers":
         return Outliers(*map(crop.cut, self)) if crop else self

@@ -108,12 +108,17 @@ def check_output_size(size: object) -> tuple[int, int]:
 def _lengths(name: str, value: Any, **least: int) -> list[int]:
     """The whole numbers of a sequence that has one for each of the fields in ``least``."""
     values = value.tolist() if hasattr(value, "tolist") else value
-    if not isinstance(values, Sequence) or isinstance(values, str | bytes):
+    if type(values) is not tuple and (not isinstance(values, Sequence) or isinstance(values, str | bytes)):
         raise TypeError(f"{name} must be ({', '.join(least)}), got {value!r}")
     if len(values) != len(least):
         raise ValueError(f"{name} must be ({', '.join(least)}), got {value!r}")
-    fields = zip(least.items(), values, strict=True)
-    return [check_integer(f"the {field} of {name}", length, low, _LONGEST) for (field, low), length in fields]
+    return [
+        # Wording a message for each number would take longer than all other checks of a call.
+        length
+        if type(length) is int and low <= length <= _LONGEST
+        else check_integer(f"the {field} of {name}", length, low, _LONGEST)
+        for (field, low), length in zip(least.items(), values, strict=True)
+    ]
 
 
 @lru_cache

@@ -1,4 +1,4 @@
-"""What a job does to one file."""
+"""The encoder and the decoder that a job runs on each of its files."""
 
 from __future__ import annotations
 
@@ -14,7 +14,6 @@ from PIL import Image
 
 import torchfractal
 from torchfractal._support.errors import LossWarning
-from torchfractal._support.files import read_file
 from torchfractal.jobs.memory import DECODING, ENCODING, needed_memory
 
 if TYPE_CHECKING:
@@ -26,21 +25,27 @@ if TYPE_CHECKING:
 
 
 class Coded(NamedTuple):
+    """What a job reports of one converted file."""
+
     choice: int  # which of the given paths was written
     bpp: float  # of the .frac file, whether that was written or read
     lossless: bool | None = None  # whether an encoder was asked to be
 
 
 class Coder(Protocol):
+    """The conversion that a job applies to each file."""
+
     def __call__(self, source: Path, paths: list[Path]) -> Coded:
         """Read a source, and write one of the given paths."""
 
     def memory(self, source: Path) -> int:
-        """About the most bytes that a worker needs for that."""
+        """About the most bytes that a worker needs to convert a source."""
 
 
 @dataclass(frozen=True)
 class Encoder:
+    """Converts an image file to a ``.frac`` file."""
+
     method: Method[Any]
     target: dict[str, Any]
     metadata: bool
@@ -54,14 +59,15 @@ class Encoder:
         return Coded(0, code.bpp, "lossless" in self.target or self.target.get("max_error") == 0)
 
     def memory(self, source: Path) -> int:
-        from torchfractal.codec.tiled_encoding import tiling_of
+        from torchfractal.codec.payloads import coder_for
+        from torchfractal.codec.tiling import tiling_of
         from torchfractal.io.headers import stated_shape
 
         with _reading_up_to(self.max_pixels):
             (channels, *sides), itemsize = stated_shape(source)
         reduction = max(min(sides) / (self.short_side or math.inf), 1)
         coded = channels, *(math.ceil(side / reduction) for side in sides)
-        whole = 0 if tiling_of(coded, self.method) else ENCODING * math.prod(coded)
+        whole = 0 if tiling_of(coded, coder_for(self.method)) else ENCODING * math.prod(coded)
         return needed_memory(channels * math.prod(sides) * itemsize, whole)
 
     def encode(self, source: InputFile, progress: bool = False) -> FractalCode:
@@ -77,7 +83,7 @@ class Encoder:
 
 @contextmanager
 def _reading_up_to(max_pixels: int | None) -> Iterator[None]:
-    """Pillow refuses at twice its limit, and its warning at the limit would only confuse."""
+    """Let Pillow read images of up to ``max_pixels``, without a warning. It refuses at twice its limit."""
     before, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, max_pixels and -(-max_pixels // 2)
     try:
         with warnings.catch_warnings():
@@ -89,7 +95,10 @@ def _reading_up_to(max_pixels: int | None) -> Iterator[None]:
 
 @contextmanager
 def _refusing_losses() -> Iterator[None]:
-    """A job over many files would bury a warning, and whoever asks for exact files may delete the sources."""
+    """Turn a ``LossWarning`` into an error.
+
+    A job over many files would bury a warning, and whoever asks for exact files may delete the sources.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("error", LossWarning)
         try:
@@ -100,6 +109,8 @@ def _refusing_losses() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Decoder:
+    """Converts a ``.frac`` file to an image file."""
+
     view: View
     passes: int | None
     max_pixels: int | None
@@ -117,25 +128,25 @@ class Decoder:
         return Coded(choice, code.bpp)
 
     def memory(self, source: Path) -> int:
-        from torchfractal.codec.code import FractalCode, contents, read_lazily
+        from torchfractal.codec.code import FractalCode, file_of, read_lazily
 
         try:
-            code = contents(FractalCode(read_lazily(source)))
+            file = file_of(FractalCode(read_lazily(source)))
         except (OSError, ValueError):  # Decoding will report it.
             return needed_memory(0)
-        channels, output = code.header.shape[0], math.prod(self.view.output_size(*code.shape[1:]))
+        channels, output = file.header.shape[0], math.prod(self.view.output_size(*file.shape[1:]))
         # At another size, the output is first made of floats.
-        itemsize = code.dtype.itemsize if self.view.scale == 1 and not self.view.size else 4
-        return needed_memory(
-            channels * output * itemsize, 0 if code.tiles else DECODING * math.prod(code.shape)
-        )
+        itemsize = file.dtype.itemsize if self.view.scale == 1 and not self.view.size else 4
+        whole = DECODING * math.prod(file.shape) if file.whole else 0
+        return needed_memory(channels * output * itemsize, whole)
 
     def open(self, source: InputFile) -> FractalCode:
-        """Only the header is parsed, and for a crop only the tiles that it needs will be read."""
-        from torchfractal.codec.code import FractalCode, naming, read_lazily
+        """The code in a file, opened as ``decode`` would open it for this view."""
+        from torchfractal.codec.code import naming
+        from torchfractal.codec.request import code_in
 
         with naming(source):
-            return FractalCode(read_lazily(source) if self.view.crop else read_file(source))
+            return code_in(source, self.view)
 
     def decode(self, code: FractalCode, source: InputFile, progress: bool = False) -> Picture:
         from torchfractal.codec.code import naming
@@ -154,7 +165,7 @@ class Decoder:
 
 def image_suffix(code: FractalCode) -> str:
     """The extension that the decoded image gets unless another is asked for."""
-    from torchfractal.codec.code import contents
+    from torchfractal.codec.code import file_of
     from torchfractal.io.formats import default_suffix
 
-    return default_suffix(code.shape[0], code.dtype, contents(code).palette)
+    return default_suffix(code.shape[0], code.dtype, file_of(code).header.records.palette)

@@ -42,12 +42,10 @@ def _mix(planes: Strided, before: Array, matrix: Array, gain: Array, after: Arra
                     store_first(mixed, to + channel * height * width + x, width - x, value)
 
 
-def rounded_to_bytes(images: Array) -> tuple[Array, ...]:
-    """Each image in memory of its own, so that keeping one does not keep its batch."""
-    rounded = tuple(np.empty(images.shape[1:], np.uint8) for _ in range(len(images)))
-    for number, pixels in enumerate(rounded):
-        _round(images[number], pixels)
-    return rounded
+def rounded_to_bytes(levels: Array) -> Array:
+    pixels = np.empty(levels.shape, np.uint8)
+    _round(levels, pixels)
+    return pixels
 
 
 @kernel

@@ -28,7 +28,19 @@ BY_NAME = {method.name: method for method in _ALL}
 BY_TAG = {method.tag: method for method in _ALL}
 
 
-def resolve(method: Method[Any] | str | None) -> Method[Any]:
+def resolve(method: Method[Any] | str | None, **settings: Any) -> Method[Any]:
+    """The method that a caller means, with those of the ``settings`` that are not None."""
+    given = {name: value for name, value in settings.items() if value is not None}
+    if given and isinstance(method, Adaptive):
+        arguments = ", ".join(f"{name}={value!r}" for name, value in given.items())
+        raise ValueError(
+            f"{' and '.join(given)} cannot be given beside an Adaptive object, which has its own; "
+            f"write Adaptive({arguments}), or leave the method out"
+        )
+    return with_settings(_named(method), given)
+
+
+def _named(method: Method[Any] | str | None) -> Method[Any]:
     """A method as it is, the one of that name with its default settings, or for None the default one."""
     if method is None:
         return DEFAULT()

@@ -1,7 +1,6 @@
 """The codec as a layer of a network."""
 
 import copy
-import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, NoReturn
@@ -11,9 +10,8 @@ from torch import Tensor, nn
 
 from torchfractal import methods
 from torchfractal._support.moved import pickled_by_old_path
-from torchfractal.bitstream.tiles import Tiling
-from torchfractal.codec.batch import Batch
-from torchfractal.codec.tiled_encoding import Tiles, coded_tiles, joined, tiling_of
+from torchfractal.codec.batch import Batch, prepare
+from torchfractal.codec.tiling import Tiles
 from torchfractal.images.levels import clamped
 from torchfractal.images.picture import Picture
 from torchfractal.io.inputs import as_pictures
@@ -123,14 +121,14 @@ class FractalCodec(nn.Module):
         refuse_tracing("FractalCodec", [x, *self.parameters()])
         _check_batch(x)
         with full_precision(x.device):
-            tiling = tiling_of(x.shape[1:], self.method)
-            tiles = [tiling.rectangle(number).cut(x) for number in tiling.numbers] if tiling else [x]
-            x_hats, smooth_bits, coded = zip(*map(self._tile, tiles), strict=True)
-            sizes = untransformed(lambda x: self._file_sizes(x, tiling, coded), x)
+            tiles = Tiles([prepare(Picture(image), self.method) for image in x], x.device)
+            parts = [self._tile(place.cut(x)) for place in tiles.places]
+            x_hats, smooth_bits, coded = zip(*parts, strict=True)
+            sizes = untransformed(lambda _: _file_sizes(tiles, coded), x)
         bits = torch.tensor([8 * size for size in sizes], dtype=torch.float32, device=x.device)
         if smooth_bits[0] is not None:
             bits = with_gradient(bits, torch.stack(smooth_bits).sum(0))
-        x_hat = joined(x_hats, tiling.columns) if tiling else x_hats[0]
+        x_hat = tiles.joined(x_hats)
         return CodecOutput((clamped(x_hat) / 255).to(x.dtype), bits / (x.shape[2] * x.shape[3]))
 
     def _tile(self, x: Tensor) -> tuple[Tensor, Tensor | None, tuple[Batch, Any]]:
@@ -144,22 +142,13 @@ class FractalCodec(nn.Module):
             smooth_bits = zeros if smooth_bits is None else zeros + smooth_bits
         return Renderer(system, batch.shape).render(), smooth_bits, (batch, symbols)
 
-    def _file_sizes(self, x: Tensor, tiling: Tiling | None, coded: Sequence[tuple[Batch, Any]]) -> list[int]:
-        if tiling is None:
-            ((batch, symbols),) = coded
-            return list(map(len, batch.files(symbols)))
-        images = zip(x, zip(*itertools.starmap(coded_tiles, coded), strict=True), strict=True)
-        return [
-            len(Tiles(Picture(image), tiling, self.method, x.device).packed(tiles)) for image, tiles in images
-        ]
-
     def _encode(self, x: Tensor, *parameters: Tensor) -> tuple[Batch, Any, MapSystem]:
         """The discrete part: the batch, its symbols and their maps."""
         method, pairs = self.method, zip(self.parameters(), parameters, strict=True)
         # Under torch.func the quantizer holds wrappers, and a copy of it gets the plain tensors.
         if plain := {id(held): given for held, given in pairs if held is not given}:
             method = copy.deepcopy(method, plain)
-        batch = Batch(as_pictures(x)[0], method, x.device)
+        batch = Batch.of(as_pictures(x)[0], method, x.device)
         symbols = batch.choose(self._target)
         return batch, symbols, method.system(symbols, batch.shape, x.device)
 
@@ -175,6 +164,12 @@ class FractalCodec(nn.Module):
         index = torch.zeros_like(zeros)
         scale, offset = self.quantizer.levels(index, index)
         return zeros + 0 * (scale + offset)
+
+
+def _file_sizes(tiles: Tiles, coded: Sequence[tuple[Batch, Any]]) -> list[int]:
+    """The bytes of each image's file, from the batch and the symbols at each place of its tiles."""
+    by_place = [batch.tiles(symbols) for batch, symbols in coded]
+    return list(map(len, tiles.packed(list(zip(*by_place, strict=True)))))
 
 
 def _check_batch(x: object) -> None:

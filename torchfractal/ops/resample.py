@@ -62,6 +62,8 @@ def resample_part(
     limits: tuple[float, float] | None = None,
 ) -> tuple[Tensor, tuple[int, int]]:
     """What the part at this ``corner`` adds to ``resample`` of planes of the ``whole`` size, and where."""
+    if planes.shape[1:] == whole:
+        return resample(planes, size, kind, limits), (0, 0)
     (rows, top), (columns, left) = (
         _taps_on(_taps(old, new, kind), start, length)
         for old, new, start, length in zip(whole, size, corner, planes.shape[1:], strict=True)

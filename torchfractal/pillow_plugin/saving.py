@@ -35,7 +35,7 @@ def _kept(image: Image.Image, options: dict[str, Any]) -> bytes | None:
     """For an opened ``.frac`` image whose pixels are as they were: its file, with its present description."""
     if not hasattr(image, "as_opened") or (opened := image.as_opened()) is None:
         return None
-    from torchfractal.codec.contents import Contents
+    from torchfractal.codec.file import File
     from torchfractal.io.colour_chunks import chunks_of
     from torchfractal.io.exif import stated_orientation, tags_of, upright_exif, upright_xmp
 
@@ -43,8 +43,8 @@ def _kept(image: Image.Image, options: dict[str, Any]) -> bytes | None:
     # Pillow does not track changes. Decoding again costs little beside encoding, and nothing in ``load``.
     if _pixels(image) != _pixels(original):
         return None
-    contents = Contents(data)
-    stored = contents.header.records.metadata
+    file = File(data)
+    stored = file.header.records.metadata
     if options.keys().isdisjoint({"exif", "xmp"}) and _tags(image) == _tags(original):
         metadata = chunks_of(image)._replace(exif=stored.exif, xmp=stored.xmp)
     elif stated_orientation(exif, xmp) == stated_orientation(tags_of(image), None) == 1:
@@ -53,7 +53,7 @@ def _kept(image: Image.Image, options: dict[str, Any]) -> bytes | None:
         return None
     metadata = metadata._replace(text=stored.text, resolution=stored.resolution)
     profile = options.get("icc_profile", image.info.get("icc_profile")) or None
-    return contents.described(profile, metadata) or data
+    return file.described(profile, metadata)
 
 
 def _pixels(image: Image.Image) -> tuple[object, ...]:

@@ -4,12 +4,11 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchfractal.codec.code import FractalCode, contents
-from torchfractal.codec.contents import Contents
+from torchfractal.codec.code import FractalCode, file_of
 from torchfractal.codec.decoding import decode
+from torchfractal.codec.file import Tile
 from torchfractal.images.levels import to_levels
 from torchfractal.images.picture import Picture
-from torchfractal.images.view import Rectangle
 from torchfractal.io.inputs import Device, ImageLike
 from torchfractal.methods import Method
 from torchfractal.ops.eager import gradient_free
@@ -48,24 +47,23 @@ def acer(image: ImageLike, code: FractalCode) -> float:
         raise ValueError(
             f"the code is of another image: its shape is {code.shape}, not {tuple(pixels.shape)}"
         )
-    opened = contents(code)
-    if opened.grid:
+    file = file_of(code)
+    records = file.header.records
+    if records.grid:
         raise ValueError("the code holds measurements, which have no maps; encode the image at a quality")
-    if (pixels.dtype == torch.uint16) != bool(
-        opened.header.window
-    ) or picture.shift != opened.header.records.shift:
+    if (pixels.dtype == torch.uint16) != bool(file.header.window) or picture.shift != records.shift:
         kind = picture.shift.dtype if picture.shift else pixels.dtype
         raise ValueError(f"the code is of a {code.dtype} image, not {kind}; pass the one it was made of")
-    if opened.palette:  # Its one pass draws indices, which only their colours can be compared with.
+    if records.palette:  # Its one pass draws indices, which only their colours can be compared with.
         return (to_levels(pixels, None) - decode(code).to(pixels.device)).square_().mean().item()
 
-    def total_error(place: Rectangle, tile: Contents) -> float:
+    def total_error(tile: Tile) -> float:
         system = code.method.system(tile.symbols(), tile.shape, pixels.device)
-        errors = collage_errors(to_levels(place.cut(pixels), tile.depth())[None], system)
+        errors = collage_errors(to_levels(tile.place.cut(pixels), tile.depth())[None], system)
         return errors.mean().item() * errors.numel()
 
     with full_precision(pixels.device):
-        return sum(opened.each_tile(total_error, device=pixels.device)) / pixels.numel()
+        return sum(file.each_tile(total_error, device=pixels.device)) / pixels.numel()
 
 
 @gradient_free

@@ -63,14 +63,14 @@ def expected(
         return None
     forecast, smallness = Forecast.of(estimate, model), _TYPICAL_PIXELS / math.prod(batch.shape[1:])
     spread = model.spread[0].item() * max(smallness, 1) ** 0.25 * max(novelty, 1) ** _WIDENING
-    return Expected(forecast.psnr(stretch), spread, forecast.size + batch.overheads()[0])
+    return Expected(forecast.psnr(stretch), spread, forecast.size + batch.overhead())
 
 
 def example_of(batch: Batch, quality: float | None, outcome: Outcome) -> Example | None:
     """For a batch of one that had this ``outcome``, if the estimator would serve it."""
     if (estimate := estimate_of(batch, quality)) is None:
         return None
-    size = len(outcome.data) - batch.overheads()[0]
+    size = len(outcome.data) - batch.overhead()
     corrections = Forecast.measured(outcome.psnr, size, stretch_of(batch)).corrections(estimate)
     return corrections and Example(estimate.features.tolist(), corrections)
 

@@ -33,7 +33,7 @@ def prepare(
     picture = one_picture(image)
     coder = methods.resolve(method)
     target = coder.target(quality)
-    return Batch([picture], coder, resolve_device(device, picture.pixels.device)), target
+    return Batch.of([picture], coder, resolve_device(device, picture.pixels.device)), target
 
 
 def stretch_of(batch: Batch, errors: Tensor | None = None) -> float | None:

@@ -2,15 +2,15 @@ import pytest
 import torch
 
 import torchfractal
+from tests.inside import leaves_of
 from tests.pictures import photo
-from torchfractal.codec.code import contents
 from torchfractal.comparison.partition_figure import draw_partition
 from torchfractal.methods import Adaptive
 
 
 @pytest.mark.parametrize("method", [Adaptive(), Adaptive(residual=False), Adaptive(fractal=False)], ids=repr)
 def test_leaves_tile_the_image_and_use_only_the_allowed_terms(method):
-    found = contents(torchfractal.encode(photo(50, 70), method)).leaves()
+    found = leaves_of(torchfractal.encode(photo(50, 70), method))
     covered = torch.zeros(3, 50, 70)
     for leaves in found:
         for plane, row, column in leaves.corners.tolist():

@@ -5,7 +5,7 @@ import torch
 from experiments.fuzz import sealed
 from tests.pictures import photo
 from torchfractal import FormatError, decode, encode, ops
-from torchfractal.codec.code import contents
+from torchfractal.codec.code import file_of
 from torchfractal.methods.julia import JuliaDictionary
 from torchfractal.methods.julia.dictionary import DIGEST, Dictionary, julia_dictionary
 from torchfractal.methods.julia.queues import btc_values
@@ -15,7 +15,7 @@ METHOD = JuliaDictionary()
 
 def test_a_block_costs_39_bits_and_one_pass_decodes(grey):
     code = encode(grey, METHOD)
-    assert len(contents(code).payload) * 8 == 39 * grey.numel() // 16
+    assert len(file_of(code).whole.payload) * 8 == 39 * grey.numel() // 16
     assert torch.equal(decode(code, start=torch.rand(1, 5, 5), passes=1), decode(code))
 
 

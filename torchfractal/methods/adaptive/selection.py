@@ -1,7 +1,5 @@
 """What a view of an image needs of its symbols: those its crop depends on, and the filter if it shows."""
 
-import math
-import operator
 from fractions import Fraction
 
 import torch
@@ -24,20 +22,6 @@ from torchfractal.ops.collage import MapTable
 
 # Pixels around a rectangle that the last two expansions of the means read.
 _RIM = 8
-
-# Halving a picture hides most of what the filter would mend, so it is skipped from that reduction on.
-_UNFILTERED_REDUCTION = 2
-# A ``size`` must stay near the resized picture, so the step must also be at most this many levels times the
-# reduction. On the training images, leaving the filter out then costs an error of 45 dB or less.
-_UNFILTERED_STEP = 20
-
-
-def unfiltered_step(view: View, height: int, width: int) -> float:
-    """The coarsest step at which a view reduces an image of this size enough to hide the filter."""
-    if view.size:
-        reduction = min(map(operator.truediv, view.cropped_size(height, width), view.size))
-        return _UNFILTERED_STEP * reduction if reduction >= _UNFILTERED_REDUCTION else 0
-    return math.inf if view.scale.denominator >= _UNFILTERED_REDUCTION * view.scale.numerator else 0
 
 
 def without_filter(symbols: Symbols, coarsest: float) -> Symbols:

@@ -6,10 +6,10 @@ import pytest
 import torch
 
 from experiments.accelerator import accelerator
+from tests.inside import exact_share, leaves_of, symbols_of
 from tests.pictures import photo, portrait, screenshot, text
 from torchfractal import decode, decode_passes, encode, nn, psnr
 from torchfractal.bitstream.entropy import Recorder
-from torchfractal.codec.code import contents
 from torchfractal.comparison.partition_figure import draw_partition
 from torchfractal.images.view import Rectangle
 from torchfractal.maps.enlargement import enlarged
@@ -19,10 +19,6 @@ from torchfractal.methods.adaptive.encoder.graphics import are_graphics
 from torchfractal.methods.adaptive.format import tree_bytes
 from torchfractal.methods.lossless import CELL
 from torchfractal.transforms import FractalCompression
-
-
-def exact_share(code):
-    return contents(code).exact_share()
 
 
 @pytest.mark.parametrize("method", [Adaptive(), Adaptive(effort=1), Adaptive(tune="perceptual")], ids=repr)
@@ -47,7 +43,7 @@ def test_exact_cells_make_a_smaller_and_better_file(monkeypatch):
 def test_the_tree_spends_nothing_under_exact_cells():
     def symbols(width):
         image = torch.cat([photo(64, 64), text(64, width)], 2)
-        tree, (part,), _ = contents(encode(image, quality=60)).symbols()
+        tree, (part,), _ = symbols_of(encode(image, quality=60))
         assert part.covered[:, 8:].all()
         recorder = Recorder(tree_bytes.Layout.of(tree).initial_state)
         tree_bytes.describe(tree, [part.covered], [recorder])
@@ -154,7 +150,7 @@ def test_on_a_simulated_accelerator():
 @pytest.mark.parametrize("image", [screenshot(), text(128, 192)], ids=["mixed", "text"])
 def test_the_partition_shows_them(image):
     code = encode(image)
-    *_, cells = contents(code).leaves()
+    *_, cells = leaves_of(code)
     assert cells.exact.all() and len(cells.corners) * CELL**2 == exact_share(code) * image[0].numel()
     assert draw_partition(code, image).startswith(b"\x89PNG")
 
@@ -184,7 +180,7 @@ def test_an_exact_file_has_a_zero_gradient_in_its_start():
 def test_enlarging_draws_no_seam_around_exact_cells():
     code = encode(screenshot(), quality=60)
     large, small = (decode(code, scale, dtype=torch.float32) * 255 for scale in (3, 1))
-    edge = 3 * 8 * int(contents(code).symbols().exact[0].covered.all(0).argmin())
+    edge = 3 * 8 * int(symbols_of(code).exact[0].covered.all(0).argmin())
     expected = enlarged(small[None], Fraction(3), Rectangle(0, 0, 128, 192))[0]
     assert (large - expected.clamp(0, 255))[..., edge : edge + 6].abs().mean() < 0.2
 

@@ -8,9 +8,9 @@ import torch
 from PIL import Image
 
 from experiments.similarity import ms_ssim
+from tests.inside import symbols_of
 from tests.pictures import photo, portrait
 from torchfractal import decode, encode, nn, psnr
-from torchfractal.codec.code import contents
 from torchfractal.io.pillow import to_pil
 from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.encoder import filtering, trees
@@ -23,7 +23,7 @@ PERCEPTUAL = Adaptive(tune="perceptual")
 
 
 def tiers(code):
-    return contents(code).symbols().tree.tiers
+    return symbols_of(code).tree.tiers
 
 
 def two_tints():
@@ -88,7 +88,7 @@ def test_perceptual_files_give_up_psnr_for_structure():
 
 
 def test_perceptual_chroma_leaves_brightness_alone():
-    tree = contents(encode(two_tints(), PERCEPTUAL)).symbols().tree
+    tree = symbols_of(encode(two_tints(), PERCEPTUAL)).tree
     basis = synthesis.colour_of(tree.heads, tree.tools, torch.device("cpu")).basis[0]
     assert (torch.tensor([9.0, 20, 3]) @ basis)[1:].abs().max() < 1e-5
 
@@ -134,7 +134,7 @@ def test_everything_takes_the_tune(rgb, tune):
 def test_the_tune_for_models_has_no_filter_at_any_effort(rgb):
     for effort in (1, 5, 9):
         code = encode(rgb, effort=effort, tune="models")
-        assert code.version == 3 and contents(code).symbols().tree.heads[0].strength == (0, 0)
+        assert code.version == 3 and symbols_of(code).tree.heads[0].strength == (0, 0)
 
 
 @pytest.mark.parametrize("channels", [2, 4])

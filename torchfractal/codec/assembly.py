@@ -1,0 +1,242 @@
+"""Crop, resize and seams: a view of an image, put together from what the coder draws of its tiles.
+
+Each tile gives its share of the output as soon as it is drawn, so a large image is never held unless all of
+it is wanted. Filters reach across tiles, which leaves no seams of their own. ``assembly_for`` chooses among
+the five ways to resize.
+"""
+
+import math
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchfractal.bitstream.tiles import UNIT
+from torchfractal.codec.file import File, Tile
+from torchfractal.codec.parallel import on_this_thread
+from torchfractal.codec.payloads import Region
+from torchfractal.codec.request import Request
+from torchfractal.codec.samples import Blending, Mapping, Packed
+from torchfractal.images import rasters
+from torchfractal.images.outliers import Outliers
+from torchfractal.images.palette import nearest_part
+from torchfractal.images.view import Rectangle, View, scaled_length
+from torchfractal.maps.enlargement import enlarged, surroundings
+from torchfractal.ops.blocks import pad_to
+from torchfractal.ops.deblocking import deblocked
+from torchfractal.ops.precision import full_precision
+from torchfractal.ops.resample import Filter, resample_part, resize
+
+Corner: TypeAlias = tuple[int, int]
+
+_UNSCALED = Fraction(1)
+
+# Halving a picture hides most of what the restoration filter would mend, so it is skipped from there on.
+_UNFILTERED_REDUCTION = 2
+# A ``size`` must stay near the resized picture, so the step must also be at most this many levels times the
+# reduction. On the training images, leaving the filter out then costs an error of 45 dB or less.
+_UNFILTERED_STEP = 20
+
+
+class Piece(NamedTuple):
+    """What one tile gives of an image."""
+
+    pixels: Tensor  # [C, h, w]
+    corner: Corner
+    overlaps: bool = False  # whether its neighbours give to the same pixels, so that all must be added
+
+
+class Assembly(ABC):
+    """One way from a file's tiles to a view of its image: each tile's ``share``, and then a ``finish``."""
+
+    def __init__(self, file: File, mapping: Mapping, request: Request) -> None:
+        self.file, self.mapping, self.view, self.dtype = file, mapping, request.view, request.dtype
+        self.cropped = self.view.cropped_size(*file.shape[1:])
+        self.size = self.view.output_size(*file.shape[1:])  # of the images that the pieces make up
+        device = request.device_for(file)
+        start, step = request.start_for(file, device), _unfiltered_step(self.view, self.cropped)
+        self.region = Region(self.drawn_view(), device, start, request.passes, step)  # of the whole image
+
+    def drawn_view(self) -> View:
+        """What the coder has to draw of the whole image."""
+        return View(self.view.crop)
+
+    @abstractmethod
+    def share(self, packed: Packed, corner: Corner, tile: Tile) -> list[Piece]:
+        """A piece for each of some images, from the part of a tile that lies at this corner of the crop."""
+
+    def finish(self, *images: Tensor) -> Tensor:
+        """The samples of the view, from the images that the pieces make up."""
+        return images[0]
+
+    def of_whole(self, drawn: Tensor) -> Tensor:
+        """The view of a file of one tile, from what its coder drew of the ``region``."""
+        assert self.file.whole is not None
+        pieces = self._pieces(drawn, self.file.whole, self.region.view, (0, 0))
+        return self.finish(*[piece.pixels for piece in pieces]).to(self.region.device)
+
+    def of_tiles(self) -> Tensor:
+        """The view of a file of several tiles, which are drawn a few at a time."""
+        file, region = self.file, self.region
+        crop = region.view.crop or Rectangle(0, 0, *file.shape[1:])
+        start = None if region.start is None else resize(region.start, *file.shape[1:])
+
+        def pieces_of(tile: Tile) -> list[Piece]:
+            tile.keep()
+            wanted = crop.overlap(tile.place)
+            view = View(None if wanted == tile.place else wanted.within(tile.place), region.view.scale)
+            part = region._replace(view=view, start=None if start is None else tile.place.cut(start))
+            (drawn,) = draw([tile], part)
+            return self._pieces(drawn, tile, view, wanted.within(crop)[:2])
+
+        images: list[Tensor] = []
+        for pieces in file.each_tile(pieces_of, crop, region.device, [] if start is None else [start]):
+            with on_this_thread():
+                images = images or [pixels.new_zeros(len(pixels), *self.size) for pixels, _, _ in pieces]
+                for image, (pixels, corner, overlaps) in zip(images, pieces, strict=True):
+                    target = Rectangle(*corner, *pixels.shape[1:]).cut(image)
+                    (target.add_ if overlaps else target.copy_)(pixels)
+        return self.finish(*images).to(region.device)
+
+    def _pieces(self, drawn: Tensor, tile: Tile, view: View, corner: Corner) -> list[Piece]:
+        outliers = tile.outliers()
+        return self.share(Packed(drawn, outliers and outliers.cropped(view.crop), view.scale), corner, tile)
+
+
+class _DrawnAtScale(Assembly):
+    """The coder draws each tile at the wanted scale, so the pieces only have to be laid side by side."""
+
+    def drawn_view(self) -> View:
+        return View(self.view.crop, self.view.scale)
+
+    def share(self, packed: Packed, corner: Corner, tile: Tile) -> list[Piece]:
+        samples = self.mapping.cast(self.mapping.unpack(packed, self.dtype), self.dtype)
+        top, left = corner
+        return [Piece(samples, (scaled_length(top, packed.scale), scaled_length(left, packed.scale)))]
+
+
+class _Picked(Assembly):
+    """Each new pixel takes the sample under its centre."""
+
+    def share(self, packed: Packed, corner: Corner, tile: Tile) -> list[Piece]:
+        samples = self.mapping.cast(self.mapping.unpack(packed, self.dtype), self.dtype)
+        return [Piece(*nearest_part(samples, corner, self.cropped, self.view))]
+
+
+class _Averaged(Assembly):
+    """Measurements are filtered bilinearly, without their no-data values. Those are picked instead."""
+
+    def share(self, packed: Packed, corner: Corner, tile: Tile) -> list[Piece]:
+        samples = self.mapping.unpack(packed, self.dtype)
+        sums = resample_part(rasters.weighted(samples), corner, self.cropped, self.size, "bilinear")
+        closest = nearest_part(samples, corner, self.cropped, View(size=self.size))
+        return [Piece(*sums, overlaps=True), Piece(*closest)]
+
+    def finish(self, *images: Tensor) -> Tensor:
+        sums, closest = images
+        return rasters.averaged(sums, closest, self.dtype or self.file.dtype)
+
+
+class _Filtered(Assembly):
+    """Shades are filtered to a size, or across tiles to a scale below 1."""
+
+    def share(self, packed: Packed, corner: Corner, tile: Tile) -> list[Piece]:
+        values, whole = self.mapping.unpack(packed, self.dtype).float(), self.cropped
+        kind: Filter = "bilinear"
+        if not self.view.size:
+            # At a scale, the last new pixels reach beyond the image, so the tiles at its end are padded.
+            whole = round(self.size[0] / self.view.scale), round(self.size[1] / self.view.scale)
+            sides = zip(corner, values.shape[1:], self.cropped, whole, strict=True)
+            values = pad_to(values, *(far - at if at + side == end else side for at, side, end, far in sides))
+            kind = self._filter_for_scale()
+        sums = resample_part(values, corner, whole, self.size, kind, (0, self.mapping.peak))
+        return [Piece(*sums, overlaps=True)]
+
+    def finish(self, *images: Tensor) -> Tensor:
+        return self.mapping.cast(images[0], self.dtype)
+
+    def _filter_for_scale(self) -> Filter:
+        if self.view.scale.numerator == 1:
+            return "area"
+        return "bilinear" if self.mapping.windows else "bicubic"  # Negative lobes would ring around outliers.
+
+
+class _Enlarged(Assembly):
+    """The surroundings of the crop are put together from their tiles, and then enlarged as one."""
+
+    def __init__(self, file: File, mapping: Mapping, request: Request) -> None:
+        self.crop = request.view.crop or Rectangle(0, 0, *file.shape[1:])
+        self.seen = surroundings(self.crop, *file.shape[1:])
+        super().__init__(file, mapping, request)
+        self.size = self.seen.height, self.seen.width
+
+    def drawn_view(self) -> View:
+        return View(self.seen)
+
+    def share(self, packed: Packed, corner: Corner, tile: Tile) -> list[Piece]:
+        levels = packed.numbers
+        images = [levels, torch.full_like(levels[:1], self.file.coder.largest_seam(tile.symbols()))]
+        if self.mapping.windows:
+            images += packed.outliers or Outliers.none(levels.shape)
+        return [Piece(image, corner) for image in images]
+
+    def finish(self, *images: Tensor) -> Tensor:
+        assert self.file.header.tiles is not None
+        (levels, seams, *beyond), seen, crop = images, self.seen, self.crop.within(self.seen)
+        outliers = Outliers(*beyond).cropped(crop) if beyond and beyond[0].any() else None
+
+        # Enlarging sharpens, so it would bring out the faint seams between tiles.
+        tile_height, tile_width = self.file.header.tiles.tiling[2:]
+        rows, columns = range(-seen.top, seen.height, tile_height), range(-seen.left, seen.width, tile_width)
+        levels = deblocked(levels, seams, rows, columns)
+
+        large = Packed(enlarged(levels[None], self.view.scale, crop)[0], outliers, self.view.scale)
+        return self.mapping.cast(self.mapping.unpack(large, self.dtype), self.dtype)
+
+
+def assembly_for(file: File, request: Request, mapping: Mapping | None = None) -> Assembly:
+    """The way to a request's view of a file, whose samples are read through its own mapping or another."""
+    view, mapping = request.view, mapping or file.mapping
+    if request.indices:
+        mapping = mapping.as_labels(file.shape[0], file.is_lossless())
+    blending = mapping.blending(view, request.dtype)
+    is_resized = view.size != view.cropped_size(*file.shape[1:]) if view.size else view.scale != _UNSCALED
+    kind: type[Assembly]
+    if not is_resized:
+        kind = _DrawnAtScale
+    elif blending is Blending.NEVER:
+        kind = _Picked
+    elif blending is Blending.AVERAGE:
+        kind = _Averaged
+    elif view.size:
+        kind = _Filtered
+    elif file.whole or _reduces_tiles_apart(view):
+        kind = _DrawnAtScale
+    else:
+        kind = _Enlarged if view.scale > 1 else _Filtered
+    return kind(file, mapping, request)
+
+
+def draw(tiles: Sequence[Tile], region: Region) -> Sequence[Tensor]:
+    """The same region of some tiles, which come from files of one ``kind``."""
+    coder, shape = tiles[0].coder, tiles[0].shape
+    symbols = coder.read([tile.payload for tile in tiles], shape) if tiles[1:] else tiles[0].symbols()
+    with full_precision(region.device):
+        return coder.draw(symbols, shape, region)
+
+
+def _reduces_tiles_apart(view: View) -> bool:
+    """Whether the scale is a reduction by a whole factor, of which no pixel covers two tiles."""
+    return view.scale.numerator == 1 and math.gcd(UNIT, *(view.crop or ())[:2]) % view.scale.denominator == 0
+
+
+def _unfiltered_step(view: View, cropped: tuple[int, int]) -> float:
+    """The coarsest step at which a view reduces its crop enough to hide the restoration filter."""
+    if view.size:
+        reduction = min(map(operator.truediv, cropped, view.size))
+        return _UNFILTERED_STEP * reduction if reduction >= _UNFILTERED_REDUCTION else 0
+    return math.inf if view.scale.denominator >= _UNFILTERED_REDUCTION * view.scale.numerator else 0
