@@ -44,6 +44,12 @@ def test_imports_point_down():
     assert [(a, b) for a, used in GRAPH.items() for b in used if layer(b) > layer(a)] == []
 
 
+def test_the_job_runner_does_not_depend_on_the_command_line():
+    runner = [name for name in GRAPH if name.startswith("torchfractal.jobs")]
+    assert runner
+    assert [(a, b) for a in runner for b in GRAPH[a] if b.startswith("torchfractal.cli")] == []
+
+
 def test_no_circles():
     assert set(graphlib.TopologicalSorter(GRAPH).static_order()) == set(MODULES)
 

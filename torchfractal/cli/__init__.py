@@ -11,8 +11,8 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from torchfractal import __version__
+from torchfractal._support.messages import UsageError, complain, explain
 from torchfractal.cli import compare, compile, decode, demo, encode, fit, info, predict
-from torchfractal.cli.messages import UsageError, complain, explain
 from torchfractal.cli.streams import StandardInput
 
 __all__ = ["main"]

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from statistics import fmean
 
-from torchfractal.cli.messages import complain, explain, say
+from torchfractal._support.messages import complain, explain, say
 from torchfractal.cli.method_flags import add_default_flags, chosen_method
 from torchfractal.cli.options import add_work_options, positive_number
 from torchfractal.cli.paths import check_input, check_output_folder

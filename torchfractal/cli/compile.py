@@ -5,7 +5,7 @@ import os
 import sys
 from pathlib import Path
 
-from torchfractal.cli.messages import say
+from torchfractal._support.messages import say
 from torchfractal.cli.options import add_quiet
 
 SUMMARY = "Compile all kernels into the cache, so that later runs start at once."

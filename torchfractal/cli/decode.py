@@ -3,9 +3,10 @@
 import argparse
 
 import torchfractal
-from torchfractal.cli.messages import dimensions, say
+from torchfractal._support.messages import say
 from torchfractal.cli.options import add_jobs, add_max_pixels, add_work_options, max_pixels, positive_integer
 from torchfractal.cli.paths import check_input, check_output, choose_output, is_folder
+from torchfractal.cli.sizes import dimensions
 from torchfractal.cli.streams import is_standard_output, parse_input
 from torchfractal.jobs.coders import Decoder, image_suffix
 

@@ -6,10 +6,11 @@ from time import perf_counter
 from typing import TYPE_CHECKING
 
 import torchfractal
-from torchfractal.cli.messages import UsageError, dimensions, say
+from torchfractal._support.messages import UsageError, say
 from torchfractal.cli.method_flags import add_method_flags, chosen_method
 from torchfractal.cli.options import add_work_options
 from torchfractal.cli.paths import check_input, check_output_folder
+from torchfractal.cli.sizes import dimensions
 from torchfractal.cli.streams import Input, parse_folder, parse_input
 from torchfractal.cli.target_flags import add_target_flags, chosen_target
 

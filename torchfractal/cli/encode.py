@@ -8,11 +8,11 @@ from PIL import Image
 
 from torchfractal._support.errors import warn
 from torchfractal._support.files import suffix_of
-from torchfractal.cli.messages import dimensions, say
+from torchfractal._support.messages import say
 from torchfractal.cli.method_flags import add_method_flags, chosen_method
 from torchfractal.cli.options import add_jobs, add_max_pixels, add_work_options, max_pixels, positive_integer
 from torchfractal.cli.paths import check_input, check_output, choose_output, is_folder
-from torchfractal.cli.sizes import growth_warning
+from torchfractal.cli.sizes import dimensions, growth_warning
 from torchfractal.cli.streams import Input, is_standard_output, parse_input
 from torchfractal.cli.target_flags import add_target_flags, chosen_target
 from torchfractal.jobs.coders import Encoder

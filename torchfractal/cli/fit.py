@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torchfractal
+from torchfractal._support.messages import UsageError, say
 from torchfractal._support.ranks import Rank
 from torchfractal._support.storage import is_stream
-from torchfractal.cli.messages import UsageError, say
 from torchfractal.cli.method_flags import add_method_flags, chosen_method
 from torchfractal.cli.options import add_work_options, positive_integer
 from torchfractal.cli.paths import check_output

@@ -8,7 +8,7 @@ from importlib import import_module
 import torch
 import torch.distributed as dist
 
-from torchfractal.cli.messages import complain
+from torchfractal._support.messages import complain
 from torchfractal.fitting.sharing import gather
 
 

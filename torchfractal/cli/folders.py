@@ -9,8 +9,8 @@ from contextlib import closing, contextmanager
 from tqdm import tqdm
 
 from torchfractal import __version__
+from torchfractal._support.messages import complain, explain, say
 from torchfractal._support.ranks import Rank
-from torchfractal.cli.messages import complain, explain, say
 from torchfractal.cli.paths import check_folder
 from torchfractal.cli.sizes import before_and_after, growth_warning
 from torchfractal.cli.streams import Input, parse_folder

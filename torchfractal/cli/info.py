@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import torchfractal
-from torchfractal.cli.messages import say
+from torchfractal._support.messages import say
 from torchfractal.cli.options import add_max_pixels, max_pixels
 from torchfractal.cli.paths import check_input
 from torchfractal.cli.streams import parse_input

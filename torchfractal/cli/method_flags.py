@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torchfractal
 from torchfractal._settings import BY_NAME, METHOD_SETTINGS, owners_of
-from torchfractal.cli.messages import UsageError
+from torchfractal._support.messages import UsageError
 from torchfractal.cli.streams import DASH, Input, parse_input
 
 if TYPE_CHECKING:

@@ -4,8 +4,8 @@ import os
 import sys
 from pathlib import Path
 
+from torchfractal._support.messages import UsageError
 from torchfractal._support.storage import descriptor_of, is_stream
-from torchfractal.cli.messages import UsageError
 from torchfractal.cli.streams import (
     Input,
     Output,

@@ -8,8 +8,8 @@ from statistics import fmean
 from typing import Any
 
 import torchfractal
+from torchfractal._support.messages import complain, explain, say
 from torchfractal._support.ranks import Rank
-from torchfractal.cli.messages import complain, explain, say
 from torchfractal.cli.method_flags import add_method_flags, chosen_method
 from torchfractal.cli.options import add_device, positive_number
 from torchfractal.cli.paths import check_input

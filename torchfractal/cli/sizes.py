@@ -1,10 +1,16 @@
-"""How the bytes of files compare with those of their sources."""
+"""Wording for sizes: an image's dimensions, and a file's bytes beside those of its source."""
 
 import argparse
 
 from torchfractal.cli.method_flags import chosen_method
 
 _SECTOR = 512  # bytes; no file takes less room on a disk
+
+
+def dimensions(shape: tuple[int, ...]) -> str:
+    """Word a ``(C, H, W)`` shape, width first."""
+    channels, height, width = shape
+    return f"{width}x{height}, {channels} channel{'' if channels == 1 else 's'}"
 
 
 def before_and_after(before: int, after: int) -> str:

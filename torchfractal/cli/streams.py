@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TypeAlias
 
 from torchfractal._support.files import write_file
+from torchfractal._support.messages import UsageError
 from torchfractal._support.storage import descriptor_of
-from torchfractal.cli.messages import UsageError
 
 DASH = "-"
 

@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from torchfractal._settings import TARGETED
-from torchfractal.cli.messages import UsageError
+from torchfractal._support.messages import UsageError
 from torchfractal.cli.options import positive_number
 
 if TYPE_CHECKING:

@@ -15,8 +15,8 @@ from contextlib import suppress
 from datetime import timedelta
 from typing import Any, ParamSpec
 
+from torchfractal._support.messages import complain, explain
 from torchfractal._support.ranks import Rank
-from torchfractal.cli.messages import complain, explain
 
 Arguments = ParamSpec("Arguments")
 

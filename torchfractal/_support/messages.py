@@ -1,4 +1,4 @@
-"""All that commands print, and the wording that they share: errors, warnings and sizes."""
+"""Printing for commands and folder jobs: results, and errors and warnings as one line each."""
 
 import sys
 
@@ -43,9 +43,3 @@ def explain(error: Exception) -> str:
     if isinstance(error, UsageError | ValueError | TypeError | OSError | RuntimeError) and str(error):
         return str(error)
     return repr(error)
-
-
-def dimensions(shape: tuple[int, ...]) -> str:
-    """Word a ``(C, H, W)`` shape, width first."""
-    channels, height, width = shape
-    return f"{width}x{height}, {channels} channel{'' if channels == 1 else 's'}"
