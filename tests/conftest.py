@@ -8,6 +8,8 @@ from tests.small_kernels import SmallKernels
 from tests.warm import CACHE, collect_garbage_rarely
 from torchfractal.kernels import compile_pool
 
+pytest.register_assert_rewrite("tests.commands")
+
 
 def pytest_configure():
     """Keep compiled kernels and the Julia dictionary between runs, and out of the user's own cache."""
