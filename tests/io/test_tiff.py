@@ -15,8 +15,7 @@ from torchfractal import encode
 from torchfractal._support.errors import LossWarning
 from torchfractal.codec.decoding import decode_picture
 from torchfractal.images.view import check_view
-from torchfractal.io.files import read_image, read_picture, write_picture
-from torchfractal.io.headers import stated_shape
+from torchfractal.io.files import read_image, read_picture, stated_shape, write_picture
 from torchfractal.io.pillow import from_pil, to_pil
 from torchfractal.io.reduction import reduced
 

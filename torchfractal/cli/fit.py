@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import argparse
-from contextlib import suppress
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torchfractal
-from torchfractal._support.messages import UsageError, say
+from torchfractal._support.messages import UsageError, complain, say
 from torchfractal._support.ranks import Rank
 from torchfractal._support.storage import is_stream
 from torchfractal.cli.method_flags import add_method_flags, chosen_method
@@ -51,11 +54,10 @@ def run(args: argparse.Namespace) -> int:
         _fit(args, _images(args.input))
         return 0
 
-    from torchfractal.cli.fit_group import joined
     from torchfractal.fitting.sharing import from_first_rank, on_every_rank
 
     try:
-        with joined(args.device):
+        with in_process_group(args.device):
             from_first_rank(lambda: _check_outputs(args))
             _fit(args, on_every_rank(lambda: _images(args.input)))
     except (UsageError, ValueError, OSError):
@@ -64,6 +66,37 @@ def run(args: argparse.Namespace) -> int:
             raise
         return 1
     return 0
+
+
+@contextmanager
+def in_process_group(device: str | None) -> Iterator[None]:
+    """Join torchrun's other ranks in a process group. Rank 0 prints the warnings of all, each once."""
+    import torch
+    import torch.distributed as dist
+
+    from torchfractal.fitting.sharing import gather
+
+    # An optimiser imports this, and its default arguments keep any group that exists by then. The group's
+    # threads would outlive it, and could abort the process as it exits.
+    import_module("torch.distributed.nn")
+    on_gpu = (device or "").startswith("cuda") and torch.cuda.is_available() and dist.is_nccl_available()
+    dist.init_process_group("cpu:gloo,cuda:nccl" if on_gpu else "gloo")
+    heard: list[str] = []
+
+    def hear(message: Warning | str, *_: object, **__: object) -> None:
+        if dist.get_rank() == 0 and str(message) not in heard:
+            complain("warning", str(message))
+        heard.append(str(message))
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = hear
+            yield
+        for messages in gather(heard.copy):
+            for message in messages:
+                hear(message)
+    finally:
+        dist.destroy_process_group()
 
 
 def _check_outputs(args: argparse.Namespace) -> None:

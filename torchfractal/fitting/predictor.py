@@ -1,5 +1,6 @@
 """Fitting the PSNR predictor to a collection of images."""
 
+import io
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from torchfractal import methods
 from torchfractal._support.errors import warn
-from torchfractal._support.files import OutputFile, write_file
+from torchfractal._support.files import OutputFile, suffix_of, write_file
 from torchfractal._support.progress import showing, track
 from torchfractal.fitting.sharing import exchanging_on_device, gather, place, synchronise
 from torchfractal.fitting.sources import ImageSource
@@ -69,9 +70,8 @@ class PredictorFit:
 
     def plot(self, path: OutputFile) -> None:
         """Draw PSNR against ACER to a path or a binary file object, as its extension says or else as PNG."""
-        from torchfractal.fitting.predictor_figure import draw_fit
-
-        write_file(path, draw_fit(self.model, self.training, self.held_out, self._line_score(), path))
+        file_format = suffix_of(path)[1:] or "png"
+        write_file(path, _draw_fit(self.model, self.training, self.held_out, self._line_score(), file_format))
 
     def __str__(self) -> str:
         return "; ".join(filter(None, [self._line_score(), self._other_score]))
@@ -184,3 +184,31 @@ def _combine(shares: list[dict[int, _Plain]], side: str, fewest: int) -> tuple[P
         [point[:3] for point in usable], dtype=torch.float32, device="cpu"
     ).T.contiguous()
     return Points(acer, psnr), drift, [point.example for point in usable if point.example]
+
+
+def _draw_fit(
+    model: PSNRPredictor, training: Points, held_out: Points, score: str, file_format: str
+) -> bytes:
+    """Plot both sets of points and the model's curve, and return the image file."""
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import LogFormatter
+
+    low, high = torch.cat([training.acer, held_out.acer]).log10().aminmax()
+    acer = torch.logspace(float(low) - 0.03, float(high) + 0.03, 100, dtype=torch.float32, device="cpu")
+    curve = model(acer.to(model.beta1.device)).detach().cpu()
+
+    figure = Figure(figsize=(6.8, 4.6), dpi=150, layout="constrained")
+    axes = figure.add_subplot()
+    axes.fill_between(acer, curve - 0.5, curve + 0.5, color="0.9", linewidth=0, label="±0.5 dB")
+    axes.plot(acer, curve, color="0.25", linewidth=1.2, label="Prediction")
+    axes.scatter(*training, s=14, color="#0072B2", label="Training", zorder=3)
+    axes.scatter(*held_out, s=28, color="#D55E00", marker="^", label="Held out", zorder=4)
+    axes.set(xscale="log", xlabel="ACER", ylabel="PSNR (dB)")
+    axes.set_title(score[0].upper() + score[1:], fontsize=10)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False)
+    file = io.BytesIO()
+    figure.savefig(file, format=file_format)
+    return file.getvalue()

@@ -2,14 +2,15 @@
 
 import io
 import os
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 import torch
-from PIL import Image, UnidentifiedImageError
+from PIL import Image, ImageMode, UnidentifiedImageError
 from torch import Tensor
 
 from torchfractal._support.errors import LossWarning, warn
@@ -18,6 +19,7 @@ from torchfractal._support.storage import is_stream
 from torchfractal.images.clamping import clamping_loss
 from torchfractal.images.picture import (
     Picture,
+    Shape,
     array_pixels,
     checked_pixels,
     converted,
@@ -25,7 +27,7 @@ from torchfractal.images.picture import (
     is_ordinary,
     tensor_pixels,
 )
-from torchfractal.io import fits, jpeg2000, netpbm, png, tiff
+from torchfractal.io import fits, jpeg2000, netpbm, png, tiff, tiff_pages
 from torchfractal.io.formats import default_suffix, serialise
 from torchfractal.io.pillow import raw_from_pil, rounded
 from torchfractal.io.reduction import reduced
@@ -73,6 +75,25 @@ def read_raw(file: InputFile, *, lossless: bool, metadata: bool) -> Picture:
     """``read_picture`` up to the conversion."""
     with _reading(file) as opened:
         return _parse(opened, name_of(file), lossless, metadata)
+
+
+def stated_shape(path: Path) -> tuple[Shape, int]:
+    """The shape and the bytes of a sample. A file that does not tell counts as a square of its bytes."""
+    # Reading the file will report what is wrong with it.
+    with suppress(Exception), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if path.suffix.lower() in (".tif", ".tiff"):
+            return _stated_tiff_shape(path)
+        with Image.open(path) as image:
+            mode = ImageMode.getmode(
+                image.palette.mode if image.mode == "P" and image.palette else image.mode
+            )
+            is_deep = image.format == "PNG" and ";16" in str(image.tile[0].args)  # Pillow's mode is narrower.
+            return (len(mode.bands), image.height, image.width), 2 if is_deep else int(mode.typestr[-1])
+    side = 1
+    with suppress(OSError):
+        side += int(path.stat().st_size ** 0.5)
+    return (1, side, side), 1
 
 
 def write_image(image: Tensor, path: OutputFile, *, icc_profile: bytes | None = None) -> None:
@@ -136,6 +157,13 @@ def _parse(file: BinaryIO, name: str, lossless: bool, metadata: bool) -> Picture
         if image.format == "FRAC":
             raise ValueError("it is already a .frac file; decode it instead")
         return raw_from_pil(image, name, lossless=lossless, metadata=metadata)
+
+
+def _stated_tiff_shape(path: Path) -> tuple[Shape, int]:
+    with path.open("rb") as file, tiff_pages.layout_of(file) as layout:
+        assert layout is not None
+        page, planes = layout.page, len(layout.planes)
+        return (planes * page.samplesperpixel, page.imagelength, page.imagewidth), -(-page.bitspersample // 8)
 
 
 def _is_array(file: BinaryIO) -> bool:

@@ -1,6 +1,7 @@
 """Pillow images to pixels and back, with a warning for whatever cannot be kept."""
 
 import io
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from PIL import ExifTags, Image
 from torch import Tensor
 
 from torchfractal._support.errors import LossWarning, warn
+from torchfractal.bitstream.records import Resolution
 from torchfractal.images.palette import colours, indexed_of, indexed_to_pil
 from torchfractal.images.picture import (
     Indexed,
@@ -24,7 +26,6 @@ from torchfractal.io.colour_chunks import chunks_of
 from torchfractal.io.exif import exif_of, xmp_of
 from torchfractal.io.orientation import TURNS, turned, upright
 from torchfractal.io.png_text import text_of
-from torchfractal.io.resolution import resolution_of
 
 _CONVERSIONS = {
     "1": "L",
@@ -75,7 +76,7 @@ def raw_from_pil(
     image.load()
 
     if metadata:
-        resolution = turned(resolution_of(image), tiff_orientation)
+        resolution = turned(_resolution_of(image), tiff_orientation)
         kept = kept._replace(
             exif=exif_of(image, name), xmp=xmp_of(image), text=text_of(image), resolution=resolution
         )
@@ -132,6 +133,28 @@ def pillow_holds(pixels: Tensor) -> bool:
 def is_for_inks_or_lab(profile: bytes) -> bool:
     """Whether an ICC profile is one that must never be attached to RGB pixels."""
     return profile[16:20] in (b"CMYK", b"Lab ")
+
+
+def stated_resolution(density: Any, per_inch: bool) -> Resolution | None:
+    """The resolution of a pair of numbers, if they are one. Files state 1 by 1 where they know none."""
+    if not isinstance(density, tuple | list):  # It may be a PNG's text under the same key.
+        return None
+    with suppress(TypeError, ValueError, ZeroDivisionError):
+        x, y = map(float, density)
+        if (resolution := Resolution(x, y, per_inch)).is_valid and (x, y) != (1, 1):
+            return resolution
+    return None
+
+
+def _resolution_of(image: Image.Image) -> Resolution | None:
+    """That of PNG's pHYs, of TIFF's tags, of JFIF, or else the ``dpi`` in ``info``."""
+    info = image.info
+    if image.format in ("JPEG", "MPO") and info.get("jfif_unit") not in (1, 2):
+        # Pillow's dpi is then 72, or that of the EXIF, which is kept apart.
+        return stated_resolution(info.get("jfif_density"), per_inch=False)
+    if "dpi" in info:
+        return stated_resolution(info["dpi"], per_inch=True)
+    return stated_resolution(info.get("aspect") or info.get("resolution"), per_inch=False)
 
 
 def _gives(indexed: Indexed, pixels: Tensor) -> bool:

@@ -16,9 +16,15 @@ from torchfractal.bitstream.records import Metadata, Resolution
 from torchfractal.images.picture import Picture, array_pixels
 from torchfractal.io import exif, tiff_pages
 from torchfractal.io.orientation import upright
-from torchfractal.io.pillow import is_for_inks_or_lab, pil_of, pillow_holds, raw_from_pil, saved
+from torchfractal.io.pillow import (
+    is_for_inks_or_lab,
+    pil_of,
+    pillow_holds,
+    raw_from_pil,
+    saved,
+    stated_resolution,
+)
 from torchfractal.io.reading import start_of, warn_of_frames
-from torchfractal.io.resolution import stated_resolution
 
 if TYPE_CHECKING:
     from tifffile import TiffPage

@@ -55,7 +55,7 @@ class Encoder:
 
     def memory(self, source: Path) -> int:
         from torchfractal.codec.tiled_encoding import tiling_of
-        from torchfractal.io.headers import stated_shape
+        from torchfractal.io.files import stated_shape
 
         with _reading_up_to(self.max_pixels):
             (channels, *sides), itemsize = stated_shape(source)

@@ -1,15 +1,19 @@
-"""Looking ranges up in a dictionary, and drawing them from it."""
+"""The Julia dictionary: loading it from the user's cache, looking ranges up in it, and drawing them."""
 
 import functools
+import hashlib
+import sys
 import threading
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchfractal._support.progress import track
+from torchfractal._support.progress import showing, track
+from torchfractal._support.storage import cache_folder, write_atomically
 from torchfractal.methods.grid import Choices
-from torchfractal.methods.julia.cache import cached
 from torchfractal.methods.julia.queues import BLOCK, PIXELS, PLACES, QUEUES, Blocks, build, energies
 from torchfractal.ops.isometries import apply_isometry, inverse_isometries
 from torchfractal.ops.precision import matmul
@@ -81,3 +85,30 @@ def julia_dictionary() -> Dictionary:
 def _load() -> Dictionary:
     pixels = np.frombuffer(cached(DIGEST, build), np.uint8)
     return Dictionary(pixels.reshape(QUEUES, PLACES, PIXELS).copy())  # PyTorch wants a writable array
+
+
+def cached(digest: str, build: Callable[[], bytes]) -> bytes:
+    """The bytes whose SHA-256 is ``digest``: from the cache if it has them whole, else built and stored.
+
+    Processes that start together may each build, but they write the same bytes, each in one rename. So no
+    lock is needed, and a killed process cannot leave one behind.
+    """
+    name = f"julia-{digest[:8]}.bin"
+    # RuntimeError is how pathlib says that the user has no home folder.
+    with suppress(OSError, RuntimeError):
+        data = (cache_folder() / name).read_bytes()
+        if hashlib.sha256(data).hexdigest() == digest:
+            return data
+    # Nobody expects this wait, so a terminal shows it even if no progress was asked for.
+    with showing(True) if sys.stderr and sys.stderr.isatty() else nullcontext():
+        data = build()
+    if (found := hashlib.sha256(data).hexdigest()) != digest:
+        raise RuntimeError(
+            f"the Julia dictionary built here has digest {found[:8]}, not {digest[:8]}, so its files would "
+            "not be portable; reinstall torchfractal and NumPy, or use another method"
+        )
+    with suppress(OSError, RuntimeError):
+        # No kernel is kept in a folder that others can write.
+        cache_folder().mkdir(0o755, parents=True, exist_ok=True)
+        write_atomically(cache_folder() / name, data)
+    return data

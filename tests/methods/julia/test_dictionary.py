@@ -7,7 +7,8 @@ from unittest.mock import Mock
 import pytest
 
 from torchfractal._support import progress
-from torchfractal.methods.julia.cache import cache_folder, cached
+from torchfractal._support.storage import cache_folder
+from torchfractal.methods.julia.dictionary import cached
 
 DATA = bytes(range(256)) * 64
 DIGEST = hashlib.sha256(DATA).hexdigest()
