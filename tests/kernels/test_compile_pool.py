@@ -37,7 +37,7 @@ def servers(monkeypatch):
             pass
 
     monkeypatch.setattr(compile_pool, "CompileProcess", Server)
-    monkeypatch.setattr(compile_pool, "_cores", lambda: 2)
+    monkeypatch.setattr(compile_pool, "available_cores", lambda: 2)
     return Server
 
 

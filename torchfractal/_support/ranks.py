@@ -1,4 +1,4 @@
-"""Which of the processes that torchrun started this one is. Importing it does not import torch."""
+"""This process's rank under torchrun, and the cores that it may use. Importing it does not import torch."""
 
 import os
 from dataclasses import dataclass
@@ -25,6 +25,11 @@ class Rank:
     def device(self, requested: str | None) -> str | None:
         """Give each process on a machine its own GPU, unless one is named."""
         return f"cuda:{self.local}" if requested == "cuda" and self.count > 1 else requested
+
+
+def available_cores() -> int:
+    """The cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _place(index_name: str, count_name: str) -> tuple[int, int]:

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from torchfractal import __version__
 from torchfractal._support.messages import complain, explain, say
-from torchfractal._support.ranks import Rank
+from torchfractal._support.ranks import Rank, available_cores
 from torchfractal.cli.paths import check_folder
 from torchfractal.cli.sizes import before_and_after, growth_warning
 from torchfractal.cli.streams import Input, parse_folder
@@ -19,7 +19,6 @@ from torchfractal.jobs.job import Job
 from torchfractal.jobs.rendezvous import with_all_ranks
 from torchfractal.jobs.report import Record, size_in
 from torchfractal.jobs.tasks import decoding_tasks, encoding_tasks
-from torchfractal.jobs.workers import available_cores
 
 _TASKS = {"encode": encoding_tasks, "decode": decoding_tasks}
 

@@ -21,11 +21,6 @@ Result = TypeVar("Result")
 _PIPES_AT_ONCE, _TURN_SECONDS = 60, 0.005
 
 
-def available_cores() -> int:
-    """The cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def in_workers(
     work: Callable[[Item], Result],
     items: Sequence[Item],

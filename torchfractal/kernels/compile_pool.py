@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
+from torchfractal._support.ranks import available_cores
 from torchfractal.kernels import cache
 from torchfractal.kernels.compile_process import CompileProcess
 from torchfractal.kernels.compile_server import Request
@@ -105,7 +106,9 @@ class CompilePool:
         """Each thread keeps one process at work."""
         # Workers that cannot take turns all compile at once, and so fill the cores as it is.
         is_crowded = self._lock is None and (multiprocessing.parent_process() or "LOCAL_RANK" in os.environ)
-        wanted = min(1 if is_crowded else _cores(), _MOST_PROCESSES, len(self._queued) + len(self._running))
+        wanted = min(
+            1 if is_crowded else available_cores(), _MOST_PROCESSES, len(self._queued) + len(self._running)
+        )
         with suppress(RuntimeError):  # The interpreter is exiting, or allows no more threads.
             while self._threads < wanted:
                 threading.Thread(target=self._serve, name="torchfractal-compile", daemon=True).start()
@@ -198,7 +201,3 @@ def _lock(descriptor: int) -> None:
         import fcntl
 
         fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
