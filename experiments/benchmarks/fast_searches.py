@@ -1,4 +1,4 @@
-"""The fast searches beside the exact one: ``python -m experiments.benchmarks.fast_searches DATA``."""
+"""Fast against exhaustive search: ``python -m experiments.benchmarks.fast_searches DATA``."""
 
 import argparse
 import sys
@@ -31,14 +31,14 @@ def report(folder: Path) -> bool:
     holds = True
     for name in IMAGES:
         image = grey(folder / f"{name}.png")
-        exact_seconds, exact_psnr = measure(image, "exact")
-        print(f"{name:8} {'exact':12} {exact_seconds:5.2f} s {exact_psnr:.2f} dB")
+        exhaustive_seconds, exhaustive_psnr = measure(image, "exact")
+        print(f"{name:8} {'exhaustive':12} {exhaustive_seconds:5.2f} s {exhaustive_psnr:.2f} dB")
         for search in SEARCHES[1:]:
             seconds, psnr = measure(image, search)
-            holds &= seconds < exact_seconds and exact_psnr - psnr <= ALLOWED_LOSS
+            holds &= seconds < exhaustive_seconds and exhaustive_psnr - psnr <= ALLOWED_LOSS
             print(
                 f"{name:8} {search:12} {seconds:5.2f} s {psnr:.2f} dB "
-                f"({exact_seconds / seconds:.1f}× the speed, {psnr - exact_psnr:+.2f} dB)",
+                f"({exhaustive_seconds / seconds:.1f}× the speed, {psnr - exhaustive_psnr:+.2f} dB)",
                 flush=True,
             )
     print(f"Each is faster and loses at most {ALLOWED_LOSS} dB: {'holds' if holds else 'does not hold'}")

@@ -1,4 +1,4 @@
-"""The exact search beside a bare matmul: ``python -m experiments.benchmarks.search DATA``."""
+"""The exhaustive search beside a bare matmul: ``python -m experiments.benchmarks.search DATA``."""
 
 import argparse
 from functools import partial

@@ -31,7 +31,7 @@ def test_only_plain_float32_on_the_cpu_goes_to_kernels():
 
 @every_shape
 @pytest.mark.parametrize("op", [expand, lambda x: contract(expand(x).square()), lambda x: marked(x.int())])
-def test_exact_ops(op, shape):
+def test_ops_that_equal_their_twins_bit_for_bit(op, shape):
     planes = torch.randn(shape)
     assert torch.equal(*twins(lambda: op(planes)))
 

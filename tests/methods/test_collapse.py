@@ -109,7 +109,7 @@ def test_an_error_that_no_one_sees_is_no_collapse():
     system = method.system(method.match(image), (1, 16, 16), image.device)
     (maps,) = system.maps
     maps.scale.fill_(1)
-    maps.offset.fill_(0)  # an exact collage, and a picture that stays at 128
+    maps.offset.fill_(0)  # a collage without error, and a picture that stays at 128
     assert collapse.have_collapsed(system, image) == [False]
     assert collapse.have_collapsed(system, image - 1) == [True]
 

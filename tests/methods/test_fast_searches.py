@@ -17,12 +17,12 @@ each_search = pytest.mark.parametrize("search", list(approximate.FEATURES))
 
 
 @each_search
-def test_a_part_of_the_pool_gives_nearly_the_exact_quality(search, monkeypatch):
-    image, exact, pairs = photo(64, 64, 1), approximate.search, []
+def test_a_part_of_the_pool_gives_nearly_the_quality_of_the_whole(search, monkeypatch):
+    image, exhaustive, pairs = photo(64, 64, 1), approximate.search, []
 
     def counting(ranges, domains, *rest):
         pairs.append(len(ranges) * len(domains))
-        return exact(ranges, domains, *rest)
+        return exhaustive(ranges, domains, *rest)
 
     monkeypatch.setattr(approximate, "search", counting)
     fast, best = (psnr(image, decode(encode(image, Jacquin(4, 1, search=s)))) for s in (search, "exact"))

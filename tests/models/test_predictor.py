@@ -20,8 +20,8 @@ def test_the_closed_form_finds_the_line_and_its_spread(points):
 
 
 def test_descent_agrees_with_the_closed_form(points):
-    exact = PSNRPredictor().fit(*points).state_dict()
-    torch.testing.assert_close(PSNRPredictor(0, 0).fit(*points, steps=50).state_dict(), exact)
+    closed_form = PSNRPredictor().fit(*points).state_dict()
+    torch.testing.assert_close(PSNRPredictor(0, 0).fit(*points, steps=50).state_dict(), closed_form)
     assert PSNRPredictor(0, 0).fit(*points, steps=1).spread > 1
 
 

@@ -297,5 +297,5 @@ def _score(method: Jacquin, images: ImageSource, device: torch.device) -> tuple[
         return scores, counts
 
     scores, counts = zip(*gather(score_share), strict=True)
-    # fmean's sum is exact, so the order of the shares cannot show.
+    # fmean rounds its sum only once, so the order of the shares cannot show.
     return fmean(score for share in scores for score in share), torch.stack(counts).sum(0)

@@ -21,7 +21,7 @@ from torchfractal.ops.collage import CollageOperator
 # A picture has collapsed if it is this many dB below its collage. At their default settings the coders lose
 # up to 3 dB on crops of the training images, and less on the whole ones.
 _FAR_BELOW = 4.0
-# A mean squared error, 48 dB, that is no collapse however exact the collage.
+# A mean squared error, 48 dB, that is no collapse however small the collage error.
 _HARMLESS = 1.0
 # On collapsed crops of the training images six rounds won back 5 dB, and each further one under 0.2 dB.
 _ROUNDS = 6
@@ -68,7 +68,7 @@ class CollageCoder(Method[Symbols]):
         rounds = [(int(_errors(system, decoded, image)), symbols)]
         for count in range(1, _ROUNDS + 1):
             # The pool is the mean of the pictures so far, since the last alone swings from round to round.
-            # Whole greys keep the search's sums exact, as they are for an 8-bit image.
+            # Whole greys keep rounding out of the search's sums, as in an 8-bit image.
             pool = pool.lerp(decoded, 1 / count).round_()
             symbols = self.rematch(symbols, source, pool)
             decoded = self.system(symbols, shape, image.device).attractor()

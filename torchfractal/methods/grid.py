@@ -92,7 +92,7 @@ class Grid:
         """Search each plane's whole pool for its ``ranges`` ``[P, R, block, block]``, a slab at a time.
 
         ``planes`` is ``[P, height, width]``, and the result's fields are ``[P, R]``. A ``searcher`` takes the
-        place of the exact ``search``.
+        place of the exhaustive ``search``.
         """
         rows, columns = self.domain_shape
         slab_rows = max(1, _SLAB // (columns * self.block**2))

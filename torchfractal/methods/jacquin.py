@@ -41,8 +41,8 @@ class Jacquin(JacquinSettings, CollageCoder[Choices]):
         step: The distance between neighbouring domains. Halving it makes the search four times longer.
         isometries: How many of the square's 8 symmetries to try.
         quantizer: A quantizer from ``torchfractal.nn``; by default ``MeanScaleQuantizer()``.
-        search: ``"exact"``, or a faster one that tries a part of a large pool: ``"kick-out"``,
-            ``"one-norm"`` or ``"correlation"``.
+        search: ``"exact"`` for the exhaustive search, or a faster one that tries a part of a large pool:
+            ``"kick-out"``, ``"one-norm"`` or ``"correlation"``.
     """
 
     tag: ClassVar[int] = 1

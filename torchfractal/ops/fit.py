@@ -27,7 +27,7 @@ class Moments(NamedTuple):
     """Flat blocks prepared for dot products.
 
     Each block is lowered by its mean *rounded to a whole level*. That keeps sums small, and for 8-bit
-    images it keeps them exact, so results do not depend on the device, the batch or the thread count.
+    images free of rounding, so results do not depend on the device, the batch or the thread count.
     """
 
     pixels: Tensor  # [..., n]

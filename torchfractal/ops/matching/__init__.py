@@ -1,4 +1,4 @@
-"""Searches for the best domain of each range: the exact one, and approximate ones that shortlist."""
+"""Searches for the best domain of each range: the exhaustive one, and approximate ones that shortlist."""
 
 from torchfractal.ops.matching.branch_and_bound import Matches
 from torchfractal.ops.matching.exhaustive import search

@@ -10,7 +10,7 @@ from torchfractal._support.progress import track
 from torchfractal.ops.fit import FLAT, Moments, Rounding
 from torchfractal.ops.matching import Matches, search
 
-# A range tries 3 bands of 16, which keeps the classic images well within 1.3 dB of the exact search.
+# A range tries 3 bands of 16, which keeps the classic images well within 1.3 dB of exhaustive search.
 _BANDS, _TRIED = 16, 3
 # Small pools get fewer bands, since a band of a few domains costs more to set up than to search.
 _SMALLEST_BAND = 128

@@ -1,4 +1,4 @@
-"""The exact search: screen every pair with a matmul, then rescore the few groups that could win."""
+"""The exhaustive search: screen every pair with a matmul, then rescore the few groups that could win."""
 
 import torch
 from torch import Tensor
