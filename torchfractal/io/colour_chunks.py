@@ -1,4 +1,4 @@
-"""PNG's gAMA, cHRM, sRGB and cICP chunks, from Pillow's images and back. This imports no torch."""
+"""Converting PNG's colour chunks (gAMA, cHRM, sRGB, cICP) from and to Pillow's forms. Imports no torch."""
 
 import struct
 from collections.abc import Mapping
@@ -18,13 +18,16 @@ _UNIT = 100_000  # of gamma and chromaticities
 
 
 def chunks_of(image: Image.Image) -> Metadata:
-    """The colour chunks of an image. Pillow skips cICP, so that one is looked up in the image's file."""
+    """Return the colour chunks of a PIL image. Pillow skips cICP, so that one is read from its file."""
     chunks = from_info(image.info)
     return chunks._replace(cicp=chunks.cicp or _stored_cicp(image)) if image.format == "PNG" else chunks
 
 
 def from_info(info: Mapping[Any, Any]) -> Metadata:
-    """The chunks that ``info`` describes. Other values under these keys, such as PNG text, are no chunks."""
+    """Return the colour chunks that a PIL image's ``info`` describes.
+
+    Other values under the same keys, such as PNG text, are ignored.
+    """
     chunks: dict[str, Any] = {}
     for key in CHUNKS.keys() & info.keys():
         with suppress(TypeError, ValueError, OverflowError, struct.error):
@@ -33,7 +36,7 @@ def from_info(info: Mapping[Any, Any]) -> Metadata:
 
 
 def to_info(metadata: Metadata) -> dict[str, Any]:
-    """The chunks as Pillow's PNG reader gives them, and cICP as its four numbers."""
+    """Return the colour chunks as entries of a PIL image's ``info``, with cICP as its four numbers."""
     info: dict[str, Any] = {}
     if metadata.gamma:
         info["gamma"] = int.from_bytes(metadata.gamma, "big") / _UNIT
@@ -47,7 +50,10 @@ def to_info(metadata: Metadata) -> dict[str, Any]:
 
 
 def png_info(metadata: Metadata, given: Any = None) -> Any:
-    """The ``pnginfo`` that writes the chunks, after those ``given``, which Pillow then prefers."""
+    """Return a ``PngInfo`` that makes Pillow write the colour chunks.
+
+    The chunks of a ``given`` one come first, and Pillow then prefers them.
+    """
     from PIL.PngImagePlugin import PngInfo
 
     info = PngInfo()

@@ -1,4 +1,7 @@
-"""EXIF and XMP for pixels that have been turned upright, so that no viewer turns them again."""
+"""Reading and rewriting EXIF and XMP metadata.
+
+Pixels are turned upright on reading, so the orientation tag is reset, or a viewer would turn them again.
+"""
 
 import re
 import struct
@@ -24,13 +27,13 @@ _GEOREFERENCING = {33550, 33922, 34264, 50844}
 
 
 def exif_of(image: Image.Image, name: str) -> bytes | None:
-    """The EXIF of a loaded image. Warnings call the image ``name``."""
+    """Return a loaded PIL image's EXIF block with its orientation reset. Warnings call the image ``name``."""
     block = image.info.get("exif")
     return readable_exif(lambda: block if isinstance(block, bytes) else image.getexif(), name)
 
 
 def readable_exif(read: Callable[[], bytes | Image.Exif], name: str) -> bytes | None:
-    """``upright_exif`` of what ``read`` gives, or None and a warning if that is malformed."""
+    """Return the EXIF that ``read`` gives, with its orientation reset; if malformed, warn and return None."""
     try:
         return upright_exif(read())
     except Exception as error:  # Pillow raises a dozen types when it rewrites malformed tags.
@@ -39,13 +42,16 @@ def readable_exif(read: Callable[[], bytes | Image.Exif], name: str) -> bytes | 
 
 
 def xmp_of(image: Image.Image) -> bytes | None:
-    """The XMP of a loaded image."""
+    """Return a loaded PIL image's XMP packet with its orientation reset, or None if it has none."""
     packet = image.info.get("xmp") or image.info.get("XML:com.adobe.xmp")
     return upright_xmp(packet) if isinstance(packet, bytes | str) else None
 
 
 def upright_exif(exif: bytes | Image.Exif) -> bytes | None:
-    """The block without its prefix, stating no turn. Bytes are patched in place, as maker notes need."""
+    """Return an EXIF block with its orientation reset to upright, and without JPEG's prefix.
+
+    Bytes are patched in place, since rewriting the block would break the offsets in maker notes.
+    """
     if isinstance(exif, Image.Exif):
         tags = descriptive_tags(exif)
         return tags.tobytes().removeprefix(PREFIX) if tags else None
@@ -61,12 +67,15 @@ def upright_exif(exif: bytes | Image.Exif) -> bytes | None:
 
 
 def upright_xmp(xmp: bytes | str) -> bytes | None:
-    """The packet, stating no turn."""
+    """Return an XMP packet with its orientation reset to upright, or None if it is empty."""
     return _XMP_ORIENTATION.sub(rb"\g<1>1", xmp.encode() if isinstance(xmp, str) else xmp) or None
 
 
 def without_georeferencing(block: bytes | None) -> bytes | None:
-    """For an image that was cropped or resized, which those tags would put in the wrong place."""
+    """Remove GeoTIFF's georeferencing tags from an EXIF block, with a warning if it had any.
+
+    They would put a cropped or resized image in the wrong place on the map.
+    """
     tags = Image.Exif()
     try:
         tags.load(block or b"")
@@ -82,7 +91,7 @@ def without_georeferencing(block: bytes | None) -> bytes | None:
 
 
 def tags_of(image: Image.Image) -> Image.Exif:
-    """``image.getexif()``, or no tags if its block is not EXIF at all."""
+    """Return a PIL image's EXIF tags, which are empty if its block is not EXIF at all."""
     try:
         return image.getexif()
     except (SyntaxError, struct.error):
@@ -90,7 +99,7 @@ def tags_of(image: Image.Image) -> Image.Exif:
 
 
 def descriptive_tags(exif: Image.Exif) -> Image.Exif:
-    """A copy with only the tags that are true of the picture in any file."""
+    """Copy the EXIF tags that describe the picture, leaving out those that describe one file's layout."""
     tags = Image.Exif()
     for tag in exif.keys() - _LAYOUT:
         # A directory is a dict if it was built in memory, and else its place in the old file.
@@ -105,7 +114,7 @@ def descriptive_tags(exif: Image.Exif) -> Image.Exif:
 
 
 def stated_orientation(exif: bytes | Image.Exif | None, xmp: bytes | str | None) -> int:
-    """The orientation that Pillow would find in an image with this EXIF and XMP."""
+    """Return the EXIF orientation that Pillow would find in an image with this EXIF and XMP."""
     if isinstance(exif, Image.Exif):
         return exif.get(_ORIENTATION) or stated_orientation(None, xmp)
     holder = Image.new("1", (1, 1))

@@ -60,9 +60,9 @@ def read_picture(
     raw: bool = False,
     short_side: int | None = None,
 ) -> Picture:
-    """``as_picture`` of an image file, first reduced to any ``short_side``.
+    """Read an image file as a ``Picture``, reduced first if its shorter side is above ``short_side``.
 
-    A file that opens but is no image is a ``ValueError``.
+    The other options are those of ``as_picture``. A file that opens but is no image is a ``ValueError``.
     """
     with _reading(file) as opened:
         picture = _parse(opened, name_of(file), lossless or raw, metadata)
@@ -72,13 +72,17 @@ def read_picture(
 
 
 def read_raw(file: InputFile, *, lossless: bool, metadata: bool) -> Picture:
-    """``read_picture`` up to the conversion."""
+    """Read an image file as a raw ``Picture``, whose samples keep the file's dtype and range."""
     with _reading(file) as opened:
         return _parse(opened, name_of(file), lossless, metadata)
 
 
 def stated_shape(path: Path) -> tuple[Shape, int]:
-    """The shape and the bytes of a sample. A file that does not tell counts as a square of its bytes."""
+    """Return an image file's shape ``(C, H, W)`` and its bytes per sample, from its header alone.
+
+    A file whose header does not tell counts as a square 8-bit image with about as many pixels as it has
+    bytes.
+    """
     # Reading the file will report what is wrong with it.
     with suppress(Exception), warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -114,9 +118,9 @@ def write_image(image: Tensor, path: OutputFile, *, icc_profile: bytes | None = 
 
 
 def write_picture(picture: Picture, file: OutputFile, name: str | None = None) -> None:
-    """``write_image`` with all that describes the pixels. Raw pixels are written exactly, or are refused.
+    """Write a ``Picture`` to an image file, with its colour profile, metadata and palette.
 
-    Warnings call the file ``name``, or by its own.
+    Raw pixels are written exactly, or are refused. Warnings call the file ``name``, or by its own.
     """
     if not picture.raw:
         picture = picture._replace(pixels=_to_write(picture.pixels, file), raw=True)
@@ -131,7 +135,7 @@ def write_picture(picture: Picture, file: OutputFile, name: str | None = None) -
 
 @contextmanager
 def _reading(file: InputFile) -> Iterator[BinaryIO]:
-    """The file from its start. Whatever goes wrong once it is open is a ``ValueError`` that names it."""
+    """Open a file at its start, and turn any later failure into a ``ValueError`` that names the file."""
     # One on a disk is not read ahead, since most of it may be further frames.
     on_disk = isinstance(file, str | os.PathLike) and Path(file).is_file()
     with Path(name_of(file)).open("rb") if on_disk else io.BytesIO(read_file(file)) as opened:
@@ -144,7 +148,10 @@ def _reading(file: InputFile) -> Iterator[BinaryIO]:
 
 
 def _parse(file: BinaryIO, name: str, lossless: bool, metadata: bool) -> Picture:
-    """The raw picture. A format's reader returns None for other formats, and for what Pillow reads well."""
+    """Read a raw ``Picture`` with the first reader that takes the file, or else with Pillow.
+
+    A format's reader returns None for other formats, and for files that Pillow reads well.
+    """
     if _is_array(file):
         return Picture(array_pixels(np.lib.format.read_array(file, allow_pickle=False)), raw=True)
     for read in (png.read, tiff.read):
@@ -181,7 +188,7 @@ def _cause(error: Exception) -> str:
 
 
 def _to_write(pixels: Tensor, file: OutputFile) -> Tensor:
-    """An ordinary image in the dtype that files have for it. Any other stays as it is."""
+    """Convert an ordinary image to the dtype that its file stores. Other samples stay as they are."""
     if not is_in_range(pixels):
         return pixels
     if not pixels.is_floating_point():

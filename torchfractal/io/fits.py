@@ -1,4 +1,4 @@
-"""FITS images, of which Pillow ignores the sign, BZERO and BSCALE, and all planes but the first."""
+"""Reading FITS images. Pillow ignores their sign, BZERO and BSCALE, and all planes but the first."""
 
 import math
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}  # 
 
 
 class Unit(NamedTuple):
-    """A header and its data: an HDU."""
+    """One header and data unit (HDU) of a FITS file."""
 
     cards: dict[str, str]
     offset: int  # of the data
@@ -30,7 +30,7 @@ class Unit(NamedTuple):
 
     @property
     def axes(self) -> list[int]:
-        """Their lengths, from the width on."""
+        """The length of each axis, starting with the width."""
         return [int(self.cards[f"NAXIS{axis + 1}"]) for axis in range(int(self.cards["NAXIS"]))]
 
     @property
@@ -39,7 +39,7 @@ class Unit(NamedTuple):
 
     @property
     def size(self) -> int:
-        """The bytes of its data, without padding."""
+        """The size of the unit's data in bytes, without padding."""
         values = int(self.number("PCOUNT", 0)) + math.prod(self.axes) if self.axes else 0
         return self.dtype.itemsize * int(self.number("GCOUNT", 1)) * values
 
@@ -58,7 +58,7 @@ class Unit(NamedTuple):
 
 
 def images_of(file: IO[bytes]) -> list[Unit] | None:
-    """The units that hold an image, if this is a FITS file."""
+    """Return the HDUs of a FITS file that hold an image, or None if the file is not FITS."""
     if not start_of(file, 9).startswith(b"SIMPLE  ="):
         return None
     try:
@@ -68,7 +68,10 @@ def images_of(file: IO[bytes]) -> list[Unit] | None:
 
 
 def read_samples(file: IO[bytes], name: str) -> NDArray[Any] | None:
-    """The physical values of the first image, ``[H, W, C]``. Up to 16 planes are its bands."""
+    """Read a FITS file's first image as physical values ``[H, W, C]``, or return None if it is not FITS.
+
+    Up to 16 planes are read as bands.
+    """
     if (images := images_of(file)) is None:
         return None
     if not images:
@@ -88,7 +91,7 @@ def read_samples(file: IO[bytes], name: str) -> NDArray[Any] | None:
 
 
 def _unpacked(file: IO[bytes], unit: Unit, name: str) -> NDArray[Any]:
-    """Compressed tiles, in the few forms that Pillow reads."""
+    """Read a tile-compressed FITS image through Pillow, which supports only a few forms."""
     if (method := unit.cards.get("ZCMPTYPE")) == "GZIP_1":
         with suppress(OSError, ValueError), Image.open(file) as image:
             samples = np.asarray(image)
@@ -109,7 +112,7 @@ def _units(file: IO[bytes]) -> Iterator[Unit]:
 
 
 def _cards(file: IO[bytes]) -> Iterator[tuple[str, str]]:
-    """The keywords of one header, and their values without comments or quotes."""
+    """Yield the keywords of one FITS header, each with its value without comment or quotes."""
     while not (card := file.read(_CARD).decode("latin-1")).startswith("END     "):
         if len(card) < _CARD:
             raise ValueError("it is truncated: a FITS header has no end")
@@ -122,7 +125,11 @@ def _padded(size: int) -> int:
 
 
 def _physical(stored: NDArray[Any], unit: Unit) -> NDArray[Any]:
-    """``BZERO + BSCALE × stored``: integers of the other sign where that is its purpose, and else float64."""
+    """Convert stored FITS values to physical ones, ``BZERO + BSCALE × stored``.
+
+    Where BZERO only switches between signed and unsigned, the result is integers. Other scaled values are
+    float64.
+    """
     if not unit.is_scaled:
         return stored
     zero, scale = unit.number("BZERO", 0), unit.number("BSCALE", 1)

@@ -12,7 +12,7 @@ _NOT_PICTURES = {"BUFR", "EPS", "FRAC", "GRIB", "HDF5", "MPEG", "WMF"}
 
 
 def list_images(folder: Path) -> list[Path]:
-    """The files under ``folder`` that have the extension of an image."""
+    """List the files at any depth under ``folder`` that have the extension of a readable image."""
     formats = Image.registered_extensions()
     readable = Image.OPEN.keys() - _NOT_PICTURES
     suffixes = {suffix for suffix, name in formats.items() if name in readable}
@@ -20,9 +20,9 @@ def list_images(folder: Path) -> list[Path]:
 
 
 def list_files(folder: Path, suffixes: Set[str]) -> list[Path]:
-    """The files at any depth under ``folder``, sorted, that have one of these extensions in either case.
+    """List, in sorted order, the files at any depth under ``folder`` that have one of these extensions.
 
-    Hidden files and folders are skipped, and links to folders are not followed.
+    Case is ignored. Hidden files and folders are skipped, and links to folders are not followed.
     """
     found: list[Path] = []
     for parent, folders, files in os.walk(folder, onerror=_fail):

@@ -1,4 +1,4 @@
-"""A picture as the bytes of another format, and what that format cannot hold of it."""
+"""Serialising a picture to an image file format, and reporting what that format cannot hold."""
 
 import io
 from typing import Any
@@ -33,7 +33,7 @@ _SAVE_OPTIONS: dict[str, dict[str, Any]] = {
 
 
 def default_suffix(channels: int, dtype: torch.dtype, palette: Palette | None) -> str:
-    """The extension of the most usual format that keeps all the samples of such an image."""
+    """Return the extension of the most usual format that keeps all the samples of such an image."""
     if palette and "PNG" not in _KEEPS_MODE[palette.mode]:
         return ".tiff"
     if dtype not in (torch.uint8, torch.uint16):
@@ -43,7 +43,11 @@ def default_suffix(channels: int, dtype: torch.dtype, palette: Palette | None) -
 
 
 def serialise(picture: Picture, file_format: str) -> tuple[bytes, list[str]]:
-    """Raw pixels in one of Pillow's formats or ``"NPY"``, and each loss as a sentence without its subject."""
+    """Return a raw picture as the bytes of a file, and a list of what the format could not keep.
+
+    ``file_format`` is one of Pillow's names or ``"NPY"``. Each loss is worded to follow the file's name in a
+    warning.
+    """
     indexed, losses = picture.indexed, []
     if indexed and not _keeps_palette(indexed.palette, file_format):
         if indexed.palette.mode != "1":  # Black and white are all that those indices say.
@@ -81,7 +85,7 @@ def serialise(picture: Picture, file_format: str) -> tuple[bytes, list[str]]:
 
 
 def _check_holds(pixels: Tensor, file_format: str) -> None:
-    """Raise unless a format other than TIFF and NPY holds the channels and the dtype."""
+    """Raise unless the format, which is neither TIFF nor NPY, can hold the pixels' channels and dtype."""
     channels, deep = len(pixels), pixels.dtype == torch.uint16
     if channels > 4:
         raise ValueError(f"{file_format} cannot hold {channels} channels; use .tiff or .npy")
@@ -106,7 +110,7 @@ def _keeps_palette(palette: Palette, file_format: str) -> bool:
 
 
 def _kept(metadata: Metadata, file_format: str, losses: list[str]) -> Metadata:
-    """What the format holds of the metadata. The rest is added to ``losses``."""
+    """Return the metadata to write in this format, and add what it cannot hold to ``losses``."""
     chunks = [name.decode() for key, name in CHUNKS.items() if getattr(metadata, key)]
     if chunks and file_format != "PNG":
         losses.append(f"cannot hold what defines the colours ({', '.join(chunks)}); use .png to keep it")

@@ -1,4 +1,4 @@
-"""What callers pass as images and devices, checked once and brought to one form."""
+"""Checking the images and devices that callers pass, and converting the images to ``Picture``s."""
 
 import os
 from collections.abc import Sequence
@@ -31,10 +31,11 @@ _Image = TypeVar("_Image")
 def as_picture(
     image: ImageLike | Picture, *, lossless: bool = False, metadata: bool = False, raw: bool = False
 ) -> Picture:
-    """One image as a Picture. A tensor stays on its device; the caller's data is never modified.
+    """Convert one image of any accepted kind to a ``Picture``.
 
-    ``lossless`` and ``metadata`` are those of ``encode``, and say what else to keep. ``raw`` keeps all that
-    ``lossless`` does, and leaves the samples in the source's dtype, whatever their range.
+    A tensor stays on its device, and the caller's data is never modified. ``lossless`` and ``metadata`` are
+    those of ``encode``, and say what else to keep. ``raw`` keeps all that ``lossless`` does, and leaves the
+    samples in the source's dtype, whatever their range.
     """
     if raw:
         return raw_picture(_check_precision(image), lossless=True, metadata=metadata)
@@ -52,7 +53,7 @@ def as_pictures(
     metadata: bool = False,
     raw: bool = False,
 ) -> tuple[list[Picture], bool]:
-    """The Pictures of an image or a batch, and whether it was a batch.
+    """Convert an image or a batch to a list of ``Picture``s, and return whether it was a batch too.
 
     A batch is an ``[N, C, H, W]`` tensor, an ``[N, H, W, C]`` array, or a list or tuple of images.
     """
@@ -68,7 +69,7 @@ def as_pictures(
 def unbatched(
     images: ImageLike | Picture | Sequence[ImageLike | Picture],
 ) -> tuple[list[ImageLike | Picture], bool]:
-    """The images of a batch, or the one image, and whether it was a batch."""
+    """Return a list of the images of a batch, or of the one image, and whether it was a batch."""
     if isinstance(images, Tensor | np.ndarray) and images.ndim == 4:
         return list(_stacked_pixels(images)) if len(images) else [], True
     if isinstance(images, Sequence) and not isinstance(images, str | bytes | Picture):
@@ -77,7 +78,10 @@ def unbatched(
 
 
 def raw_picture(image: ImageLike | Picture, *, lossless: bool = False, metadata: bool = False) -> Picture:
-    """``as_picture`` up to the conversion: a raw Picture. ``lossless`` only adds warnings."""
+    """Convert one image to a raw ``Picture``, whose samples keep the source's dtype and range.
+
+    ``lossless`` only adds warnings.
+    """
     if isinstance(image, Picture):
         return image._replace(raw=True)
     if isinstance(image, Tensor):
@@ -96,7 +100,7 @@ def raw_picture(image: ImageLike | Picture, *, lossless: bool = False, metadata:
 
 
 def resolve_device(device: Device, default: torch.device) -> torch.device:
-    """The device to work on: ``default`` for None, otherwise ``device`` once it is known to be usable."""
+    """Return the device to work on: ``default`` for None, otherwise ``device``, checked to be usable."""
     if device is None:
         _check_not_forked(default)
         return default

@@ -1,4 +1,4 @@
-"""The JPEG 2000 files that Pillow shifts, narrows or does not open: deep, signed, or of over four bands."""
+"""Reading JPEG 2000 files that Pillow would alter or refuse: deep, signed, or with over four bands."""
 
 import struct
 from typing import IO, Any, NamedTuple
@@ -13,12 +13,16 @@ _CMYK = b"colr\1\0\0\0\0\0\x0c"
 
 
 class Component(NamedTuple):
+    """The sample format of one band of a JPEG 2000 image."""
+
     bits: int
     is_signed: bool
     is_subsampled: bool
 
 
 class Header(NamedTuple):
+    """The size and the bands that a JPEG 2000 file states."""
+
     height: int
     width: int
     components: list[Component]
@@ -26,20 +30,20 @@ class Header(NamedTuple):
 
     @property
     def is_changed_by_pillow(self) -> bool:
-        """Pillow shifts samples to fill 8 bits, or 16 for grey, and offsets signed ones."""
+        """Whether Pillow alters the samples: it fills 8 bits (16 for grey), and offsets signed ones."""
         kinds = {component[:2] for component in self.components}
         return not (kinds == {(8, False)} or (kinds == {(16, False)} and len(self.components) == 1))
 
     @property
     def is_for_pillow(self) -> bool:
-        """Whether Pillow gives its samples, or it takes Pillow to make a picture of them."""
+        """Whether to read the file with Pillow, which either keeps its samples or must convert them."""
         first, bands = self.components[0], len(self.components)
         is_picture = self.is_cmyk or first.is_subsampled or first.bits < 8 or len(set(self.components)) > 1
         return bands <= 4 and (is_picture or not self.is_changed_by_pillow)
 
 
 def header_of(file: IO[bytes]) -> Header | None:
-    """The header, if the file starts with a whole one."""
+    """Parse a JPEG 2000 header, or return None unless the file starts with a whole one."""
     start, is_cmyk = start_of(file, len(_JP2)), False
     if start == _JP2:
         is_cmyk = _seek_codestream(file)
@@ -59,7 +63,10 @@ def header_of(file: IO[bytes]) -> Header | None:
 
 
 def read_samples(file: IO[bytes], name: str) -> NDArray[Any] | None:
-    """``[H, W]`` or ``[H, W, C]`` with the file's values."""
+    """Read a JPEG 2000 file's unaltered samples, ``[H, W]`` or ``[H, W, C]``.
+
+    Returns None for other formats, and for files that are left to Pillow.
+    """
     if (header := header_of(file)) is None or header.is_for_pillow:
         return None
     check_shape(len(header.components), header.height, header.width)

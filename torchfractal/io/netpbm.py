@@ -1,4 +1,4 @@
-"""The PGM, PPM and PFM files that Pillow rescales, gives another dtype, or does not open."""
+"""Reading the PGM, PPM and PFM files that Pillow would rescale, give another dtype, or refuse."""
 
 import re
 from typing import IO, Any, NamedTuple
@@ -17,9 +17,13 @@ _BILEVEL, _PLAIN, _COLOUR, _FLOAT = b"14", b"123", b"36F", b"fF"
 
 
 class Header(NamedTuple):
+    """The header of a Netpbm or PFM file."""
+
     kind: bytes  # the character after P
     shape: tuple[int, int, int]  # height, width, channels
-    maximum: float  # white; or in a PFM file a scale, which is negative if the file is little-endian
+    maximum: (
+        float  # the maximum value; or in a PFM file a scale, which is negative if the file is little-endian
+    )
     size: int
 
     @property
@@ -30,14 +34,14 @@ class Header(NamedTuple):
 
     @property
     def end(self) -> int:
-        """Where the samples of a binary file end."""
+        """The offset at which the samples of a binary file end."""
         height, width, channels = self.shape
         row = -(-width // 8) if self.kind in _BILEVEL else width * channels * self.dtype.itemsize
         return self.size + height * row
 
     @property
     def is_for_pillow(self) -> bool:
-        """Whether Pillow gives its values in its dtype."""
+        """Whether to read the file with Pillow, which then keeps its values and its dtype."""
         return self.kind in _BILEVEL + b"f" or (self.maximum == 255 and self.kind != b"F")
 
     @property
@@ -47,7 +51,7 @@ class Header(NamedTuple):
 
 
 def header_of(file: IO[bytes]) -> Header | None:
-    """The header, if the file starts with one."""
+    """Parse a Netpbm or PFM header, or return None unless the file starts with one."""
     if start_of(file, 1) != b"P" or not (found := _HEADER.match(start := start_of(file, _LONGEST_HEADER))):
         return None
     kind, width, height = found.groups()
@@ -67,7 +71,10 @@ def has_more_frames(file: IO[bytes], header: Header) -> bool:
 
 
 def read_samples(file: IO[bytes], name: str) -> NDArray[Any] | None:
-    """``[H, W, C]`` with the file's values, whatever its white."""
+    """Read a PGM, PPM or PFM file's samples ``[H, W, C]``, without scaling them by its maximum value.
+
+    Returns None for other formats, and for files that are left to Pillow.
+    """
     header = header_of(file)
     if header is None or header.is_for_pillow:
         return None

@@ -14,7 +14,7 @@ from torchfractal.images.picture import Picture
 
 
 class _Turn(NamedTuple):
-    """A transposition if asked for, and then the direction of the rows and of the columns."""
+    """The steps that undo an EXIF orientation: an optional transposition, then a flip (−1) of each axis."""
 
     transposes: bool
     down: int
@@ -33,7 +33,7 @@ TURNS = {
 
 
 def upright(picture: Picture, orientation: int) -> Picture:
-    """A picture on the CPU as it is to be shown, with its indices and its resolution."""
+    """Rotate and flip a CPU picture by its EXIF orientation, with its palette indices and its resolution."""
     if (turn := TURNS.get(orientation)) is None:
         return picture
     indexed, metadata = picture.indexed, picture.metadata
@@ -45,7 +45,7 @@ def upright(picture: Picture, orientation: int) -> Picture:
 
 
 def turned(resolution: Resolution | None, orientation: int) -> Resolution | None:
-    """The resolution of the upright picture."""
+    """Return the resolution after applying an EXIF orientation, which may swap x and y."""
     if resolution and orientation in TURNS and TURNS[orientation].transposes:
         return resolution._replace(x=resolution.y, y=resolution.x)
     return resolution

@@ -1,4 +1,4 @@
-"""Pillow images to pixels and back, with a warning for whatever cannot be kept."""
+"""Converting PIL images to pictures and back, with a warning for whatever cannot be kept."""
 
 import io
 from contextlib import suppress
@@ -48,10 +48,11 @@ def from_pil(
     orientation: int = 1,
     raw: bool = False,
 ) -> Picture:
-    """Upright grey, grey and alpha, RGB or RGBA pixels. Warnings call the image ``name``.
+    """Convert a PIL image to an upright ``Picture`` of grey, grey and alpha, RGB or RGBA pixels.
 
-    ``lossless`` also keeps a palette and its indices, and ``metadata`` EXIF, XMP, text and the resolution.
-    An EXIF ``orientation`` that turns the image takes the place of its own. ``raw`` is as in ``as_picture``.
+    ``lossless`` also keeps a palette and its indices, and ``metadata`` EXIF, XMP, text and the resolution. An
+    EXIF ``orientation`` that turns the image takes the place of its own. ``raw`` is as in ``as_picture``.
+    Warnings call the image ``name``.
     """
     picture = raw_from_pil(image, name, lossless=lossless or raw, metadata=metadata, orientation=orientation)
     return picture if raw else converted(picture, lossless)
@@ -66,7 +67,10 @@ def raw_from_pil(
     orientation: int = 1,
     samples: NDArray[Any] | None = None,
 ) -> Picture:
-    """``from_pil`` up to the conversion. ``samples``, ``[H, W, C]``, take the place of Pillow's."""
+    """Convert a PIL image to an upright raw ``Picture``, whose samples keep their dtype and range.
+
+    ``samples``, ``[H, W, C]``, take the place of Pillow's. The other options are those of ``from_pil``.
+    """
     # Loading may close the file, and forgets its layout. A TIFF also turns itself upright, and drops the tag.
     kept, rawmode = chunks_of(image), pillow_losses.rawmode_of(image)
     tiff_orientation = getattr(image, "tag_v2", {}).get(ExifTags.Base.Orientation, 1)
@@ -99,7 +103,10 @@ def raw_from_pil(
 
 
 def to_pil(pixels: Tensor) -> Image.Image:
-    """An L, LA, RGB, RGBA or I;16 image of ``[C, H, W]`` or ``[H, W]`` pixels. Floats round to 8 bits."""
+    """Convert ``[C, H, W]`` or ``[H, W]`` pixels to an L, LA, RGB, RGBA or I;16 PIL image.
+
+    Floats are rounded to 8 bits.
+    """
     pixels = rounded(checked_pixels(tensor_pixels(pixels)))
     if len(pixels) > 4:
         raise ValueError(f"Pillow holds at most 4 channels, got {len(pixels)}; use a .tiff or .npy file")
@@ -109,34 +116,37 @@ def to_pil(pixels: Tensor) -> Image.Image:
 
 
 def pil_of(picture: Picture) -> Image.Image:
-    """``to_pil`` of the pixels, or the palette image if there is one."""
+    """Convert a ``Picture`` to a PIL image, which is a palette image if the picture has a palette."""
     return indexed_to_pil(picture.indexed) if picture.indexed else to_pil(picture.pixels)
 
 
 def saved(image: Image.Image, file_format: str, **options: Any) -> bytes:
-    """The file that Pillow writes."""
+    """Save a PIL image in memory, and return the file's bytes."""
     buffer = io.BytesIO()
     image.save(buffer, file_format, **options)
     return buffer.getvalue()
 
 
 def rounded(pixels: Tensor) -> Tensor:
-    """Checked pixels, with floats as uint8."""
+    """Round floats in [0, 1] to uint8. Integer pixels are returned as they are."""
     return (pixels * 255).round_().to(torch.uint8) if pixels.is_floating_point() else pixels
 
 
 def pillow_holds(pixels: Tensor) -> bool:
-    """Whether one of the modes of ``to_pil`` has this dtype and these channels."""
+    """Whether a PIL image can hold these pixels: up to four channels of uint8, or one of uint16."""
     return len(pixels) <= {torch.uint8: 4, torch.uint16: 1}.get(pixels.dtype, 0)
 
 
 def is_for_inks_or_lab(profile: bytes) -> bool:
-    """Whether an ICC profile is one that must never be attached to RGB pixels."""
+    """Whether an ICC profile describes CMYK or Lab, and so must never be attached to RGB pixels."""
     return profile[16:20] in (b"CMYK", b"Lab ")
 
 
 def stated_resolution(density: Any, per_inch: bool) -> Resolution | None:
-    """The resolution of a pair of numbers, if they are one. Files state 1 by 1 where they know none."""
+    """Convert a file's pair of pixel densities to a ``Resolution``, or to None if they are not valid.
+
+    Files state 1 by 1 where the resolution is unknown, so that gives None too.
+    """
     if not isinstance(density, tuple | list):  # It may be a PNG's text under the same key.
         return None
     with suppress(TypeError, ValueError, ZeroDivisionError):
@@ -147,7 +157,10 @@ def stated_resolution(density: Any, per_inch: bool) -> Resolution | None:
 
 
 def _resolution_of(image: Image.Image) -> Resolution | None:
-    """That of PNG's pHYs, of TIFF's tags, of JFIF, or else the ``dpi`` in ``info``."""
+    """Return the resolution that a PIL image's file states, ignoring the defaults that Pillow makes up.
+
+    It comes from PNG's pHYs, TIFF's tags, JFIF, or else the ``dpi`` in ``info``.
+    """
     info = image.info
     if image.format in ("JPEG", "MPO") and info.get("jfif_unit") not in (1, 2):
         # Pillow's dpi is then 72, or that of the EXIF, which is kept apart.
@@ -158,14 +171,14 @@ def _resolution_of(image: Image.Image) -> Resolution | None:
 
 
 def _gives(indexed: Indexed, pixels: Tensor) -> bool:
-    """Whether a decoder would find the same colours as Pillow did."""
+    """Whether looking the indices up in the palette, as a decoder will, gives the pixels that Pillow did."""
     mode, entry_mode, _, transparency = indexed.palette
     has_alpha = mode == "PA" or entry_mode == "RGBA" or transparency is not None
     return has_alpha == (len(pixels) == 4) and torch.equal(colours(indexed, len(pixels)), pixels)
 
 
 def _apply_profile(image: Image.Image, profile: bytes, name: str) -> Image.Image:
-    """Convert to sRGB through a CMYK or Lab profile."""
+    """Convert a PIL image to sRGB through its CMYK or Lab profile."""
     from PIL import ImageCms  # Some builds of Pillow lack it, and few images need it.
 
     try:
@@ -177,7 +190,10 @@ def _apply_profile(image: Image.Image, profile: bytes, name: str) -> Image.Image
 
 
 def _samples(image: Image.Image, rawmode: str, keep_colour: bool) -> NDArray[Any]:
-    """The samples as ``[H, W]`` or ``[H, W, C]``: never palette indices, inks or premultiplied colour."""
+    """Return a PIL image's samples as ``[H, W]`` or ``[H, W, C]``.
+
+    Palette indices, CMYK and premultiplied alpha are converted to plain grey or RGB, with any alpha.
+    """
     if image.mode in ("P", "PA"):  # A copy, since converting writes the transparency into the palette.
         samples = np.asarray(image.copy().convert("RGBA" if image.has_transparency_data else "RGB"))
         grey = samples.shape[2] == 3 and not keep_colour and (samples == samples[..., :1]).all()

@@ -1,6 +1,7 @@
-"""What Pillow does not show of a file, format by format. ``docs/images.md`` has the table.
+"""Warning of the frames, bands and bit depth that Pillow loses when it reads each format.
 
-Loading an image makes Pillow forget the file's layout, so most checks read the file's header.
+``docs/images.md`` has the table. Loading an image makes Pillow forget the file's layout, so most checks read
+the file's header.
 """
 
 import re
@@ -32,7 +33,7 @@ _INVERTED = re.compile(r"L;[24]?IR?")
 
 
 def warn_of_frames(image: Image.Image, name: str) -> None:
-    """Warn if the file has other frames. Overviews, masks, thumbnails and an icon's sizes are none."""
+    """Warn if a PIL image's file has other frames, besides overviews, masks, thumbnails or icon sizes."""
     with suppress(ValueError):  # Counting needs the file, which the caller may have closed after loading.
         if image.format == "PSD":
             if (layers := getattr(image, "n_frames", 1)) > 1:
@@ -67,7 +68,7 @@ def warn_of_samples(image: Image.Image, name: str, lossless: bool) -> None:
 
 
 def rawmode_of(image: Image.Image) -> str:
-    """Pillow's name for the layout of the file's samples, until the image is loaded."""
+    """Return Pillow's raw mode, its name for the layout of the file's samples. It is empty after loading."""
     arguments = tiles[0][3] if (tiles := getattr(image, "tile", None)) else None
     rawmode = arguments[0] if isinstance(arguments, tuple) and arguments else arguments
     return rawmode if isinstance(rawmode, str) else ""
@@ -95,7 +96,7 @@ def _netpbm_frames(file: IO[bytes]) -> str | None:
 
 
 def _dds_frames(file: IO[bytes]) -> int:
-    """The faces of a cube map, the slices of a volume, and the textures of an array."""
+    """Count a DDS file's images: the faces of a cube map, slices of a volume, and textures of an array."""
     header = file.read(148).ljust(148, b"\0")
     depth, shape, textures = struct.unpack_from("<24xI84xI24xI", header)
     slices = depth if shape & 0x200000 else (shape & 0xFC00).bit_count()
@@ -120,7 +121,7 @@ def _converted_from(image: Image.Image) -> str | None:
 
 
 def _loss(image: Image.Image) -> str | None:
-    """The cause and the remedy, as a sentence without its subject."""
+    """Describe what Pillow loses of this image and the remedy, worded to follow its name; None if nothing."""
     if check := _BY_IMAGE.get(image.format):
         return check(image)
     if check_file := _BY_FILE.get(image.format):
@@ -261,7 +262,7 @@ def _dds(image: Image.Image, file: IO[bytes]) -> str | None:
 
 
 def _bmp(image: Image.Image, file: IO[bytes]) -> str | None:
-    """The fourth byte of a pixel is unused by the format, but Pillow itself writes alpha there."""
+    """Report data in the fourth byte of a 32-bit BMP, which Pillow ignores though it writes alpha there."""
     offset, bits, compression = struct.unpack("<10xI14xHI", file.read(34))
     if (bits, compression, image.mode) != (32, 0, "RGB"):
         return None

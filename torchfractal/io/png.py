@@ -1,4 +1,4 @@
-"""PNG files. Pillow reads and writes them, but for the samples of 16-bit colour, which it cannot hold."""
+"""Reading and writing PNG files: with Pillow, and with imagecodecs for 16-bit colour, which Pillow lacks."""
 
 import io
 import struct
@@ -19,7 +19,7 @@ _METRES_PER_INCH = 0.0254
 
 
 def read(file: IO[bytes], name: str, *, lossless: bool, metadata: bool) -> Picture | None:
-    """The raw picture of a PNG file."""
+    """Read a PNG file as a raw ``Picture``, or return None if the file is not PNG."""
     if not (header := start_of(file, 32)).startswith(png_chunks.SIGNATURE):
         return None
     with Image.open(file) as image:  # This applies the limit on pixels.
@@ -31,7 +31,7 @@ def read(file: IO[bytes], name: str, *, lossless: bool, metadata: bool) -> Pictu
 
 
 def serialise(picture: Picture) -> bytes:
-    """The file of 1 to 4 channels of uint8 or uint16."""
+    """Return the bytes of a PNG file for a picture with 1 to 4 channels of uint8 or uint16."""
     block, resolution = picture.metadata.exif, picture.metadata.resolution
     options = {
         "icc_profile": picture.icc_profile,
@@ -49,7 +49,7 @@ def serialise(picture: Picture) -> bytes:
 
 
 def _decoded(file: IO[bytes]) -> NDArray[Any]:
-    """``[H, W, C]``, with a transparent colour as alpha."""
+    """Decode a 16-bit colour PNG to ``[H, W, C]``. A transparent colour becomes an alpha channel."""
     import imagecodecs
 
     with without_log("imagecodecs"):
@@ -57,7 +57,7 @@ def _decoded(file: IO[bytes]) -> NDArray[Any]:
 
 
 def _chunks(metadata: Metadata) -> Any:
-    """The ``pnginfo`` with the colour chunks, XMP and text."""
+    """Return a ``PngInfo`` that makes Pillow write the colour chunks, XMP and text."""
     info = png_info(metadata)
     if metadata.xmp:
         info.add_itxt(XMP_KEYWORD, metadata.xmp)
@@ -70,14 +70,14 @@ def _chunks(metadata: Metadata) -> Any:
 
 
 def _ancillary(png: bytes) -> bytes:
-    """The chunks of a file that describe its pixels."""
+    """Extract a PNG file's ancillary chunks, which hold its colour profile and metadata."""
     file = io.BytesIO(png)
     chunks = ((kind, file.read(length)) for kind, length in png_chunks.walk(file))
     return b"".join(png_chunks.chunk(kind, data) for kind, data in chunks if kind[:1].islower())
 
 
 def _physical_size(resolution: Resolution) -> bytes:
-    """The pHYs chunk, which Pillow writes only with a unit."""
+    """Build the pHYs chunk for a resolution. Pillow writes that chunk only with a unit."""
     x, y, per_inch = resolution
     counts = (max(round(density / _METRES_PER_INCH if per_inch else density), 1) for density in (x, y))
     return png_chunks.chunk(b"pHYs", struct.pack(">IIB", *counts, per_inch))

@@ -1,4 +1,4 @@
-"""The chunks of a PNG file. This imports no torch."""
+"""Walking, building and inserting the chunks of a PNG file. Imports no torch."""
 
 import re
 import zlib
@@ -13,7 +13,10 @@ DEEP_COLOUR = re.compile(rb"\0\0\0\x0dIHDR.{8}\x10[\x02\x04\x06]", re.DOTALL)
 
 
 def walk(file: IO[bytes]) -> Iterator[tuple[bytes, int]]:
-    """The type and the length of each chunk, with the file at its data. Any other format has none."""
+    """Yield the type and length of each PNG chunk, with the file positioned at the chunk's data.
+
+    A file of any other format yields nothing.
+    """
     file.seek(0)
     if file.read(len(SIGNATURE)) != SIGNATURE:
         return
@@ -24,10 +27,10 @@ def walk(file: IO[bytes]) -> Iterator[tuple[bytes, int]]:
 
 
 def chunk(kind: bytes, data: bytes) -> bytes:
-    """A chunk with its length and its checksum."""
+    """Build a PNG chunk from its type and data, adding the length and the checksum."""
     return len(data).to_bytes(4, "big") + kind + data + zlib.crc32(kind + data).to_bytes(4, "big")
 
 
 def inserted(png: bytes, chunks: bytes) -> bytes:
-    """The file with more chunks after its header."""
+    """Return a PNG file with ``chunks`` inserted after its header."""
     return png[:_HEADER_END] + chunks + png[_HEADER_END:]

@@ -1,4 +1,4 @@
-"""PNG's tEXt, zTXt and iTXt chunks, from Pillow's images and back. This imports no torch."""
+"""Converting PNG's text chunks (tEXt, zTXt, iTXt) from and to Pillow's forms. Imports no torch."""
 
 from collections.abc import Iterable, Mapping
 from typing import IO, Any
@@ -15,12 +15,12 @@ _KEPT_APART = {XMP_KEYWORD, "exif", "Raw profile type exif"}
 
 
 def text_of(image: Image.Image) -> tuple[Text, ...]:
-    """The text of a loaded PNG or ``.frac`` image. Pillow shows only the last entry under each keyword."""
+    """Return the text entries of a loaded PNG or ``.frac`` image. Pillow keeps only each keyword's last."""
     return _entries(getattr(image, "text", None) or {})
 
 
 def stored_text(file: IO[bytes]) -> tuple[Text, ...]:
-    """All the text of a PNG file."""
+    """Read every text entry of a PNG file, including those that repeat a keyword."""
     from PIL.PngImagePlugin import PngStream
 
     stream = PngStream(file)  # It limits what the chunks may inflate to.
@@ -34,7 +34,7 @@ def stored_text(file: IO[bytes]) -> tuple[Text, ...]:
 
 
 def as_dict(entries: Iterable[Text]) -> dict[str, str]:
-    """The entries as Pillow's PNG reader gives them."""
+    """Convert text entries to the dictionary that Pillow's PNG reader would give."""
     from PIL.PngImagePlugin import iTXt
 
     return {

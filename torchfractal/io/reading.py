@@ -1,4 +1,4 @@
-"""What the readers of all formats share: their limits, their warning of frames, and quiet libraries."""
+"""Helpers for the readers of all formats: size checks, the warning of dropped frames, and log filtering."""
 
 import logging
 import threading
@@ -14,7 +14,7 @@ from torchfractal.images.picture import USE_ZARR
 
 
 def start_of(file: IO[bytes], size: int) -> bytes:
-    """Up to ``size`` first bytes of a file."""
+    """Read the first ``size`` bytes of a file, or all of it for −1."""
     file.seek(0)
     return file.read(size)
 
@@ -33,7 +33,7 @@ def check_length(file: IO[bytes], end: int) -> None:
 
 
 def warn_of_frames(name: str, frames: int | str, kept: int = 0) -> None:
-    """Say that of more than one frame, only the one with this index is read."""
+    """Warn that only frame ``kept``, counted from 0, is read, unless the file has just one frame."""
     if frames != 1:
         warn(
             f"{name} has {frames} frames, and only frame {kept + 1} can be kept; "
@@ -44,7 +44,7 @@ def warn_of_frames(name: str, frames: int | str, kept: int = 0) -> None:
 
 @contextmanager
 def without_log(library: str) -> Iterator[None]:
-    """Drop what a library logs in this thread. It remarks on sound files, straight to standard error."""
+    """Suppress a library's log messages in this thread, which would remark on valid files to stderr."""
     logger, thread = logging.getLogger(library), threading.get_ident()
 
     def is_from_another_thread(record: logging.LogRecord) -> bool:

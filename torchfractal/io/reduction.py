@@ -1,4 +1,4 @@
-"""Making an image smaller before it is coded."""
+"""Downscaling an image before it is encoded, for ``--short-side``."""
 
 import torch
 
@@ -15,9 +15,10 @@ _MOST_CLASSES, _REPEATED_SHARE = 64, 0.8
 
 
 def reduced(picture: Picture, short_side: int, *, lossless: bool) -> Picture:
-    """A raw picture whose shorter side is at most ``short_side``, sized as by torchvision's ``Resize``.
+    """Downscale a raw picture so that its shorter side is at most ``short_side``.
 
-    A palette image takes the nearest pixels, and any other is filtered.
+    The size is that of torchvision's ``Resize``. A palette image takes the nearest pixels, and any other is
+    filtered.
     """
     pixels, indexed, metadata = picture.pixels, picture.indexed, picture.metadata
     _, height, width = pixels.shape

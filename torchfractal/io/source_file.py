@@ -1,4 +1,4 @@
-"""The file behind a Pillow image, for what Pillow does not tell of it. This imports no torch."""
+"""Reaching the file behind a PIL image, to read what Pillow does not expose. Imports no torch."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
@@ -9,7 +9,10 @@ from PIL import Image
 
 
 def source_file(image: Image.Image) -> AbstractContextManager[IO[bytes] | None]:
-    """The file at its start, or None if it is gone. One that the image holds is put back afterwards."""
+    """Open the file that a PIL image was read from, at its start; the context gives None if it is gone.
+
+    A file that the image still holds is returned to its position afterwards.
+    """
     # Once an image is loaded, Pillow has closed a file that it opened, but may hold one that it was given.
     for attribute in ("_fp", "fp"):
         with suppress(AttributeError, OSError, ValueError):

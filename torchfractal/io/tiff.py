@@ -1,4 +1,4 @@
-"""TIFF files. Pillow reads and writes ordinary pictures, and tifffile all others, as they are."""
+"""Reading and writing TIFF files: ordinary pictures with Pillow, and all others, unaltered, with tifffile."""
 
 from __future__ import annotations
 
@@ -50,7 +50,7 @@ _CLASSIC_BYTES = 2**32 - 2**26  # more samples need BigTIFF
 
 
 def read(file: IO[bytes], name: str, *, lossless: bool, metadata: bool) -> Picture | None:
-    """The raw picture of the first image in a TIFF file."""
+    """Read a TIFF file's first image as a raw ``Picture``, or return None if tifffile finds no image."""
     if start_of(file, 4) not in _SIGNATURES:
         return None
     with tiff_pages.layout_of(file) as layout:
@@ -79,7 +79,7 @@ def read(file: IO[bytes], name: str, *, lossless: bool, metadata: bool) -> Pictu
 
 
 def serialise(picture: Picture) -> bytes:
-    """The uncompressed file of 1 to 16 channels of any dtype that NumPy has."""
+    """Return the bytes of an uncompressed TIFF file for 1 to 16 channels of any dtype that NumPy has."""
     tags = _tags(picture.metadata)
     if pillow_holds(picture.pixels):
         options = {"exif": tags.tobytes()} if tags else {}
@@ -98,7 +98,7 @@ def serialise(picture: Picture) -> bytes:
 
 
 def kept_exif(picture: Picture, losses: list[str]) -> bytes | None:
-    """What ``serialise`` can write of the EXIF. The rest is added to ``losses``."""
+    """Return the part of a picture's EXIF that ``serialise`` can write, and add the rest to ``losses``."""
     if not (block := picture.metadata.exif) or pillow_holds(picture.pixels):
         return block
     if picture.pixels.nbytes > _CLASSIC_BYTES:
@@ -116,7 +116,7 @@ def kept_exif(picture: Picture, losses: list[str]) -> bytes | None:
 
 
 def _is_for_pillow(page: TiffPage) -> bool:
-    """Whether it is a picture, whose palette, inks or polarity Pillow applies, rather than plain samples."""
+    """Whether to read a page with Pillow, which applies a palette, inks or polarity, instead of tifffile."""
     if isinstance(page.index, tuple) or page.is_subifd or page.imagedepth > 1:
         return False
     if page.parent.is_bigtiff and page.parent.byteorder == ">":  # Pillow misreads its directory.
@@ -149,7 +149,7 @@ def _check_supported(page: TiffPage) -> None:
 
 
 def _warn_of_omissions(layout: tiff_pages.Layout, name: str) -> None:
-    """Warn of what is not kept beside the exact samples."""
+    """Warn of what a lossless encoding still drops from a TIFF file: its mask, and a palette's low bits."""
     if tiff_pages.has_mask(layout):
         warn(f"the mask of {name} is not kept; give its pixels a no-data value, or store it by itself")
     if layout.page.photometric == _PALETTE and (colours := layout.page.colormap) is not None:
@@ -159,7 +159,7 @@ def _warn_of_omissions(layout: tiff_pages.Layout, name: str) -> None:
 
 
 def _warn_of_meaning(page: TiffPage, name: str) -> None:
-    """Warn of samples that are exact, but will be taken for grey or RGB, with alpha apart."""
+    """Warn if samples are kept exactly but their colour space or premultiplied alpha is not recorded."""
     became_rgb = page.photometric == _YCBCR and page.compression in _JPEG
     if page.photometric not in (_MIN_IS_WHITE, _MIN_IS_BLACK, _RGB) and not became_rgb:
         warn(f"the {_named(page.photometric)} samples of {name} are kept as bands, not turned into colours")
@@ -179,7 +179,7 @@ def _bytes_of(page: TiffPage, tag: int) -> bytes | None:
 
 
 def _exif_of(file: IO[bytes], page: TiffPage, name: str) -> bytes | None:
-    """The descriptive tags, as Pillow gives them for an ordinary picture."""
+    """Return a page's descriptive tags as an EXIF block, as Pillow gives them for an ordinary picture."""
     tags = Image.Exif()
     tags.endian, tags.bigtiff = page.parent.byteorder, page.parent.is_bigtiff
     if tags.bigtiff and tags.endian == ">":
@@ -216,7 +216,7 @@ def _tags(metadata: Metadata) -> Image.Exif:
 
 
 def _written(picture: Picture) -> bytes:
-    """The file from tifffile, with all but the EXIF."""
+    """Write a picture with tifffile, with all its metadata but the EXIF, and return the file's bytes."""
     import tifffile
 
     pixels, xmp, resolution = picture.pixels, picture.metadata.xmp, picture.metadata.resolution

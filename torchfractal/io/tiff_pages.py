@@ -1,4 +1,4 @@
-"""Which pages of a TIFF file are the bands of its first image, and how many frames it has."""
+"""Finding and reading the pages of a TIFF file that make up its first image, and counting its frames."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _MOST_OME_PLANES = 1 << 22
 
 
 class Layout(NamedTuple):
-    """The first image of an open file."""
+    """The pages of an open TIFF file that make up its first image, and the file's number of frames."""
 
     series: TiffPageSeries
     planes: list[int]  # the pages of the series that it takes
@@ -43,7 +43,10 @@ class Layout(NamedTuple):
 
 @contextmanager
 def layout_of(file: IO[bytes]) -> Iterator[Layout | None]:
-    """The layout, or None if tifffile finds no image. Other files of an OME dataset are never opened."""
+    """Open a TIFF file and give the ``Layout`` of its first image, or None if tifffile finds no image.
+
+    Other files of an OME dataset are never opened.
+    """
     import tifffile
 
     with without_log("tifffile"):
@@ -57,7 +60,7 @@ def layout_of(file: IO[bytes]) -> Iterator[Layout | None]:
 
 
 def read_samples(file: IO[bytes], layout: Layout) -> NDArray[Any]:
-    """The first image as ``[H, W, C]``."""
+    """Read the samples of a TIFF file's first image as ``[H, W, C]``."""
     page, planes = layout.page, len(layout.planes)
     if layout.pages_are_rows:
         check_shape(page.imagewidth, planes, page.imagelength)
@@ -71,7 +74,7 @@ def read_samples(file: IO[bytes], layout: Layout) -> NDArray[Any]:
 
 
 def has_mask(layout: Layout) -> bool:
-    """Whether a page of the file says which pixels are valid."""
+    """Whether the TIFF file has a mask page, which says which pixels are valid."""
     return any(page.aspage().is_mask for page in layout.page.parent.pages)
 
 
@@ -112,14 +115,14 @@ def _is_image(page: TiffPage) -> bool:
 
 
 def _pages_are_rows(series: TiffPageSeries) -> bool:
-    """Unless it is told otherwise, tifffile stores an ``[H, W, C]`` array as ``H`` pages of ``[W, C]``."""
+    """Whether each page is one row of the image, as tifffile stores an ``[H, W, C]`` array by default."""
     return (
         series.kind == "shaped" and series.axes == "QYX" and series.shape[2] <= MAX_CHANNELS < series.shape[0]
     )
 
 
 def _channels(series: TiffPageSeries, stored: int, first: int) -> range:
-    """The pages that differ from the ``first`` only along the axis of channels, if there is one."""
+    """Return the pages that hold the channels of the frame whose page is ``first``."""
     axis = series.axes.find("C")
     step = math.prod(series.shape[axis + 1 :]) // series.keyframe.size
     if axis < 0 or not step:  # Channels within a page are its samples.
@@ -129,7 +132,7 @@ def _channels(series: TiffPageSeries, stored: int, first: int) -> range:
 
 
 def _plane(file: IO[bytes], series: TiffPageSeries, index: int) -> NDArray[Any]:
-    """One page of a series as ``[H, W, C]``."""
+    """Read one page of a series as ``[H, W, C]``."""
     page: Any = series[0 if series.is_truncated else index]
     keyframe = series.keyframe
     if series.is_truncated:  # Only the first page has tags, and the samples of all lie end to end.
@@ -150,7 +153,7 @@ def _plane(file: IO[bytes], series: TiffPageSeries, index: int) -> NDArray[Any]:
 
 
 def _mark_invalid(file: IO[bytes], page: TiffPage, samples: NDArray[Any]) -> None:
-    """LERC keeps the places of NaN in a mask, which tifffile does not apply."""
+    """Set the samples that LERC's mask marks as invalid to NaN, which tifffile does not do."""
     import imagecodecs
 
     for number, (offset, length) in enumerate(zip(page.dataoffsets, page.databytecounts, strict=False)):
@@ -180,7 +183,10 @@ def _check_segments(file: IO[bytes], page: TiffPage) -> None:
 
 
 def _set_no_data(page: TiffPage) -> None:
-    """GDAL leaves out tiles of no data. tifffile fills them with 0 where the value is like -3.4e38."""
+    """Make tifffile fill the tiles that GDAL left out with the file's no-data value.
+
+    By itself it fills them with 0 where that value is like -3.4e38.
+    """
     if page.sampleformat == _FLOAT and (value := page.tags.valueof(_GDAL_NODATA)):
         with suppress(ValueError):
             page.nodata = float(value)

@@ -1,1 +1,1 @@
-"""Converting a folder: what to do, who does it, and what was done. Nothing here loads torch on import."""
+"""The resumable runner that encodes or decodes a folder. Nothing here loads torch on import."""

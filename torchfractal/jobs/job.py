@@ -1,7 +1,7 @@
-"""One rank's share of a folder: what is left to do, and doing it so that a kill loses nothing.
+"""Converting one rank's share of a folder, so that a killed run can be resumed and loses nothing.
 
-A result is written in a scratch folder, then recorded, then moved into place. So every output is whole,
-and the report knows every output that the job made.
+A result is written in a scratch folder, then recorded, then moved into place. So every output is whole, and
+the report knows every output that the job made.
 """
 
 import filecmp
@@ -30,7 +30,11 @@ _DIED = "its worker process died twice; if memory ran out, try fewer --jobs"
 
 
 class Job:
-    """Making one reads the folders; only ``run`` changes them. ``settings`` digests what shapes outputs."""
+    """One rank's share of a folder conversion: the files that are still pending, and those that are skipped.
+
+    Making a job only reads the folders; ``run`` changes them. ``settings`` is a digest of the options that
+    affect the outputs.
+    """
 
     def __init__(
         self, command: str, folder: Path, out: Path, tasks: list[Task], settings: str, rank: Rank
@@ -76,7 +80,7 @@ class Job:
             shutil.rmtree(self._scratch, ignore_errors=True)
 
     def _memory(self) -> int:
-        """This rank's part of what the machine has."""
+        """Return this rank's share of the machine's available memory, in bytes."""
         return max(available_memory() // self._rank.local_count, 1)
 
     def _share(self, coder: Coder, memory: int, task: Task) -> float:
@@ -129,7 +133,7 @@ class Job:
 
 @dataclass(frozen=True)
 class _Attempt:
-    """Converts one file into the scratch folder, and gives its record and where it is."""
+    """A callable that converts one file into the scratch folder, and returns its record and its path."""
 
     coder: Coder
     folder: Path

@@ -1,4 +1,4 @@
-"""How much memory a job has, and how much a worker needs for one file."""
+"""Estimating the memory that a worker needs for one file, and measuring the memory that is available."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -17,12 +17,15 @@ ENCODING, DECODING = 45, 20  # bytes for each sample of an image without tiles
 
 
 def needed_memory(stored: float, coded_whole: int = 0) -> int:
-    """For an image of this many bytes, given what the coder needs if it takes the image whole."""
+    """Estimate a worker's peak memory in bytes, for an image whose samples take ``stored`` bytes.
+
+    ``coded_whole`` is the coder's own working memory, if it takes the image whole instead of in tiles.
+    """
     return _WORKER + int(_COPIES * stored) + coded_whole
 
 
 def available_memory(root: Path = Path("/")) -> int:
-    """In bytes: the least of what the machine has left, and what each cgroup around this process allows."""
+    """Return the available memory in bytes: the least that the machine or any enclosing cgroup has left."""
     import psutil
 
     return min([psutil.virtual_memory().available, *_left_in_cgroups(root)])

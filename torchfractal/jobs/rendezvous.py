@@ -98,7 +98,7 @@ class _Member:
         self._store.set(self._entry, ending)
 
     def wait(self, warning: str | None = None) -> list[bytes]:
-        """How each rank ended, once all have. A ``warning`` is printed if that takes a while."""
+        """Wait until all ranks have ended, and return how each did. A long wait prints the ``warning``."""
         for entry in self._entries:  # Reading would block on the entry of a rank that never started.
             self._store.compare_set(entry, "", "unheard")
         started, states = time.monotonic(), self._store.multi_get(self._entries)

@@ -19,7 +19,7 @@ _PAUSES = 0.01, 0.05, 0.2, 1.0
 
 @dataclass(frozen=True)
 class Record:
-    """One line of the report. ``docs/folders.md`` describes the fields."""
+    """The outcome for one source file: a line of the report. ``docs/folders.md`` describes the fields."""
 
     source: str
     output: str | None = None
@@ -37,7 +37,7 @@ class Record:
 
 
 def stamp(path: Path) -> str | None:
-    """What changes when a file does, short of reading it; None if it is missing."""
+    """Return a file's size and modification time as one string, to detect changes; None if it is missing."""
     try:
         status = path.stat()
     except OSError:
@@ -46,12 +46,12 @@ def stamp(path: Path) -> str | None:
 
 
 def size_in(stamp: str | None) -> int:
-    """The bytes of the file that had this stamp."""
+    """Return the file size in bytes that a ``stamp`` records, or 0 for None."""
     return int(stamp.partition(":")[0]) if stamp else 0
 
 
 class Report:
-    """The latest record of every source in any rank's file, and this rank's own file to add to."""
+    """A job's report: the latest record of each source from any rank, and this rank's file to add to."""
 
     def __init__(self, out: Path, command: str, rank: Rank) -> None:
         self._alone = rank.count == 1
@@ -76,7 +76,10 @@ class Report:
             file.write(_line(record))
 
     def rewrite(self, records: list[Record], scratch: Path) -> None:
-        """Add ``records``, and leave one whole line a source. A lone process absorbs the ranks' files."""
+        """Add ``records`` and rewrite this rank's report with one line for each source.
+
+        A process that runs alone also absorbs the files of earlier ranks.
+        """
         self._kept |= {record.source: record for record in records}
         temporary = scratch / self.path.name
         temporary.write_bytes(b"".join(_line(self._kept[source]) for source in sorted(self._kept)))
@@ -96,7 +99,10 @@ class Report:
 
 
 def _when_free(action: Callable[[], Result]) -> Result:
-    """Windows refuses to replace a file that is open, and to open one that is being replaced."""
+    """Run a file operation, retrying while another process has the file in use.
+
+    Windows refuses to replace a file that is open, and to open one that is being replaced.
+    """
     for pause in _PAUSES:
         with suppress(PermissionError):
             return action()

@@ -1,4 +1,4 @@
-"""The files that a job reads, and the names that it gives to its outputs."""
+"""Listing the files that a job converts, and naming their outputs."""
 
 from collections import Counter
 from pathlib import Path
@@ -15,14 +15,14 @@ class Task(NamedTuple):
 
 
 def encoding_tasks(folder: Path, out: Path) -> list[Task]:
-    """A task for each image. The extension stays in the name, so that no two outputs can collide."""
+    """List a task for each image in a folder. Outputs keep the source's extension, so no two can collide."""
     if not (sources := _sources(list_images(folder), folder, out)):
         raise FileNotFoundError(f"there are no images in {folder}")
     return [Task(source, (f"{source}.frac",)) for source in sources]
 
 
 def decoding_tasks(folder: Path, out: Path) -> list[Task]:
-    """A task for each .frac file. Files whose outputs could collide keep ``.frac`` in their names."""
+    """List a task for each .frac file in a folder. Outputs that could collide keep ``.frac`` in the name."""
     if not (sources := _sources(list_files(folder, {".frac"}), folder, out)):
         raise FileNotFoundError(f"there are no .frac files in {folder}")
     names = {source: _image_names(source[: -len(".frac")]) for source in sources}
@@ -43,7 +43,7 @@ def _image_names(stem: str) -> tuple[str, ...]:
 
 
 def _sources(paths: list[Path], folder: Path, out: Path) -> list[str]:
-    """The paths relative to ``folder``, without those in an output folder that lies inside it."""
+    """Make the paths relative to ``folder``, leaving out those in an output folder that lies inside it."""
     folder_at, out_at = folder.resolve(), out.resolve()
     names = [path.relative_to(folder) for path in paths]
     if folder_at in out_at.parents:

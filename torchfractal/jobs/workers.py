@@ -1,4 +1,4 @@
-"""Single-threaded worker processes that may die, and that never outlive their parent."""
+"""A pool of single-threaded worker processes, which survives a worker's death and ends with its parent."""
 
 import functools
 import gc
@@ -75,7 +75,7 @@ def in_workers(
 
 
 def _ready(pipes: list[Any]) -> list[Any]:
-    """The pipes that have an answer, or whose workers have died. It waits until there is one."""
+    """Wait until a worker has answered or died, and return the pipes of all that have."""
     if len(pipes) <= _PIPES_AT_ONCE:
         return wait(pipes)
     groups = [pipes[at : at + _PIPES_AT_ONCE] for at in range(0, len(pipes), _PIPES_AT_ONCE)]
