@@ -5,13 +5,16 @@ import numpy as np
 import psutil
 import pytest
 import tifffile
-from PIL import Image
+import torch
 
-from torchfractal import encode, methods
+from tests.tiling import small_tiles
+from torchfractal import encode, methods, write_image
 from torchfractal.images.view import check_view
 from torchfractal.jobs import workers
 from torchfractal.jobs.coders import Decoder, Encoder
-from torchfractal.jobs.memory import available_memory, needed_memory
+from torchfractal.jobs.memory import available_memory
+
+WORKER = 300 * 2**20  # bytes that a worker needs for any file
 
 
 def write(root, files):
@@ -57,18 +60,67 @@ def test_a_containers_limit_counts(tmp_path, monkeypatch, files, left):
     assert available_memory(tmp_path) == left
 
 
-def test_the_need_follows_the_header_and_not_the_size_of_the_file(tmp_path):
-    Image.new("L", (3000, 3000)).save(tmp_path / "flat.png")
-    tifffile.imwrite(tmp_path / "flat.tif", np.zeros((3000, 3000), "f4"), compression="zlib")
-    (tmp_path / "bad.png").write_text("no image")
-    encoder = Encoder(methods.Adaptive(), {}, False, None, None, None)
-    png, tiff, bad = (encoder.memory(tmp_path / name) for name in ("flat.png", "flat.tif", "bad.png"))
-    assert (png, tiff) == (needed_memory(9e6), needed_memory(36e6)) and bad < needed_memory(1000)
+def save_flat(path, channels, dtype, height, width):
+    """A file that is far smaller than its samples."""
+    samples = np.zeros((height, width, channels), dtype)
+    if path.suffix == ".tif":
+        tifffile.imwrite(path, samples.squeeze(), compression="zlib")
+    else:
+        write_image(torch.from_numpy(samples).permute(2, 0, 1), path)
 
-    encode(np.zeros((40, 50), "u1")).save(tmp_path / "a.frac")
-    plain, large = (Decoder(check_view(None, scale, None), None, None, None) for scale in (1, 100))
-    assert large.memory(tmp_path / "a.frac") > needed_memory(2e7) > plain.memory(tmp_path / "a.frac")
-    assert plain.memory(tmp_path / "bad.png") == needed_memory(0)
+
+def encoder(method="adaptive", short_side=None):
+    return Encoder(methods.resolve(method), {}, False, short_side, None, None)
+
+
+def decoder(crop=None, scale=1, size=None):
+    return Decoder(check_view(crop, scale, size), None, None, None)
+
+
+# Beside the worker itself, encoding takes five copies of the samples, and without tiles 45 bytes for each.
+@pytest.mark.parametrize(
+    ("name", "image", "options", "needed"),
+    [
+        ("a.png", (3, "u1", 100, 200), {}, 300_000 + 2_700_000),
+        ("a.png", (3, "u2", 100, 200), {}, 600_000 + 2_700_000),
+        ("a.png", (1, "u1", 3000, 3000), {}, 45_000_000),
+        ("a.tif", (1, "f4", 3000, 3000), {}, 180_000_000),
+        ("a.png", (1, "u1", 3000, 3000), {"method": "jacquin"}, 45_000_000 + 405_000_000),
+        ("a.png", (1, "u1", 2000, 4000), {"short_side": 500}, 40_000_000 + 22_500_000),
+    ],
+    ids=["whole", "16-bit", "tiled", "tiled floats", "a coder without tiles", "reduced"],
+)
+def test_an_encoders_need_follows_the_header_and_not_the_files_size(tmp_path, name, image, options, needed):
+    save_flat(tmp_path / name, *image)
+    assert encoder(**options).memory(tmp_path / name) == WORKER + needed
+
+
+# Decoding takes five copies of the output, as float32 if it is resized, and 20 bytes for each coded sample.
+@pytest.mark.parametrize(
+    ("view", "needed"),
+    [
+        ({}, 30_000 + 120_000),
+        ({"crop": (0, 0, 10, 20)}, 3_000 + 120_000),
+        ({"scale": 100}, 1_200_000_000 + 120_000),
+        ({"size": (10, 20)}, 12_000 + 120_000),
+    ],
+    ids=["whole", "crop", "scale", "size"],
+)
+def test_a_decoders_need_follows_the_view(tmp_path, view, needed):
+    encode(np.zeros((40, 50, 3), "u1")).save(tmp_path / "a.frac")
+    assert decoder(**view).memory(tmp_path / "a.frac") == WORKER + needed
+
+
+def test_decoding_tiles_needs_room_for_the_output_only(tmp_path):
+    with small_tiles():
+        encode(np.zeros((100, 200), "u1")).save(tmp_path / "a.frac")
+    assert decoder().memory(tmp_path / "a.frac") == WORKER + 100_000
+
+
+def test_a_bad_file_needs_next_to_nothing(tmp_path):
+    (bad := tmp_path / "bad.png").write_text("no image")
+    assert WORKER <= encoder().memory(bad) < WORKER + 1000
+    assert decoder().memory(bad) == WORKER
 
 
 def process_of(_):
