@@ -6,7 +6,7 @@ import torch
 from tests.pictures import photo
 from tests.small_kernels import SmallKernels
 from tests.warm import CACHE, collect_garbage_rarely
-from torchfractal.kernels import compile_pool
+from torchfractal.kernels.compile_pool import finish_compiling
 
 pytest.register_assert_rewrite("tests.commands")
 
@@ -22,14 +22,6 @@ def seeded():
     torch.manual_seed(0)
 
 
-@pytest.fixture(autouse=True)
-def compiled_so_far():
-    """What an earlier test left compiling must not land in a cache folder that this one names."""
-    for pool in list(compile_pool._pools.values()):
-        with pool._changed:
-            pool._changed.wait_for(lambda pool=pool: not pool._is_busy())
-
-
 @pytest.fixture
 def rgb():
     """uint8 ``[3, 40, 48]``."""
@@ -43,5 +35,13 @@ def grey():
 
 
 @pytest.fixture
-def small(tmp_path, monkeypatch):
-    return SmallKernels(tmp_path, monkeypatch)
+def own_cache(tmp_path, monkeypatch):
+    """A cache folder for this test alone, not yet made. What others left compiling does not land in it."""
+    finish_compiling()
+    monkeypatch.setenv("TORCHFRACTAL_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+@pytest.fixture
+def small(tmp_path, own_cache, monkeypatch):
+    return SmallKernels(tmp_path, own_cache, monkeypatch)

@@ -33,12 +33,11 @@ RECORDED = {name: {"tasks": ["both"], "arguments": ["int64"]} for name in ("smal
 class SmallKernels:
     """The module ``small``, whose constant lives in another file, with an empty cache."""
 
-    def __init__(self, folder, monkeypatch):
-        self.folder, self.cache, self._monkeypatch = folder, folder / "cache", monkeypatch
+    def __init__(self, folder, cache, monkeypatch):
+        self.folder, self.cache, self._monkeypatch = folder, cache, monkeypatch
         (folder / "small.py").write_text(SOURCE)
         (folder / "small_constants.py").write_text("FACTOR = 10")
         monkeypatch.syspath_prepend(folder)
-        monkeypatch.setenv("TORCHFRACTAL_CACHE", str(self.cache))
         monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
         monkeypatch.setattr(sys, "dont_write_bytecode", True)
 

@@ -96,6 +96,18 @@ def test_the_kernels_of_a_task_compile_side_by_side(small, servers):
     assert pool.code(other, list, stop) == cache.read(other.key, NATIVE) == b"other True"
 
 
+def test_finishing_waits_for_the_kernels_that_are_compiled_ahead(small, servers):
+    may_end = threading.Event()
+    servers.compile = lambda _, request: (request.name == "work" or may_end.wait(60)) and b"code"
+    small.start(), small.record()
+    work, other = (Job.of(*signatures.find(name)) for name in ("small:work", "small:other"))
+    compile_pool.pool(NATIVE).code(work, lambda: [other], threading.Event())
+    assert not cache.read(other.key, NATIVE)
+    threading.Timer(0.1, may_end.set).start()  # Any delay passes; this one shows a call that does not wait.
+    compile_pool.finish_compiling()
+    assert cache.read(other.key, NATIVE) == b"code"
+
+
 def test_a_server_that_dies_costs_only_time_on_every_thread(small, servers):
     def die(*_):
         raise EOFError

@@ -87,6 +87,11 @@ class CompilePool:
             self._changed.notify_all()
         return None
 
+    def wait_until_idle(self) -> None:
+        """Wait until no kernel is queued or being compiled."""
+        with self._changed:
+            self._changed.wait_for(lambda: not self._is_busy())
+
     def _add(self, job: Job, is_awaited: bool) -> None:
         if job.key in self._running or job.key in self._unstored:
             return
@@ -189,6 +194,16 @@ _pools: dict[tuple[int, str], CompilePool] = {}
 def pool(processor: str) -> CompilePool:
     """A pool for each process, since a forked one inherits none of its parent's threads."""
     return _pools.setdefault((os.getpid(), processor), CompilePool(processor))
+
+
+def finish_compiling() -> None:
+    """Wait for the kernels that this process is compiling ahead of their calls.
+
+    Each is stored in whichever folder is the cache when it is done, so call this before naming another.
+    """
+    for (process, _), each in list(_pools.items()):
+        if process == os.getpid():
+            each.wait_until_idle()
 
 
 def _lock(descriptor: int) -> None:

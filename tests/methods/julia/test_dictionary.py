@@ -13,32 +13,28 @@ from torchfractal.methods.julia.dictionary import cached
 DATA = bytes(range(256)) * 64
 DIGEST = hashlib.sha256(DATA).hexdigest()
 
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.setenv("TORCHFRACTAL_CACHE", str(tmp_path / "cache"))
-    return tmp_path / "cache"
+pytestmark = pytest.mark.usefixtures("own_cache")
 
 
 @pytest.mark.parametrize(
     ("left", "builds"), [(DATA, 1), (b"", 2), (DATA[:-1], 2), (DATA[::-1], 2)], ids=range(4)
 )
-def test_only_a_damaged_cache_is_rebuilt(folder, left, builds):
+def test_only_a_damaged_cache_is_rebuilt(own_cache, left, builds):
     build = Mock(return_value=DATA)
     cached(DIGEST, build)
-    (path,) = folder.iterdir()
+    (path,) = own_cache.iterdir()
     path.write_bytes(left)
     assert cached(DIGEST, build) == DATA == path.read_bytes()
     assert build.call_count == builds
 
 
-def test_a_cache_that_cannot_be_written_is_done_without(folder):
-    folder.write_text("a file in the way")
+def test_a_cache_that_cannot_be_written_is_done_without(own_cache):
+    own_cache.write_text("a file in the way")
     assert cached(DIGEST, lambda: DATA) == DATA
-    assert folder.read_text() == "a file in the way"
+    assert own_cache.read_text() == "a file in the way"
 
 
-def test_simultaneous_builds_leave_one_whole_file(folder):
+def test_simultaneous_builds_leave_one_whole_file(own_cache):
     together = threading.Barrier(4, timeout=30)
 
     def build():
@@ -47,13 +43,13 @@ def test_simultaneous_builds_leave_one_whole_file(folder):
 
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(cached, [DIGEST] * 4, [build] * 4)) == [DATA] * 4
-    assert [path.read_bytes() for path in folder.iterdir()] == [DATA]
+    assert [path.read_bytes() for path in own_cache.iterdir()] == [DATA]
 
 
-def test_a_wrong_build_is_neither_used_nor_stored(folder):
+def test_a_wrong_build_is_neither_used_nor_stored(own_cache):
     with pytest.raises(RuntimeError, match=DIGEST[:8]):
         cached(DIGEST, lambda: b"other")
-    assert not folder.exists()
+    assert not own_cache.exists()
 
 
 @pytest.mark.parametrize(("terminal", "asked"), [(False, False), (True, False), (False, True)])
