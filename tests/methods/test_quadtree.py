@@ -71,3 +71,12 @@ def test_a_short_payload_is_refused_before_the_tree_is_built():
 def test_bad_settings_are_named(name, value):
     with pytest.raises(ValueError, match=f"^{name} "):
         Quadtree(**{name: value})
+
+
+def test_ties_in_colour_do_not_depend_on_the_matmul_precision(request):
+    """Luma and chroma are not whole numbers, so rounding decides between equally good matches."""
+    images = [photo(seed=seed) for seed in range(20)]
+    expected = [encode(image, Quadtree()) for image in images]
+    request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
+    torch.set_float32_matmul_precision("medium")
+    assert [encode(image, Quadtree()) for image in images] == expected

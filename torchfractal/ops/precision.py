@@ -34,6 +34,14 @@ def matmul(first: Tensor, second: Tensor, out: Tensor | None = None) -> Tensor:
     return product.float() if out is None else out.copy_(product)
 
 
+def deciding_matmul(first: Tensor, second: Tensor) -> Tensor:
+    """``first @ second`` for products that decide ties. On the CPU it is summed in float64 and rounded once.
+
+    Float32 sums depend on the processor's BLAS, and differ from those that ``matmul`` gives under a switch.
+    """
+    return (first.double() @ second.double()).to(first.dtype) if first.is_cpu else matmul(first, second)
+
+
 def convolve(features: Tensor, kernel: Tensor, padding: int, bias: Tensor | None = None) -> Tensor:
     """``conv2d``, with a result that does not depend on the batch on the CPU."""
     arguments = features, kernel, bias, padding

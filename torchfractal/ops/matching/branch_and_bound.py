@@ -8,7 +8,7 @@ from torch import Tensor
 from torchfractal._support.moved import pickled_by_old_path
 from torchfractal.ops.fit import Moments, Rounding, quantized_fit
 from torchfractal.ops.matching import bounds
-from torchfractal.ops.precision import matmul
+from torchfractal.ops.precision import deciding_matmul
 
 # A group must promise to win by this share of the range's energy, a few float32 roundings. Without the
 # margin, images made of equal blocks would have every group rescored.
@@ -103,7 +103,7 @@ class BranchAndBound:
         found = []
         for who, where in zip(member.split(self.pairs_at_once), group.split(self.pairs_at_once), strict=True):
             ranges, domains = self.ranges.take(who), self.groups.members.take(where)
-            products = matmul(ranges.pixels, domains.pixels.mT)  # [M, isometries, g]
+            products = deciding_matmul(ranges.pixels, domains.pixels.mT)  # [M, isometries, g]
             fit = quantized_fit(
                 products, ranges.unsqueeze(1).unsqueeze(1), domains.unsqueeze(1), self.quantizer
             )
