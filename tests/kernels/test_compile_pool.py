@@ -37,7 +37,7 @@ def servers(monkeypatch):
             pass
 
     monkeypatch.setattr(compile_pool, "CompileProcess", Server)
-    monkeypatch.setattr(compile_pool, "_cores", lambda: 2)
+    monkeypatch.setattr(compile_pool, "available_cores", lambda: 2)
     return Server
 
 
@@ -94,6 +94,18 @@ def test_the_kernels_of_a_task_compile_side_by_side(small, servers):
     pool, stop = compile_pool.pool(NATIVE), threading.Event()
     assert pool.code(work, lambda: loading._needed_with(work), stop) == b"work True"
     assert pool.code(other, list, stop) == cache.read(other.key, NATIVE) == b"other True"
+
+
+def test_finishing_waits_for_the_kernels_that_are_compiled_ahead(small, servers):
+    may_end = threading.Event()
+    servers.compile = lambda _, request: (request.name == "work" or may_end.wait(60)) and b"code"
+    small.start(), small.record()
+    work, other = (Job.of(*signatures.find(name)) for name in ("small:work", "small:other"))
+    compile_pool.pool(NATIVE).code(work, lambda: [other], threading.Event())
+    assert not cache.read(other.key, NATIVE)
+    threading.Timer(0.1, may_end.set).start()  # Any delay passes; this one shows a call that does not wait.
+    compile_pool.finish_compiling()
+    assert cache.read(other.key, NATIVE) == b"code"
 
 
 def test_a_server_that_dies_costs_only_time_on_every_thread(small, servers):

@@ -46,8 +46,8 @@ CODER = np.dtype(
 
 # A signed value is a token for its magnitude, then raw bits: its place among the magnitudes that share the
 # token, and its sign. Small magnitudes have a token each; after those, each token stands for twice as many.
-_EXACT_TOKENS = 10
-EXTRA_BITS = np.array([0] * _EXACT_TOKENS + [1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 14, 18, 26])
+_DIRECT_TOKENS = 10
+EXTRA_BITS = np.array([0] * _DIRECT_TOKENS + [1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 14, 18, 26])
 FIRST_MAGNITUDE = np.cumsum(1 << EXTRA_BITS) - (1 << EXTRA_BITS)
 SIGNED_TOKENS = len(EXTRA_BITS)
 
@@ -184,8 +184,8 @@ def close_cursor(coder: Record, element: int, cursor: Cursor) -> None:
 @inlined
 def token_of(value: int) -> int:
     """The token of a signed value."""
-    token = min(abs(value), _EXACT_TOKENS)
-    while token >= _EXACT_TOKENS and token + 1 < SIGNED_TOKENS and abs(value) >= FIRST_MAGNITUDE[token + 1]:
+    token = min(abs(value), _DIRECT_TOKENS)
+    while token >= _DIRECT_TOKENS and token + 1 < SIGNED_TOKENS and abs(value) >= FIRST_MAGNITUDE[token + 1]:
         token += 1
     return token
 
@@ -200,7 +200,7 @@ def code_raw_bits(coder: Record, bits: Array, values: Array, waiting: Array) -> 
         return
     bit = coder.bit
     for symbol in waiting:
-        if symbol.token < _EXACT_TOKENS and bit < as_index(len(bits)):  # Nearly all have only a sign.
+        if symbol.token < _DIRECT_TOKENS and bit < as_index(len(bits)):  # Nearly all have only a sign.
             values[symbol.at], bit = symbol.token * (1 - 2 * as_int(bits[bit])), bit + as_index(1)
         else:
             coder.bit = bit

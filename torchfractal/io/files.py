@@ -2,14 +2,15 @@
 
 import io
 import os
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 import torch
-from PIL import Image, UnidentifiedImageError
+from PIL import Image, ImageMode, UnidentifiedImageError
 from torch import Tensor
 
 from torchfractal._support.errors import LossWarning, warn
@@ -18,6 +19,7 @@ from torchfractal._support.storage import is_stream
 from torchfractal.images.clamping import clamping_loss
 from torchfractal.images.picture import (
     Picture,
+    Shape,
     array_pixels,
     checked_pixels,
     converted,
@@ -25,7 +27,7 @@ from torchfractal.images.picture import (
     is_ordinary,
     tensor_pixels,
 )
-from torchfractal.io import fits, jpeg2000, netpbm, png, tiff
+from torchfractal.io import fits, jpeg2000, netpbm, png, tiff, tiff_pages
 from torchfractal.io.formats import default_suffix, serialise
 from torchfractal.io.pillow import raw_from_pil, rounded
 from torchfractal.io.reduction import reduced
@@ -58,9 +60,9 @@ def read_picture(
     raw: bool = False,
     short_side: int | None = None,
 ) -> Picture:
-    """``as_picture`` of an image file, first reduced to any ``short_side``.
+    """Read an image file as a ``Picture``, reduced first if its shorter side is above ``short_side``.
 
-    A file that opens but is no image is a ``ValueError``.
+    The other options are those of ``as_picture``. A file that opens but is no image is a ``ValueError``.
     """
     with _reading(file) as opened:
         picture = _parse(opened, name_of(file), lossless or raw, metadata)
@@ -70,9 +72,32 @@ def read_picture(
 
 
 def read_raw(file: InputFile, *, lossless: bool, metadata: bool) -> Picture:
-    """``read_picture`` up to the conversion."""
+    """Read an image file as a raw ``Picture``, whose samples keep the file's dtype and range."""
     with _reading(file) as opened:
         return _parse(opened, name_of(file), lossless, metadata)
+
+
+def stated_shape(path: Path) -> tuple[Shape, int]:
+    """Return an image file's shape ``(C, H, W)`` and its bytes per sample, from its header alone.
+
+    A file whose header does not tell counts as a square 8-bit image with about as many pixels as it has
+    bytes.
+    """
+    # Reading the file will report what is wrong with it.
+    with suppress(Exception), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if path.suffix.lower() in (".tif", ".tiff"):
+            return _stated_tiff_shape(path)
+        with Image.open(path) as image:
+            mode = ImageMode.getmode(
+                image.palette.mode if image.mode == "P" and image.palette else image.mode
+            )
+            is_deep = image.format == "PNG" and ";16" in str(image.tile[0].args)  # Pillow's mode is narrower.
+            return (len(mode.bands), image.height, image.width), 2 if is_deep else int(mode.typestr[-1])
+    side = 1
+    with suppress(OSError):
+        side += int(path.stat().st_size ** 0.5)
+    return (1, side, side), 1
 
 
 def write_image(image: Tensor, path: OutputFile, *, icc_profile: bytes | None = None) -> None:
@@ -93,9 +118,9 @@ def write_image(image: Tensor, path: OutputFile, *, icc_profile: bytes | None = 
 
 
 def write_picture(picture: Picture, file: OutputFile, name: str | None = None) -> None:
-    """``write_image`` with all that describes the pixels. Raw pixels are written exactly, or are refused.
+    """Write a ``Picture`` to an image file, with its colour profile, metadata and palette.
 
-    Warnings call the file ``name``, or by its own.
+    Raw pixels are written exactly, or are refused. Warnings call the file ``name``, or by its own.
     """
     if not picture.raw:
         picture = picture._replace(pixels=_to_write(picture.pixels, file), raw=True)
@@ -110,7 +135,7 @@ def write_picture(picture: Picture, file: OutputFile, name: str | None = None) -
 
 @contextmanager
 def _reading(file: InputFile) -> Iterator[BinaryIO]:
-    """The file from its start. Whatever goes wrong once it is open is a ``ValueError`` that names it."""
+    """Open a file at its start, and turn any later failure into a ``ValueError`` that names the file."""
     # One on a disk is not read ahead, since most of it may be further frames.
     on_disk = isinstance(file, str | os.PathLike) and Path(file).is_file()
     with Path(name_of(file)).open("rb") if on_disk else io.BytesIO(read_file(file)) as opened:
@@ -123,7 +148,10 @@ def _reading(file: InputFile) -> Iterator[BinaryIO]:
 
 
 def _parse(file: BinaryIO, name: str, lossless: bool, metadata: bool) -> Picture:
-    """The raw picture. A format's reader returns None for other formats, and for what Pillow reads well."""
+    """Read a raw ``Picture`` with the first reader that takes the file, or else with Pillow.
+
+    A format's reader returns None for other formats, and for files that Pillow reads well.
+    """
     if _is_array(file):
         return Picture(array_pixels(np.lib.format.read_array(file, allow_pickle=False)), raw=True)
     for read in (png.read, tiff.read):
@@ -136,6 +164,13 @@ def _parse(file: BinaryIO, name: str, lossless: bool, metadata: bool) -> Picture
         if image.format == "FRAC":
             raise ValueError("it is already a .frac file; decode it instead")
         return raw_from_pil(image, name, lossless=lossless, metadata=metadata)
+
+
+def _stated_tiff_shape(path: Path) -> tuple[Shape, int]:
+    with path.open("rb") as file, tiff_pages.layout_of(file) as layout:
+        assert layout is not None
+        page, planes = layout.page, len(layout.planes)
+        return (planes * page.samplesperpixel, page.imagelength, page.imagewidth), -(-page.bitspersample // 8)
 
 
 def _is_array(file: BinaryIO) -> bool:
@@ -153,7 +188,7 @@ def _cause(error: Exception) -> str:
 
 
 def _to_write(pixels: Tensor, file: OutputFile) -> Tensor:
-    """An ordinary image in the dtype that files have for it. Any other stays as it is."""
+    """Convert an ordinary image to the dtype that its file stores. Other samples stay as they are."""
     if not is_in_range(pixels):
         return pixels
     if not pixels.is_floating_point():

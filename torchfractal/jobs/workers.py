@@ -1,4 +1,4 @@
-"""Single-threaded worker processes that may die, and that never outlive their parent."""
+"""A pool of single-threaded worker processes, which survives a worker's death and ends with its parent."""
 
 import functools
 import gc
@@ -19,11 +19,6 @@ Result = TypeVar("Result")
 
 # Windows waits on at most 63 handles in one call, so more pipes than this take turns.
 _PIPES_AT_ONCE, _TURN_SECONDS = 60, 0.005
-
-
-def available_cores() -> int:
-    """The cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def in_workers(
@@ -80,7 +75,7 @@ def in_workers(
 
 
 def _ready(pipes: list[Any]) -> list[Any]:
-    """The pipes that have an answer, or whose workers have died. It waits until there is one."""
+    """Wait until a worker has answered or died, and return the pipes of all that have."""
     if len(pipes) <= _PIPES_AT_ONCE:
         return wait(pipes)
     groups = [pipes[at : at + _PIPES_AT_ONCE] for at in range(0, len(pipes), _PIPES_AT_ONCE)]

@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
+from torchfractal._support.ranks import available_cores
 from torchfractal.kernels import cache
 from torchfractal.kernels.compile_process import CompileProcess
 from torchfractal.kernels.compile_server import Request
@@ -86,6 +87,11 @@ class CompilePool:
             self._changed.notify_all()
         return None
 
+    def wait_until_idle(self) -> None:
+        """Wait until no kernel is queued or being compiled."""
+        with self._changed:
+            self._changed.wait_for(lambda: not self._is_busy())
+
     def _add(self, job: Job, is_awaited: bool) -> None:
         if job.key in self._running or job.key in self._unstored:
             return
@@ -105,7 +111,9 @@ class CompilePool:
         """Each thread keeps one process at work."""
         # Workers that cannot take turns all compile at once, and so fill the cores as it is.
         is_crowded = self._lock is None and (multiprocessing.parent_process() or "LOCAL_RANK" in os.environ)
-        wanted = min(1 if is_crowded else _cores(), _MOST_PROCESSES, len(self._queued) + len(self._running))
+        wanted = min(
+            1 if is_crowded else available_cores(), _MOST_PROCESSES, len(self._queued) + len(self._running)
+        )
         with suppress(RuntimeError):  # The interpreter is exiting, or allows no more threads.
             while self._threads < wanted:
                 threading.Thread(target=self._serve, name="torchfractal-compile", daemon=True).start()
@@ -188,6 +196,16 @@ def pool(processor: str) -> CompilePool:
     return _pools.setdefault((os.getpid(), processor), CompilePool(processor))
 
 
+def finish_compiling() -> None:
+    """Wait for the kernels that this process is compiling ahead of their calls.
+
+    Each is stored in whichever folder is the cache when it is done, so call this before naming another.
+    """
+    for (process, _), each in list(_pools.items()):
+        if process == os.getpid():
+            each.wait_until_idle()
+
+
 def _lock(descriptor: int) -> None:
     """Without waiting. This kind of lock ends with its process, and a forked child does not inherit it."""
     if sys.platform == "win32":
@@ -198,7 +216,3 @@ def _lock(descriptor: int) -> None:
         import fcntl
 
         fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

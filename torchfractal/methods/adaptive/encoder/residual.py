@@ -183,7 +183,7 @@ def _last_costs(magnitude: Tensor, rounded: Tensor, costs: Costs, secondary: Ten
     """``[lasts, M]``: what stopping at each last diagonal adds to the block's energy."""
     inside, bit = last_masks(len(rounded), rounded.device), costs.tradeoff.lagrangian
     change = coefficient_bits(rounded).mul_(bit).addcmul_(rounded, rounded.sub(magnitude, alpha=2))
-    # On a grid of 1/256 the sums are exact, and so the same in any batch.
+    # On a grid of 1/256 the sums do not round, and so are the same in any batch.
     total = matmul(inside, change.flatten(0, 1).mul_(256).round_())
     total.mul_(1 / 256).add_(costs.lasts[: len(inside), None], alpha=bit)
     if len(costs.secondaries):

@@ -52,7 +52,7 @@ _ONE, _TWO = as_index(1), as_index(2)
 
 _LAST_DIAGONAL = np.array(LAST_DIAGONAL)
 
-# Sums of neighbours on a finer scale where they are small: exact to 15, then about eight steps an octave.
+# Sums of neighbours on a finer scale where they are small: each to 15, then about eight steps an octave.
 _STEPS = [*range(1, 16), 17, 19, 21, 24, 27, 30, 34, 38, 43, 48, 55, 63, 72, 84, 100, 120]
 _SQUEEZED = np.searchsorted(_STEPS, np.arange(512), "right").astype(np.uint8)
 

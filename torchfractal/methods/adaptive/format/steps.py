@@ -6,6 +6,6 @@ COARSEST = 27 * PER_OCTAVE
 
 
 def step_size(number: int) -> float:
-    """The step, in levels of 255, that a number stands for. It is exact in float32."""
+    """The step, in levels of 255, that a number stands for. A float32 holds it as it is."""
     octave, within = divmod(number, PER_OCTAVE)
     return (1 + within / PER_OCTAVE) * 2.0 ** (octave + FINEST_OCTAVE)

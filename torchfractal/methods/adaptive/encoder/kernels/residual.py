@@ -291,7 +291,7 @@ def _round(lanes: Lanes) -> int:
 
 @inlined
 def _on_grid(cost: Vector) -> Vector:
-    """In 256ths, whose sums are exact."""
+    """In 256ths, whose sums do not round."""
     return rint(cost * 256)
 
 
