@@ -8,8 +8,9 @@ from torchfractal.bitstream.entropy import Recorder
 from torchfractal.bitstream.model import COUNT_UNIT, SCORE_BITS, Prior
 from torchfractal.bitstream.symbols import EXTRA_BITS, FIRST_MAGNITUDE, Element
 from torchfractal.kernels.jit import Array
-from torchfractal.methods.adaptive.format import tree_bytes
+from torchfractal.methods.adaptive.format import context_layout
 from torchfractal.methods.adaptive.format.elements import DOMAIN, ELEMENTS, GAIN, LAST, SECONDARY, SPLIT
+from torchfractal.methods.adaptive.format.hidden import hidden_nodes
 from torchfractal.methods.adaptive.format.limits import LUMA, POOL
 from torchfractal.methods.adaptive.format.tree import Tree, quarters
 
@@ -23,8 +24,8 @@ _RIDGE, _SWEEPS = 4.0, 8
 
 def recorded(tree: Tree) -> Array:
     """A row for each symbol of one image: its element, its token and its features."""
-    recorder = Recorder(tree_bytes.Layout.of(tree).initial_state)
-    tree_bytes.describe(tree, [None], [recorder])
+    recorder, (source,) = Recorder(context_layout.initial_state(tree.tools)), tree.new_block_lists()
+    context_layout.describe(source, tree.tools, hidden_nodes(None, source.geometry), recorder)
     return recorder.finish().astype(np.int16)
 
 

@@ -29,7 +29,7 @@ from torchfractal.maps.enlargement import enlarged, surroundings
 from torchfractal.ops.blocks import pad_to
 from torchfractal.ops.deblocking import deblocked
 from torchfractal.ops.precision import full_precision
-from torchfractal.ops.resample import Filter, resample_part, resize
+from torchfractal.ops.resample import Filter, resample_part, resample_to_bytes, resize
 
 Corner: TypeAlias = tuple[int, int]
 
@@ -53,13 +53,16 @@ class Piece(NamedTuple):
 class Assembly(ABC):
     """One way from a file's tiles to a view of its image: each tile's ``share``, and then a ``finish``."""
 
+    blends = True  # whether it mixes the numbers that the coder draws, which must then not be rounded yet
+
     def __init__(self, file: File, mapping: Mapping, request: Request) -> None:
         self.file, self.mapping, self.view, self.dtype = file, mapping, request.view, request.dtype
         self.cropped = self.view.cropped_size(*file.shape[1:])
         self.size = self.view.output_size(*file.shape[1:])  # of the images that the pieces make up
         device = request.device_for(file)
         start, step = request.start_for(file, device), _unfiltered_step(self.view, self.cropped)
-        self.region = Region(self.drawn_view(), device, start, request.passes, step)  # of the whole image
+        rounded = mapping.rounds_to_bytes(self.dtype) and not self.blends
+        self.region = Region(self.drawn_view(), device, start, request.passes, step, rounded)  # of all tiles
 
     def drawn_view(self) -> View:
         """What the coder has to draw of the whole image."""
@@ -110,6 +113,8 @@ class Assembly(ABC):
 class _DrawnAtScale(Assembly):
     """The coder draws each tile at the wanted scale, so the pieces only have to be laid side by side."""
 
+    blends = False
+
     def drawn_view(self) -> View:
         return View(self.view.crop, self.view.scale)
 
@@ -121,6 +126,8 @@ class _DrawnAtScale(Assembly):
 
 class _Picked(Assembly):
     """Each new pixel takes the sample under its centre."""
+
+    blends = False
 
     def share(self, packed: Packed, corner: Corner, tile: Tile) -> list[Piece]:
         samples = self.mapping.cast(self.mapping.unpack(packed, self.dtype), self.dtype)
@@ -153,6 +160,8 @@ class _Filtered(Assembly):
             sides = zip(corner, values.shape[1:], self.cropped, whole, strict=True)
             values = pad_to(values, *(far - at if at + side == end else side for at, side, end, far in sides))
             kind = self._filter_for_scale()
+        elif self.file.whole and self.mapping.rounds_to_bytes(self.dtype):
+            return [Piece(resample_to_bytes(values, self.size, kind), corner)]
         sums = resample_part(values, corner, whole, self.size, kind, (0, self.mapping.peak))
         return [Piece(*sums, overlaps=True)]
 

@@ -5,6 +5,7 @@ subclass of ``PayloadCoder``, which ``coder_of`` finds from a file's header and 
 picture.
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Sequence
@@ -22,11 +23,12 @@ from torchfractal.images.picture import Shape
 from torchfractal.images.view import View
 from torchfractal.maps.renderer import Renderer
 from torchfractal.methods import Adaptive, Method, measurements
-from torchfractal.methods.adaptive import inspection, selection
+from torchfractal.methods.adaptive import drawing, inspection
 from torchfractal.methods.adaptive.format import payload, tree
 from torchfractal.methods.adaptive.format.limits import PASSES
 from torchfractal.methods.adaptive.format.steps import step_size
 from torchfractal.methods.target import Target
+from torchfractal.ops.dispatch import compilable
 
 # A method's start may be close to its picture; one from the caller gets at least this many passes.
 _PASSES_FROM_ANYWHERE = 16
@@ -40,6 +42,7 @@ class Region(NamedTuple):
     start: Tensor | None = None  # [1 or C, h, w] on the 0–255 scale: the image that the first pass reads
     passes: int | None = None
     unfiltered_step: float = 0  # the coarsest quantizer step whose artefacts a later reduction hides
+    rounded: bool = False  # whether the levels are about to be rounded to uint8, so that the coder may do it
 
 
 class PayloadCoder(ABC):
@@ -153,6 +156,15 @@ class AdaptiveCoder(MapCoder):
     def choose(self, images: Tensor, target: Target, spans: Sequence[Spans]) -> payload.Symbols:
         return self.method.choose_at(images, target, spans)
 
+    def draw(self, symbols: payload.Symbols, shape: Shape, region: Region) -> Sequence[Tensor]:
+        symbols = _without_filter(symbols, region.unfiltered_step)
+        if region.device.type == "cpu" and region.start is None and compilable():
+            return drawing.draw(symbols, shape, region.view, region.passes or PASSES, region.rounded)
+        return super().draw(symbols, shape, region)
+
+    def each_pass(self, symbols: payload.Symbols, shape: Shape, region: Region) -> Iterator[Sequence[Tensor]]:
+        return super().each_pass(_without_filter(symbols, region.unfiltered_step), shape, region)
+
     def canvas(self, shape: Shape, scale: Fraction | int = 1) -> tuple[int, int]:
         return tree.canvas(shape)  # The maps run at the coded size, whatever the scale.
 
@@ -180,12 +192,17 @@ class AdaptiveCoder(MapCoder):
             return 0
         return step_size(symbols.tree.heads[0].step) / 4
 
-    def _renderer(self, symbols: payload.Symbols, shape: Shape, region: Region) -> Renderer:
-        symbols = selection.without_filter(symbols, region.unfiltered_step)
-        cropped = None
-        if region.view.crop and region.start is None:  # A start is laid over the whole image.
-            cropped = selection.crop_renderer(symbols, shape, region.view, region.passes, region.device)
-        return cropped or super()._renderer(symbols, shape, region)
+
+def _without_filter(symbols: payload.Symbols, coarsest: float) -> payload.Symbols:
+    """The symbols with no restoration filter for each image whose step is at most this."""
+    if symbols.tree is None or not coarsest:
+        return symbols
+    unfiltered = copy.copy(symbols.tree)
+    unfiltered.heads = [
+        head._replace(strength=(0, 0)) if step_size(head.step) <= coarsest else head
+        for head in unfiltered.heads
+    ]
+    return symbols._replace(tree=unfiltered)
 
 
 @dataclass(frozen=True)

@@ -72,6 +72,10 @@ class Mapping(ABC):
         """Unpacked values as samples of ``dtype``, or by default of the image's own."""
         return cast(values, self.peak, dtype)
 
+    def rounds_to_bytes(self, dtype: torch.dtype | None) -> bool:
+        """Whether samples of this dtype are just the numbers as uint8, so that a kernel may round early."""
+        return False
+
     def blending(self, view: View, dtype: torch.dtype | None) -> Blending:
         """What resizing to this view may do."""
         return Blending.FILTER
@@ -86,6 +90,9 @@ class Bytes(Mapping):
 
     def unpack(self, packed: Packed, dtype: torch.dtype | None) -> Tensor:
         return packed.numbers
+
+    def rounds_to_bytes(self, dtype: torch.dtype | None) -> bool:
+        return dtype is None or dtype is torch.uint8
 
 
 BYTES = Bytes()
@@ -196,6 +203,9 @@ class Labels(Mapping):
 
     def cast(self, values: Tensor, dtype: torch.dtype | None) -> Tensor:
         return values.to(dtype or values.dtype)
+
+    def rounds_to_bytes(self, dtype: torch.dtype | None) -> bool:
+        return self.stored.rounds_to_bytes(None)
 
     def blending(self, view: View, dtype: torch.dtype | None) -> Blending:
         return Blending.NEVER

@@ -4,16 +4,22 @@ import math
 
 import numpy as np
 
-from torchfractal.kernels.dependencies import schedule
-from torchfractal.kernels.jit import Array, Record, empty, inlined, kernel
+from torchfractal.kernels.dependencies import Schedule, schedule
+from torchfractal.kernels.jit import Array, Record, empty, helper, inlined, kernel
 from torchfractal.kernels.simd import (
     LANES,
     Vector,
+    eight_zeros,
     evens,
     fma,
+    four_zeros,
+    item,
+    lanes_of,
     load,
     load_first,
+    load_like,
     odds,
+    sixteen_zeros,
     splat,
     store,
     store_first,
@@ -29,31 +35,32 @@ MAP = np.dtype(
         ("domains", np.int64, 2),
         ("across", np.int64),  # whether the domain is a block of another plane, at its own size
         *((name, np.float32) for name in ("scale", "offset", "max_gain", "factor")),
+        ("is_final", np.int32),  # whether it is drawn in the last pass
+        ("until", np.int32),  # the last of the passes before that in which it is drawn
+        ("saved", np.int64),  # where the base of its range is kept, or −1 if that is still in the planes
     ]
 )
 
+# The stages of a pass. Domains in a map's own plane are all read before any range is written.
+_SAVE, _CONTRACT, _DRAW_ACROSS, _DRAW = range(4)
+
 
 class Passes:
-    """The memory that passes of ``maps`` over planes like ``base`` need."""
+    """Passes of ``maps`` over planes like ``base``."""
 
     def __init__(self, base: Array, maps: Array) -> None:
-        pixels, largest_size = _measure(maps)
         self.base, self.maps = base, maps
-        self.domains, self.window = empty(pixels), empty((2 * largest_size + 2) ** 2)
 
     def collage(self, planes: Array) -> Array:
-        self._draw(planes, collage := self._copy_of_base(), self.maps)
+        self._one_pass(planes, collage := self._copy_of_base())
         return collage
 
     def again(self, collage: Array) -> None:
-        self._draw(collage, collage, self.maps)
+        self._one_pass(collage, collage)
 
     def attractor(self, passes: int) -> Array:
-        """So many passes from the base. Most maps read luma and give chroma, and need only one of them."""
-        first, between, last = schedule(self.maps, self.base.shape) if passes > 1 else [self.maps] * 3
         planes = self._copy_of_base()
-        for number in range(passes):
-            self._draw(planes, planes, last if 0 < number == passes - 1 else between if number else first)
+        iterate(planes, self.maps, schedule(self.maps, planes.shape, None, passes))
         return planes
 
     def _copy_of_base(self) -> Array:
@@ -61,71 +68,171 @@ class Passes:
         planes[:] = self.base
         return planes
 
-    def _draw(self, planes: Array, collage: Array, maps: Array) -> None:
-        _read(planes.reshape(-1), planes.shape[1], planes.shape[2], maps, self.window, self.domains)
-        _write(self.base, maps, self.domains, collage)
+    def _one_pass(self, source: Array, target: Array) -> None:
+        plan = schedule(self.maps, self.base.shape, None, 1)
+        _run(self.base, source, target, self.maps, plan._replace(early=np.arange(len(self.maps))))
+
+
+def iterate(planes: Array, maps: Array, plan: Schedule) -> None:
+    """Run the scheduled passes in place, on planes that hold the base."""
+    _run(planes, planes, planes, maps, plan)
+
+
+def _run(base: Array, source: Array, target: Array, maps: Array, plan: Schedule) -> None:
+    # Room for the base of the ranges, then for the domains, then for one domain with its border.
+    work = empty(2 * plan.pixels + (2 * plan.largest_size + 2) ** 2)
+    planes = base.ravel(), source.ravel(), target.ravel()
+    _iterate(*planes, base.shape[1:], maps, plan.early, plan.passes, work, plan.pixels)
 
 
 @kernel
-def _measure(maps: Array) -> tuple[int, int]:
-    pixels = largest_size = 0
-    for block in maps:
-        pixels, largest_size = pixels + block.size * block.size, max(largest_size, block.size)
-    return pixels, largest_size
+def _iterate(
+    base: Array,
+    source: Array,
+    target: Array,
+    sides: tuple[int, int],
+    maps: Array,
+    early: Array,
+    passes: int,
+    work: Array,
+    room: int,
+) -> None:
+    """Pass 0 saves the base of the ``early`` maps, whose ranges are drawn more than once."""
+    for number in range(passes + 1):
+        is_last = number == passes
+        for stage in range(_CONTRACT, _DRAW + 1) if number else range(_SAVE, _SAVE + 1):
+            planes, at = (source, room) if number else (base, 0)
+            for place in range(len(maps) if is_last else len(early)):
+                block = maps[place if is_last else item(early, place)]
+                is_due = block.is_final if is_last else block.until >= number
+                if not is_due or (number and (stage == _DRAW_ACROSS) != block.across):
+                    continue
+                if block.size % LANES == 0:
+                    _run_stage(sixteen_zeros(), stage, planes, target, sides, block, work, at, 2 * room)
+                elif block.size == 8:
+                    _run_stage(eight_zeros(), stage, planes, target, sides, block, work, at, 2 * room)
+                else:
+                    _run_stage(four_zeros(), stage, planes, target, sides, block, work, at, 2 * room)
+                at += block.size * block.size
 
 
-@kernel
-def _read(planes: Array, height: int, width: int, maps: Array, window: Array, domains: Array) -> None:
-    """Put each map's centred domain into ``domains``, and set its factor."""
-    to = 0
-    for block in maps:
-        size, at = block.size, (block.plane * height + block.domains[0]) * width + block.domains[1]
-        sums = splat(0)
+@inlined
+def _run_stage(
+    zeros: Vector,
+    stage: int,
+    planes: Array,
+    target: Array,
+    sides: tuple[int, int],
+    block: Record,
+    work: Array,
+    at: int,
+    window: int,
+) -> None:
+    """One stage of a pass for one map, which has its place in ``work`` at ``at``."""
+    (height, width), lanes = sides, lanes_of(zeros)
+    size = 8 if lanes == 8 else block.size
+    corner = (block.plane * height + block.ranges[0]) * width + block.ranges[1]
+    if stage == _SAVE:
+        block.saved = at
+        for y in range(size):
+            for x in range(0, size, lanes):
+                store(work, at + y * size + x, load_like(zeros, planes, corner + y * width + x))
+    elif stage == _CONTRACT:
+        pixel_sum = _contract(zeros, planes, sides, block, size, work, at, window)
+        block.factor = _factor(block, centre(work, at, size * size, pixel_sum))
+    else:
+        domains, first, stride, mean = work, at, size, zeros
         if block.across:
-            for y in range(size):
-                for x in range(0, size, LANES):
-                    value = load_first(planes, at + y * width + x, size - x)
-                    store_first(domains, to + y * size + x, size - x, value)
-                    sums += value
-        else:
-            sums = _contract(planes, height, width, block, window, domains, to)
-        norm = centre(domains, to, size * size, total(sums))
-        block.factor = limited_factor(block.scale, norm, block.max_gain) if block.max_gain else block.scale
-        to += size * size
+            first = (block.plane * height + block.domains[0]) * width + block.domains[1]
+            domains, stride = planes, width
+            mean, norm = _mean_and_norm(zeros, planes, first, width, size)
+            block.factor = _factor(block, norm)
+        fixed, start, step = work, block.saved, size
+        if block.saved < 0:
+            fixed, start, step = target, corner, width
+        factor, offset = zeros + block.factor, zeros + block.offset
+        for y in range(size):
+            for x in range(0, size, lanes):
+                domain = load_like(zeros, domains, first + y * stride + x) - mean
+                drawn = fma(domain, factor, load_like(zeros, fixed, start + y * step + x) + offset)
+                store(target, corner + y * width + x, drawn)
 
 
 @inlined
 def _contract(
-    planes: Array, height: int, width: int, block: Record, window: Array, domains: Array, to: int
-) -> Vector:
-    """Returns lanes that add up to the sum of the domain. One at the edge is first copied to ``window``."""
-    size, side, top, left = block.size, 2 * block.size + 2, block.domains[0] - 1, block.domains[1] - 1
-    source, at, stride = planes, (block.plane * height + top) * width + left, width
-    if top < 0 or left < 0 or top + side > height or left + side > width:
-        source, at, stride = window, 0, side
-        for y in range(side):
-            row = (block.plane * height + min(max(top + y, 0), height - 1)) * width
-            for x in range(side):
-                window[y * side + x] = planes[row + min(max(left + x, 0), width - 1)]
-    sums = splat(0)
-    for x in range(0, size, LANES):
-        line, count = at + 2 * x, 2 * (size - x)
-        first, second = _halved(source, line, count), _halved(source, line + stride, count)
+    zeros: Vector,
+    planes: Array,
+    sides: tuple[int, int],
+    block: Record,
+    size: int,
+    work: Array,
+    to: int,
+    window: int,
+) -> float:
+    """Put a map's contracted domain into ``work`` at ``to``, and return the sum of its pixels.
+
+    Beyond its plane a domain repeats the border. One that hangs over a side is first copied to ``window``.
+    """
+    (height, width), top, left = sides, block.domains[0] - 1, block.domains[1] - 1
+    source, at, stride, lowest = planes, block.plane * height * width + left, width, height - 1
+    if left < 0 or left + 2 * size + 2 > width:
+        _copy_window(source, at - left, height, width, top, left, 2 * size + 2, work, window)
+        source, at, stride, top, lowest = work, window, 2 * size + 2, 0, 2 * size + 1
+    sums = zeros
+    for x in range(0, size, lanes_of(zeros)):
+        first = _halved(zeros, source, at + 2 * x + min(max(top, 0), lowest) * stride)
+        second = _halved(zeros, source, at + 2 * x + min(max(top + 1, 0), lowest) * stride)
         for y in range(size):
-            line += 2 * stride
-            third, fourth = _halved(source, line, count), _halved(source, line + stride, count)
+            third = _halved(zeros, source, at + 2 * x + min(max(top + 2 * y + 2, 0), lowest) * stride)
+            fourth = _halved(zeros, source, at + 2 * x + min(max(top + 2 * y + 3, 0), lowest) * stride)
             value = fma(second + third, 3, first + fourth) * (1 / 64)
-            store_first(domains, to + y * size + x, size - x, value)
+            store(work, to + y * size + x, value)
             first, second, sums = third, fourth, sums + value
-    return sums
+    return total(sums)
+
+
+@helper
+def _copy_window(
+    planes: Array, plane: int, height: int, width: int, top: int, left: int, side: int, work: Array, to: int
+) -> None:
+    """Copy a square of the plane that starts at ``plane``, with its border repeated where that ends."""
+    for y in range(side):
+        row, line = plane + min(max(top + y, 0), height - 1) * width, work[to + y * side :]
+        for x in range(side):
+            line[x] = item(planes, row + min(max(left + x, 0), width - 1))
 
 
 @inlined
-def _halved(source: Array, at: int, count: int) -> Vector:
-    """The sums with weights 1, 3, 3, 1 that start at every other one of ``count`` places."""
-    a, b = load_first(source, at, count), load_first(source, at + LANES, count - LANES)
-    c, d = load_first(source, at + 2, count), load_first(source, at + 2 + LANES, count - LANES)
-    return fma(odds(a, b) + evens(c, d), 3, evens(a, b) + odds(c, d))
+def _halved(zeros: Vector, source: Array, at: int) -> Vector:
+    """The sums with weights 1, 3, 3, 1 that start at every other place of a row."""
+    lanes = lanes_of(zeros)
+    a, b = load_like(zeros, source, at), load_like(zeros, source, at + lanes)
+    c, d = load_like(zeros, source, at + 2), load_like(zeros, source, at + 2 + lanes)
+    return evens(fma(c, 3, a), fma(d, 3, b)) + odds(fma(a, 3, c), fma(b, 3, d))
+
+
+@inlined
+def _mean_and_norm(zeros: Vector, planes: Array, at: int, width: int, size: int) -> tuple[Vector, float]:
+    """The mean of a block in every lane, and its norm without that mean.
+
+    Pixels are counted from the first, so that the difference of the two sums loses no precision.
+    """
+    origin = item(planes, at)
+    sums = squares = lower_squares = zeros
+    for y in range(0, size, 2):
+        for x in range(0, size, lanes_of(zeros)):
+            upper = load_like(zeros, planes, at + y * width + x) - origin
+            lower = load_like(zeros, planes, at + (y + 1) * width + x) - origin
+            sums += upper + lower
+            squares, lower_squares = fma(upper, upper, squares), fma(lower, lower, lower_squares)
+    mean = total(sums) / (size * size)
+    energy = total(squares + lower_squares) - mean * mean * (size * size)
+    return zeros + (origin + mean), math.sqrt(max(energy, 0))
+
+
+@inlined
+def _factor(block: Record, norm: float) -> float:
+    return limited_factor(block.scale, norm, block.max_gain) if block.max_gain else block.scale
 
 
 @inlined
@@ -143,20 +250,6 @@ def centre(block: Array, start: int, count: int, pixel_sum: float) -> float:
 def limited_factor(scale: float, norm: float, max_gain: float) -> float:
     """What brings a domain of this ``norm`` to the norm ``scale``, but at most ``max_gain``."""
     return scale / max(norm, max(abs(scale) / max_gain, 1e-6))
-
-
-@kernel
-def _write(base: Array, maps: Array, domains: Array, collage: Array) -> None:
-    _, height, width = base.shape
-    at = 0
-    for block in maps:
-        size, to = block.size, (block.plane * height + block.ranges[0]) * width + block.ranges[1]
-        for _ in range(size):
-            for x in range(0, size, LANES):
-                fixed = load_first(base, to + x, size - x) + block.offset
-                domain = load_first(domains, at + x, size - x)
-                store_first(collage, to + x, size - x, fma(domain, block.factor, fixed))
-            at, to = at + size, to + width
 
 
 def soft_means(planes: Array, margin: int) -> Array:

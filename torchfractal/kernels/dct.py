@@ -1,4 +1,4 @@
-"""The DCT of square blocks whose side is a multiple of 4.
+"""The DCT of square blocks whose side is 4, 8 or a multiple of 16.
 
 A ``basis`` has a row of cosines for each frequency, padded with zeros to whole vectors.
 """
@@ -9,83 +9,106 @@ from torchfractal.kernels.simd import (
     LANES,
     Vector,
     absolute,
+    eight_zeros,
     fma,
+    four_zeros,
     item,
     lane_numbers,
+    lanes_of,
     largest,
     load,
-    load_first,
+    load_like,
     maximum,
+    sixteen_zeros,
     splat,
     store,
-    store_first,
     transpose,
     where_less,
 )
 
 
 def add_inverse_dct(planes: Array, blocks: Array, coefficients: Array, size: int, basis: Array) -> None:
-    flat, keep = coefficients.reshape(-1), coefficients.shape[1]
-    _add_inverse_dct(planes, blocks, flat, keep, size, basis, empty(*basis.shape))
+    spectra = coefficients.reshape(len(coefficients), coefficients.shape[1] ** 2)
+    _add_inverse_dct(planes, blocks, spectra, size, basis, empty(basis.size))
 
 
 @kernel
 def _add_inverse_dct(
-    planes: Array, blocks: Array, coefficients: Array, keep: int, size: int, basis: Array, lines: Array
+    planes: Array, blocks: Array, spectra: Array, size: int, basis: Array, lines: Array
 ) -> None:
+    keep = len(basis)
     for number in range(len(blocks)):
-        at = corner(planes, blocks, number, size)
-        add_block(planes, at, size, coefficients, number * keep * keep, keep, keep, basis, lines)
+        at, spectrum = corner(planes, blocks, number, size), spectra[number]
+        if size == 4:
+            add_block(four_zeros(), planes, at, size, spectrum, keep, 0, basis, lines)
+        elif size == 8:
+            add_block(eight_zeros(), planes, at, size, spectrum, keep, 0, basis, lines)
+        else:
+            diagonal = _last_diagonal(spectrum, keep)
+            add_block(sixteen_zeros(), planes, at, size, spectrum, keep, diagonal, basis, lines)
 
 
-@helper
+@inlined
+def _last_diagonal(spectrum: Array, keep: int) -> int:
+    """The last anti-diagonal of a spectrum that is not all zeros, or −1."""
+    last = splat(-1)
+    for u in range(keep):
+        for v in range(0, keep, LANES):
+            magnitude = absolute(load(spectrum, u * keep + v))
+            last = maximum(last, where_less(0, magnitude, lane_numbers() + (u + v), -1))
+    return int(largest(last))
+
+
+@inlined
 def add_block(
+    zeros: Vector,
     planes: Array,
     at: int,
     size: int,
-    coefficients: Array,
-    first: int,
+    spectrum: Array,
     keep: int,
-    rows: int,
+    diagonal: int,
     basis: Array,
     lines: Array,
 ) -> None:
-    """Add the inverse DCT of ``keep``² coefficients at ``at``: along their rows into ``lines``, then down.
+    """Add the inverse DCT of a ``spectrum`` of ``keep``² at ``at``: along its rows into ``lines``, then down.
 
-    Only the first ``rows`` are read, a multiple of 4. In a large block, zeros at the ends of rows and columns
-    are skipped too. A small one is quicker without.
+    Rows are read in fours, as far as the first of them reaches the anti-diagonal ``diagonal``. A block that
+    is narrower than 16 is read whole, since loops of a constant length are quicker.
     """
-    width, length, columns = planes.shape[2], basis.shape[1], keep
-    if keep >= LANES:
-        lowest = rightmost = splat(0)
-        for u in range(rows):
-            for v in range(0, keep, LANES):
-                magnitude = absolute(load(coefficients, first + u * keep + v))
-                lowest = where_less(0, magnitude, u + 1, lowest)
-                rightmost = maximum(rightmost, where_less(0, magnitude, lane_numbers() + (v + 1), 0))
-        rows, columns = int(largest(lowest)), int(largest(rightmost))
+    lanes, width, length = lanes_of(zeros), planes.shape[2], basis.shape[1]
+    if lanes < LANES:
+        size, keep, diagonal = lanes, lanes, 2 * lanes
+    rows = min(diagonal + 1, keep)
     for u in range(0, rows, 4):
-        for x in range(0, size, LANES):
-            a = b = c = d = splat(0)
-            for v in range(columns):
-                line, one = load(basis, v * length + x), first + u * keep + v
-                a, b = fma(item(coefficients, one), line, a), fma(item(coefficients, one + keep), line, b)
-                c = fma(item(coefficients, one + 2 * keep), line, c)
-                d = fma(item(coefficients, one + 3 * keep), line, d)
-            store_four(lines, u * length + x, length, a, b, c, d)
-    for y in range(0, size if rows else 0, 4):
-        for x in range(0, size, LANES):
-            to, count = at + y * width + x, size - x
-            a, b = load_first(planes, to, count), load_first(planes, to + width, count)
-            c, d = load_first(planes, to + 2 * width, count), load_first(planes, to + 3 * width, count)
-            for u in range(rows):
-                line, one = load(lines, u * length + x), u * length + y
-                a, b = fma(item(basis, one), line, a), fma(item(basis, one + 1), line, b)
-                c, d = fma(item(basis, one + 2), line, c), fma(item(basis, one + 3), line, d)
-            store_first(planes, to, count, a)
-            store_first(planes, to + width, count, b)
-            store_first(planes, to + 2 * width, count, c)
-            store_first(planes, to + 3 * width, count, d)
+        for x in range(0, size, lanes):
+            a = b = c = d = zeros
+            for v in range(min(diagonal + 1 - u, keep)):
+                line, one = load_like(zeros, basis, v * length + x), u * keep + v
+                a, b = fma(item(spectrum, one), line, a), fma(item(spectrum, one + keep), line, b)
+                c = fma(item(spectrum, one + 2 * keep), line, c)
+                d = fma(item(spectrum, one + 3 * keep), line, d)
+            store_four(lines, u * size + x, size, a, b, c, d)
+    # Even frequencies are the same in a row and in its mirror image, and odd ones are opposite.
+    for y in range(0, size // 2 if rows else 0, 2):
+        for x in range(0, size, lanes):
+            even = odd = next_even = next_odd = zeros
+            for pair in range((rows + 1) // 2):
+                first = load_like(zeros, lines, 2 * pair * size + x)
+                second, one = load_like(zeros, lines, (2 * pair + 1) * size + x), 2 * pair * length + y
+                even, odd = fma(item(basis, one), first, even), fma(item(basis, one + length), second, odd)
+                next_even = fma(item(basis, one + 1), first, next_even)
+                next_odd = fma(item(basis, one + length + 1), second, next_odd)
+            upper, lower = at + y * width + x, at + (size - 1 - y) * width + x
+            _add(planes, upper, even + odd)
+            _add(planes, upper + width, next_even + next_odd)
+            _add(planes, lower - width, next_even - next_odd)
+            _add(planes, lower, even - odd)
+
+
+@inlined
+def _add(planes: Array, at: int, values: Vector) -> None:
+    store(planes, at, load_like(values, planes, at) + values)
 
 
 @inlined

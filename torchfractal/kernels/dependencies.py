@@ -3,39 +3,88 @@
 Maps are rows of ``collage.MAP``. What they read and write is marked on a grid of squares.
 """
 
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from torchfractal.kernels.jit import Array, Record, as_index, helper, inlined, kernel
+from torchfractal.kernels.jit import Array, Record, as_index, inlined, kernel
 
 SQUARE_OCTAVE = 3  # Squares of 8×8 mark little more than is needed, and are quick to mark.
 
-Squares: TypeAlias = tuple[
-    int, int, int, int, int
-]  # a plane; the first and last row; the first and last column
+# A plane; the first and last row; the first and last column.
+Squares: TypeAlias = tuple[int, int, int, int, int]
 
 
-def schedule(maps: Array, shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
-    """The maps to draw in the first pass, in those between, and in the last, when only the last is kept.
+class Schedule(NamedTuple):
+    """What a rectangle of all planes needs after some passes. Each map's row says when it is drawn."""
 
-    A map whose domain no map changes is final after one pass. Any other is needed in the last pass, and
-    before that only if some map reads its range.
+    passes: int
+    early: Array  # the numbers of the maps that are drawn before the last pass
+    needed: Array  # [P, h, w] the squares of the base that are read
+    pixels: int  # in the ranges of all maps that are drawn
+    largest_size: int  # among those
+    top: int  # of the rectangle around the needed squares, in pixels
+    left: int
+    bottom: int
+    right: int
+
+
+def schedule(maps: Array, shape: tuple[int, ...], wanted: tuple[int, ...] | None, passes: int) -> Schedule:
+    """Find what the rectangle ``wanted``, or all of planes of this ``shape``, depends on.
+
+    A map is drawn in the last pass if its range is wanted, and before that only while another map reads it.
+    Most maps read luma and give chroma, and so need just one pass.
     """
-    changing, is_read = np.empty((2, len(maps)), bool)
-    _classify(maps, shape[1], _grid(shape), _grid(shape), changing, is_read)
-    return maps.compress(is_read | ~changing), maps.compress(is_read & changing), maps.compress(changing)
+    planes, height, width = shape
+    needed = np.zeros((planes, -(-height >> SQUARE_OCTAVE), -(-width >> SQUARE_OCTAVE)), np.uint8)
+    early = np.empty(len(maps), np.int64)
+    count, *sizes = _trace(maps, height, tuple(wanted or (0, 0, height, width)), passes, early, needed)
+    return Schedule(passes, early[:count], needed, *sizes)
 
 
-def trace(
-    maps: Array, shape: tuple[int, ...], rectangle: tuple[int, ...], passes: int
-) -> tuple[Array, Array]:
-    """The squares of the base, and the maps, that a ``rectangle`` of all planes needs after ``passes``."""
-    (top, left, height, width), grid, found_in = rectangle, _grid(shape), np.zeros(len(maps), np.int64)
-    rows = slice(top >> SQUARE_OCTAVE, (top + height - 1 >> SQUARE_OCTAVE) + 1)
-    grid[:, rows, left >> SQUARE_OCTAVE : (left + width - 1 >> SQUARE_OCTAVE) + 1] = 1
-    _trace(maps, shape[1], passes, found_in, grid)
-    return grid, maps.compress(found_in)
+@kernel
+def _trace(
+    maps: Array, height: int, rectangle: tuple[int, ...], passes: int, early: Array, grid: Array
+) -> tuple[int, int, int, int, int, int, int]:
+    """Go back through the passes. Each adds the domains of the maps that draw what is read so far."""
+    top, left, rows, columns = rectangle
+    bottom, right = top + rows, left + columns
+    bounds = wanted = _squares_between(0, top, left, bottom, right)
+    for block in maps:
+        row, column = block.ranges[0], block.ranges[1]
+        block.is_final = (
+            (top - block.size < row) & (row < bottom) & (left - block.size < column) & (column < right)
+        )
+        block.until, block.saved = 0, -1
+    count = pixels = largest_size = 0
+    for number in range(passes, 0, -1):
+        is_growing = False
+        for block in maps:
+            if block.is_final if number == passes else block.until == number and not block.is_final:
+                domain = _domain_of(block, height, grid)
+                _mark(grid, domain)
+                bounds, is_growing = _around(bounds, domain), True
+                pixels, largest_size = pixels + block.size * block.size, max(largest_size, block.size)
+        if number == 1 or not is_growing:
+            break
+        for place in range(len(maps)):
+            block = maps[place]
+            if not block.until and is_marked(
+                grid, squares_of(block.plane, block.ranges[0], block.ranges[1], block.size)
+            ):
+                block.until, early[count], count = number - 1, place, count + 1
+    for plane in range(len(grid)):
+        _mark(grid, (plane, wanted[1], wanted[2], wanted[3], wanted[4]))
+    _, first_row, last_row, first_column, last_column = bounds
+    return (
+        count,
+        pixels,
+        largest_size,
+        first_row << SQUARE_OCTAVE,
+        first_column << SQUARE_OCTAVE,
+        last_row + 1 << SQUARE_OCTAVE,
+        last_column + 1 << SQUARE_OCTAVE,
+    )
 
 
 @kernel
@@ -48,51 +97,28 @@ def move(maps: Array, top: int, left: int, old_height: int, new_height: int) -> 
         block.domains[0], block.domains[1] = block.domains[0] - top, block.domains[1] - left
 
 
-def _grid(shape: tuple[int, ...]) -> Array:
-    planes, height, width = shape
-    return np.zeros((planes, -(-height >> SQUARE_OCTAVE), -(-width >> SQUARE_OCTAVE)), np.uint8)
-
-
-@kernel
-def _classify(maps: Array, height: int, written: Array, read: Array, changing: Array, is_read: Array) -> None:
-    for block in maps:
-        _mark(written, _range_of(block))
-        _mark(read, _domain_of(block, height, read))
-    for number, block in enumerate(maps):
-        changing[number] = is_marked(written, _domain_of(block, height, read))
-        is_read[number] = is_marked(read, _range_of(block))
-
-
-@kernel
-def _trace(maps: Array, height: int, passes: int, found_in: Array, grid: Array) -> None:
-    """Go back through the passes. Each adds the domains of the maps that draw what is marked so far."""
-    for back in range(1, passes + 1):
-        count = 0
-        for number, block in enumerate(maps):
-            if not found_in[number] and is_marked(grid, _range_of(block)):
-                found_in[number], count = back, count + 1
-        if not count:
-            return
-        for number, block in enumerate(maps):
-            if found_in[number] == back:
-                _mark(grid, _domain_of(block, height, grid))
-
-
 @inlined
 def squares_of(plane: int, top: int, left: int, size: int) -> Squares:
-    """Those that a block touches."""
-    bottom, right = top + size - 1, left + size - 1
-    return plane, top >> SQUARE_OCTAVE, bottom >> SQUARE_OCTAVE, left >> SQUARE_OCTAVE, right >> SQUARE_OCTAVE
+    """The squares that a block touches."""
+    return _squares_between(plane, top, left, top + size, left + size)
 
 
 @inlined
-def _range_of(block: Record) -> Squares:
-    return squares_of(block.plane, block.ranges[0], block.ranges[1], block.size)
+def _squares_between(plane: int, top: int, left: int, bottom: int, right: int) -> Squares:
+    last_row, last_column = bottom - 1 >> SQUARE_OCTAVE, right - 1 >> SQUARE_OCTAVE
+    return plane, top >> SQUARE_OCTAVE, last_row, left >> SQUARE_OCTAVE, last_column
 
 
-@helper
+@inlined
+def _around(some: Squares, others: Squares) -> Squares:
+    """The least rectangle that holds two, whatever their planes."""
+    first_row, first_column = min(some[1], others[1]), min(some[3], others[3])
+    return 0, first_row, max(some[2], others[2]), first_column, max(some[4], others[4])
+
+
+@inlined
 def _domain_of(block: Record, height: int, grid: Array) -> Squares:
-    """With the pixel around it that soft contraction reads. Beyond a plane, its border is read."""
+    """The squares of a map's domain, with the pixel around it. Beyond a plane, its border is read."""
     top, left = block.domains[0], block.domains[1]
     if block.across:
         return squares_of(block.plane + top // height, top % height, left, block.size)
@@ -107,7 +133,7 @@ def _domain_of(block: Record, height: int, grid: Array) -> Squares:
     )
 
 
-@helper
+@inlined
 def _mark(grid: Array, squares: Squares) -> None:
     plane, first_row, last_row, first_column, last_column = squares
     for row in range(first_row, last_row + 1):
@@ -115,9 +141,9 @@ def _mark(grid: Array, squares: Squares) -> None:
             grid[as_index(plane), as_index(row), as_index(column)] = 1
 
 
-@helper
+@inlined
 def is_marked(grid: Array, squares: Squares) -> bool:
-    """Whether any of these squares is."""
+    """Whether any of these squares is marked."""
     plane, first_row, last_row, first_column, last_column = squares
     for row in range(first_row, last_row + 1):
         for column in range(first_column, last_column + 1):

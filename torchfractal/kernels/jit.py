@@ -40,6 +40,12 @@ class Strided(NamedTuple):
     plane_stride: int
     row_stride: int
 
+    @classmethod
+    def part_of(cls, planes: Array, top: int, left: int, height: int, width: int) -> "Strided":
+        """A rectangle of contiguous planes ``[P, H, W]``."""
+        count, rows, columns = planes.shape
+        return cls(planes.ravel()[top * columns + left :], count, height, width, rows * columns, columns)
+
 
 def kernel(function: Function) -> Function:
     """A function that only Python calls. Its first call loads it from the cache, or has it compiled."""

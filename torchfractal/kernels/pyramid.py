@@ -25,7 +25,7 @@ from torchfractal.kernels.simd import (
 def expand(means: Array, limit: float) -> Array:
     planes, rows, columns = means.shape
     quarters = empty(planes, 2 * rows, 2 * columns)
-    _expand(means.reshape(-1), planes, rows, columns, limit, lines_for(columns), quarters.reshape(-1))
+    _expand(means, limit, lines_for(columns), quarters.reshape(-1))
     return quarters
 
 
@@ -35,41 +35,62 @@ def lines_for(columns: int) -> Array:
 
 
 @kernel
-def _expand(
-    means: Array, planes: int, rows: int, columns: int, limit: float, lines: Array, quarters: Array
-) -> None:
-    expand_into(means, planes, rows, columns, limit, lines, quarters)
+def _expand(means: Array, limit: float, lines: Array, quarters: Array) -> None:
+    planes, rows, columns = means.shape
+    for plane in range(planes):
+        at = plane * rows * columns
+        expand_into(means, at, columns, rows, columns, limit, lines, quarters, 4 * at, 2 * columns)
 
 
 @helper
 def expand_into(
-    means: Array, planes: int, rows: int, columns: int, limit: float, lines: Array, quarters: Array
+    means: Array,
+    at: int,
+    stride: int,
+    rows: int,
+    columns: int,
+    limit: float,
+    lines: Array,
+    quarters: Array,
+    to: int,
+    to_stride: int,
 ) -> None:
-    """On flat arrays. Each row is widened into one of three ``lines``; then the row before is halved."""
-    length = lines.shape[1]
-    for plane in range(planes):
-        above = here = below = 0
-        for row in range(-1, rows):
-            above, here = here if row else below, below
-            if row + 1 < rows:
-                below = (row + 1) % 3 * length
-                _widen(means, (plane * rows + row + 1) * columns, columns, limit, lines, below)
-            to = (plane * rows + row) * 4 * columns
-            for x in range(0, 2 * columns if row >= 0 else 0, LANES):
-                mean = load(lines, here + x)
-                slope = _slope(load(lines, above + x), mean, load(lines, below + x), limit)
-                store_first(quarters, to + x, 2 * columns - x, mean - slope)
-                store_first(quarters, to + 2 * columns + x, 2 * columns - x, mean + slope)
+    """Expand the cells of one plane that start at ``at``. A stride is the distance between rows.
+
+    Each row is widened into one of three ``lines``; then the row before is halved.
+    """
+    length, whole = lines.shape[1], 2 * columns // LANES * LANES
+    above = here = below = 0
+    for row in range(-1, rows):
+        above, here = here if row else below, below
+        if row + 1 < rows:
+            below = below + length if row >= 0 and below < 2 * length else 0
+            _widen(means, at + (row + 1) * stride, columns, limit, lines, below)
+        if row < 0:
+            continue
+        upper, lower = to + 2 * row * to_stride, to + (2 * row + 1) * to_stride
+        for x in range(0, 2 * columns, LANES):
+            mean = load(lines, here + x)
+            slope = _slope(load(lines, above + x), mean, load(lines, below + x), limit)
+            if x < whole:
+                store(quarters, upper + x, mean - slope)
+                store(quarters, lower + x, mean + slope)
+            else:
+                store_first(quarters, upper + x, 2 * columns - x, mean - slope)
+                store_first(quarters, lower + x, 2 * columns - x, mean + slope)
 
 
 @inlined
 def _widen(means: Array, at: int, columns: int, limit: float, lines: Array, to: int) -> None:
-    """The first and the last cell are their own neighbours."""
+    """Halve each cell of a row. The first and the last are their own neighbours."""
     for x in range(0, columns, LANES):
-        mean = load_first(means, at + x, columns - x)
-        previous = load_first(means, at + x - 1, columns - x) if x else delayed(mean, mean)
-        beyond = load_first(means, at + x + 1, columns - x - 1)
-        following = where_less(lane_numbers(), columns - x - 1, beyond, mean)
+        if 0 < x < columns - LANES:
+            previous, mean, following = load(means, at + x - 1), load(means, at + x), load(means, at + x + 1)
+        else:
+            mean = load_first(means, at + x, columns - x)
+            previous = load_first(means, at + x - 1, columns - x) if x else delayed(mean, mean)
+            beyond = load_first(means, at + x + 1, columns - x - 1)
+            following = where_less(lane_numbers(), columns - x - 1, beyond, mean)
         slope = _slope(previous, mean, following, limit)
         store(lines, to + 2 * x, zip_low(mean - slope, mean + slope))
         store(lines, to + 2 * x + LANES, zip_high(mean - slope, mean + slope))
@@ -80,23 +101,6 @@ def _slope(previous: Vector, mean: Vector, following: Vector, limit: float) -> V
     before, after = mean - previous, following - mean
     low, high = minimum(maximum(before, after), 0), maximum(minimum(before, after), 0)
     return minimum(maximum((before + after) * (1 / 8 / limit), low), high) * limit
-
-
-@helper
-def add_details(cells: Array, details: Array, first: int, rows: int, columns: int, scale: float) -> None:
-    """Add to flat ``cells`` ``scale`` times those of the Haar details in ``details[:3, first:]``."""
-    for row in range(rows):
-        for x in range(0, columns, LANES):
-            at, count, part = first + row * columns + x, columns - x, details.shape[1]
-            across = load_first(details, at, count) * (scale / 2)
-            down = load_first(details, part + at, count) * (scale / 2)
-            diagonal = load_first(details, 2 * part + at, count) * (scale / 2)
-            for half in range(2):
-                to, sign, rest = (2 * row + half) * 2 * columns + 2 * x, 1 - 2 * half, 2 * count - LANES
-                mean, step = down * sign, across + diagonal * sign
-                low, high = zip_low(mean + step, mean - step), zip_high(mean + step, mean - step)
-                store_first(cells, to, 2 * count, load_first(cells, to, 2 * count) + low)
-                store_first(cells, to + LANES, rest, load_first(cells, to + LANES, rest) + high)
 
 
 def contract(planes: Array) -> Array:

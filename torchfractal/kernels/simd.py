@@ -3,8 +3,11 @@
 Explicit vectors are faster than loops left to the compiler, and quicker to compile. They also fix the order
 of every sum, so a result never depends on its lane or its batch.
 
-``+ - * /`` work lane by lane, and wherever a vector is expected a number stands for 16 of itself. Addresses
-count elements from the start of an array, whatever its shape.
+``+ - * /`` work lane by lane, and wherever a vector is expected a number stands for as many of itself.
+Addresses count elements from the start of an array, whatever its shape.
+
+Blocks of 4 and 8 pixels take vectors of that many lanes, since masked stores are slow or missing on most
+processors. A helper serves all three widths if it takes a vector of zeros, and loads with ``load_like``.
 """
 
 import operator
@@ -23,44 +26,64 @@ LANES = 16
 
 Vector: TypeAlias = Any  # exists in compiled code only
 
-_FLOATS = ir.VectorType(ir.FloatType(), LANES)
-_INTEGERS = ir.VectorType(INT32, LANES)
+_floats, _integers = partial(ir.VectorType, ir.FloatType()), partial(ir.VectorType, INT32)
 
 
 class _VectorType(types.Type):  # type: ignore[misc]
-    pass
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        super().__init__(f"Vector{lanes}")
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _FLOATS)
+        super().__init__(manager, kind, _floats(kind.lanes))
 
 
-_VECTOR = _VectorType("Vector")
+_VECTOR = _VectorType(LANES)
 _intrinsic: Callable[[Callable[..., Any]], Any] = intrinsic
-_lowering = partial(on_vectors, _VECTOR, types.float32, LANES)
 
 
-def _function(count: int, build: Callable[..., Value], result: Any = _VECTOR) -> Any:
+def _vector_among(*kinds: Any) -> Any:
+    """The type of the vectors among some arguments, which must have one width; or None."""
+    return next((kind for kind in kinds if isinstance(kind, _VectorType)), None)
+
+
+def _lowering(build: Callable[..., Value]) -> Callable[..., Value]:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Value:
+        kind = _vector_among(*signature.args) or _VECTOR
+        return on_vectors(kind, types.float32, kind.lanes, build)(context, builder, signature, values)
+
+    return lower
+
+
+def _function(count: int, build: Callable[..., Value], result: Any = None) -> Any:
     """A function of ``count`` vectors, from what it builds of their LLVM values."""
+
+    def typed(*kinds: Any) -> Any:
+        return (result or _vector_among(*kinds) or _VECTOR)(*kinds), _lowering(build)
+
     typers = (
-        lambda _, a: (result(a), _lowering(build)),
-        lambda _, a, b: (result(a, b), _lowering(build)),
-        lambda _, a, b, c: (result(a, b, c), _lowering(build)),
-        lambda _, a, b, c, d: (result(a, b, c, d), _lowering(build)),
+        lambda _, a: typed(a),
+        lambda _, a, b: typed(a, b),
+        lambda _, a, b, c: typed(a, b, c),
+        lambda _, a, b, c, d: typed(a, b, c, d),
     )
     return intrinsic(typers[count - 1])
 
 
 def _llvm(name: str, count: int) -> Any:
-    return _function(count, lambda builder, *values: call(builder, f"{name}.v16f32", _FLOATS, *values))
+    def build(builder: Any, *values: Value) -> Value:
+        return call(builder, f"{name}.v{values[0].type.count}f32", values[0].type, *values)
+
+    return _function(count, build)
 
 
 def _operator(name: str, build: Callable[..., Value]) -> None:
     for function in (getattr(operator, name), getattr(operator, f"i{name}")):
-        type_callable(function)(lambda _: lambda a, b: _VECTOR if _VECTOR in (a, b) else None)
-        for kinds in ((_VECTOR, _VECTOR), (_VECTOR, types.Number), (types.Number, _VECTOR)):
+        type_callable(function)(lambda _: lambda a, b: _vector_among(a, b))
+        for kinds in ((_VectorType, _VectorType), (_VectorType, types.Number), (types.Number, _VectorType)):
             lower_builtin(function, *kinds)(_lowering(build))
 
 
@@ -84,7 +107,7 @@ def _smaller(builder: Any, a: Value, b: Value) -> Value:
 
 def _reduction(combine: Callable[..., Value]) -> Any:
     def build(builder: Any, value: Value) -> Value:
-        for half in (8, 4, 2, 1):
+        while half := value.type.count // 2:
             low, high = (shuffle(builder, value, value, range(at, at + half)) for at in (0, half))
             value = combine(builder, low, high)
         return builder.extract_element(value, INT32(0))
@@ -92,20 +115,33 @@ def _reduction(combine: Callable[..., Value]) -> Any:
     return _function(1, build, types.float32)
 
 
-def _permutation(lanes: Iterable[int]) -> Any:
-    """A function that picks ``lanes`` from two vectors laid end to end."""
-    chosen = list(lanes)
-    return _function(2, lambda builder, a, b: shuffle(builder, a, b, chosen))
+def _permutation(picks: Callable[[int], Iterable[int]]) -> Any:
+    """A function of two vectors laid end to end, which takes the lanes that ``picks`` gives for a width."""
+    return _function(2, lambda builder, a, b: shuffle(builder, a, b, picks(a.type.count)))
+
+
+def _interleaved(lanes: int) -> list[int]:
+    return [lane // 2 + lane % 2 * lanes for lane in range(2 * lanes)]
 
 
 def _exponent(builder: Any, value: Value) -> Value:
-    biased = builder.ashr(builder.bitcast(value, _INTEGERS), _INTEGERS([23] * LANES))
-    return builder.sitofp(builder.sub(biased, _INTEGERS([127] * LANES)), _FLOATS)
+    integers = _integers(value.type.count)
+    biased = builder.ashr(builder.bitcast(value, integers), integers(23))
+    return builder.sitofp(builder.sub(biased, integers(127)), value.type)
 
 
 def _mantissa(builder: Any, value: Value) -> Value:
-    fraction = builder.and_(builder.bitcast(value, _INTEGERS), _INTEGERS([(1 << 23) - 1] * LANES))
-    return builder.bitcast(builder.or_(fraction, _INTEGERS([127 << 23] * LANES)), _FLOATS)
+    integers = _integers(value.type.count)
+    fraction = builder.and_(builder.bitcast(value, integers), integers((1 << 23) - 1))
+    return builder.bitcast(builder.or_(fraction, integers(127 << 23)), value.type)
+
+
+def _zeros(lanes: int) -> Any:
+    return intrinsic(lambda _: (_VectorType(lanes)(), lambda *_: _floats(lanes)(None)))
+
+
+def _counting(kind: Any) -> Value:
+    return kind([float(lane) for lane in range(kind.count)])
 
 
 splat = _function(1, lambda _, value: value)
@@ -116,17 +152,22 @@ maximum, minimum = _function(2, _larger), _function(2, _smaller)
 where_less = _function(4, _where_less)  # c where a < b, else d
 exponent, mantissa = _function(1, _exponent), _function(1, _mantissa)  # of positive floats; from 1 to 2
 total, largest, smallest = _reduction(ir.IRBuilder.fadd), _reduction(_larger), _reduction(_smaller)
-evens, odds = _permutation(range(0, 32, 2)), _permutation(range(1, 32, 2))
-_INTERLEAVED = [lane // 2 + lane % 2 * LANES for lane in range(2 * LANES)]
-zip_low, zip_high = _permutation(_INTERLEAVED[:LANES]), _permutation(_INTERLEAVED[LANES:])
-delayed = _permutation([LANES, *range(LANES - 1)])  # the first lane of b, then a
-lane_numbers = intrinsic(lambda _: (_VECTOR(), lambda *_: _FLOATS([float(lane) for lane in range(LANES)])))
+evens, odds = _permutation(lambda n: range(0, 2 * n, 2)), _permutation(lambda n: range(1, 2 * n, 2))
+zip_low, zip_high = _permutation(lambda n: _interleaved(n)[:n]), _permutation(lambda n: _interleaved(n)[n:])
+delayed = _permutation(lambda n: [n, *range(n - 1)])  # the first lane of b, then a
+lane_numbers = intrinsic(lambda _: (_VECTOR(), lambda *_: _counting(_floats(LANES))))
+
+four_zeros, eight_zeros, sixteen_zeros = _zeros(4), _zeros(8), _zeros(LANES)
+lanes_of = _function(1, lambda _, value: ir.IntType(64)(value.type.count), types.int64)  # a constant
+lane_numbers_like = _function(1, lambda _, value: _counting(value.type))
 
 
 class _Memory:
     """``count`` elements of an array from the address ``at``, as the lanes of one vector."""
 
-    def __init__(self, context: Any, builder: Any, kind: Any, array: Value, at: Value, count: Value) -> None:
+    def __init__(
+        self, context: Any, builder: Any, kind: Any, array: Value, at: Value, count: Value, width: int = LANES
+    ) -> None:
         if kind.layout != "C":
             raise TypeError("vectors need contiguous arrays")
         fields = context.make_array(kind)(context, builder, array)
@@ -136,7 +177,7 @@ class _Memory:
                     check_bounds(context, builder, index, fields.nitems)
         self.builder, self.dtype, self.element = builder, kind.dtype, context.get_data_type(kind.dtype)
         self.start, self.count = builder.gep(fields.data, [at]), count
-        self.lanes = ir.VectorType(self.element, LANES)
+        self.lanes = ir.VectorType(self.element, width)
         self.pointer = builder.bitcast(self.start, self.lanes.as_pointer())
 
     def read(self) -> Value:
@@ -149,12 +190,12 @@ class _Memory:
             value = call(builder, self._masked("load"), self.lanes, *arguments)
         if self.dtype == types.float32:
             return value
-        return (builder.sitofp if self.dtype.signed else builder.uitofp)(value, _FLOATS)
+        return (builder.sitofp if self.dtype.signed else builder.uitofp)(value, _floats(self.lanes.count))
 
     def write(self, value: Value) -> None:
         builder = self.builder
         if self.dtype != types.float32:
-            value = builder.trunc(builder.fptosi(value, _INTEGERS), self.lanes)
+            value = builder.trunc(builder.fptosi(value, _integers(self.lanes.count)), self.lanes)
         if isinstance(self.count, ir.Constant):
             builder.store(value, self.pointer, align=1)
             return
@@ -172,7 +213,7 @@ class _Memory:
 
     def _mask(self) -> Value:
         count = broadcast(self.builder, self.builder.trunc(self.count, INT32), LANES)
-        return self.builder.icmp_signed("<", _INTEGERS(list(range(LANES))), count)
+        return self.builder.icmp_signed("<", _integers(LANES)(list(range(LANES))), count)
 
     def _masked(self, access: str) -> str:
         return f"masked.{access}.v16{self.element.intrinsic_name}.p0"
@@ -182,14 +223,22 @@ def _at_most_all(builder: Any, count: Value) -> Value:
     return builder.select(builder.icmp_signed("<", count, count.type(LANES)), count, count.type(LANES))
 
 
-def _whole(context: Any, builder: Any, kind: Any, array: Value, at: Value) -> _Memory:
-    return _Memory(context, builder, kind, array, at, at.type(LANES))
+def _whole(context: Any, builder: Any, kind: Any, array: Value, at: Value, width: int = LANES) -> _Memory:
+    return _Memory(context, builder, kind, array, at, at.type(width), width)
 
 
 @_intrinsic
 def load(_: Any, array: Any, at: Any) -> Any:
     """16 elements, as floats."""
     return _VECTOR(array, types.intp), lambda c, b, _, v: _whole(c, b, array, *v).read()
+
+
+@_intrinsic
+def load_like(_: Any, like: Any, array: Any, at: Any) -> Any:
+    """``load`` for as many elements as the vector ``like`` has lanes."""
+    return like(like, array, types.intp), lambda c, b, _, v: _whole(
+        c, b, array, v[1], v[2], like.lanes
+    ).read()
 
 
 @_intrinsic
@@ -204,8 +253,12 @@ def item(_: Any, array: Any, at: Any) -> Any:
 
 @_intrinsic
 def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
-    """Write 16 elements. For an array of integers they must be whole and within its range."""
-    return types.void(array, types.intp, _VECTOR), lambda c, b, _, v: _whole(c, b, array, *v[:2]).write(v[2])
+    """Write a vector's elements. For an array of integers they must be whole and within its range."""
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> None:
+        _whole(context, builder, array, values[0], values[1], vector.lanes).write(values[2])
+
+    return types.void(array, types.intp, vector), lower
 
 
 @_intrinsic
@@ -229,21 +282,43 @@ def store_first(_: Any, array: Any, at: Any, count: Any, vector: Any) -> Any:
     return types.void(array, types.intp, types.intp, _VECTOR), lower
 
 
+def _joined(builder: Any, parts: list[Value]) -> Value:
+    """Vectors of one width, end to end."""
+    if len(parts) == 1:
+        return parts[0]
+    low, high = _joined(builder, parts[: len(parts) // 2]), _joined(builder, parts[len(parts) // 2 :])
+    return shuffle(builder, low, high, range(2 * low.type.count))
+
+
 @_intrinsic
 def transpose(_: Any, source: Any, at: Any, stride: Any, target: Any, to: Any, target_stride: Any) -> Any:
-    """Copy a 16×16 tile with rows and columns exchanged. A stride is the distance between rows."""
+    """Copy a 16×16 tile with rows and columns exchanged. A stride is the distance between rows.
+
+    Both arrays have one dtype, and the tiles must not overlap. Rows are loaded 16 bytes at a time into their
+    place in a register, so that no shuffle crosses the 16-byte lanes within which it is cheap.
+    """
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> None:
-        def rows(kind: Any, array: Value, first: Value, step: Value) -> list[_Memory]:
-            starts = (builder.add(first, builder.mul(step, step.type(row))) for row in range(LANES))
-            return [_whole(context, builder, kind, array, start) for start in starts]
+        def memory(kind: Any, tile: list[Value], row: int, column: int, width: int) -> Any:
+            array, first, step = tile
+            start = builder.add(builder.add(first, builder.mul(step, step.type(row))), step.type(column))
+            return _whole(context, builder, kind, array, start, width).pointer
 
-        tile = [row.read() for row in rows(source, *values[:3])]
-        for _ in range(4):  # four perfect shuffles of the 256 elements make a transposition
-            halves = _INTERLEAVED[:LANES], _INTERLEAVED[LANES:]
-            tile = [shuffle(builder, tile[k], tile[k + 8], half) for k in range(8) for half in halves]
-        for row, value in zip(rows(target, *values[3:]), tile, strict=True):
-            row.write(value)
+        side = 128 // source.dtype.bitwidth  # of the squares that are transposed within those lanes
+        halves = [
+            [lane // side * side + lane % side // 2 + lane % 2 * LANES + shift for lane in range(LANES)]
+            for shift in (0, side // 2)
+        ]
+        for left in range(0, LANES, side):
+            pieces = [
+                builder.load(memory(source, values[:3], row, left, side), align=1) for row in range(LANES)
+            ]
+            rows = [_joined(builder, pieces[row::side]) for row in range(side)]
+            for _ in range(side.bit_length() - 1):  # So many perfect shuffles make a transposition.
+                pairs = zip(rows[: side // 2], rows[side // 2 :], strict=True)
+                rows = [shuffle(builder, *pair, half) for pair in pairs for half in halves]
+            for row, value in enumerate(rows):
+                builder.store(value, memory(target, values[3:], left + row, 0, LANES), align=1)
 
     return types.void(source, types.intp, types.intp, target, types.intp, types.intp), lower
 

@@ -32,7 +32,7 @@ def add_inverse_dct(planes: Tensor, blocks: Tensor, coefficients: Tensor, size: 
 
     ``planes`` is ``[P, H, W]``, and ``blocks`` ``[M, 3]`` gives the plane, row and column in their grid.
     """
-    if compilable(planes, blocks, coefficients) and size % 4 == 0:
+    if compilable(planes, blocks, coefficients) and _suits_kernel(size, coefficients.shape[-1]):
         compiled(
             kernels.add_inverse_dct, planes, blocks, coefficients, size, basis(size, coefficients.shape[-1])
         )
@@ -40,6 +40,10 @@ def add_inverse_dct(planes: Tensor, blocks: Tensor, coefficients: Tensor, size: 
     count = chunk(_CHUNK, planes.device) // size**2
     for some, values in zip(blocks.split(count), coefficients.split(count), strict=True):
         add_blocks(planes, some, inverse_dct(values, size))
+
+
+def _suits_kernel(size: int, keep: int) -> bool:
+    return size == keep in (4, 8) or size % LANES == keep % LANES == 0
 
 
 @functools.cache

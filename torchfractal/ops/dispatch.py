@@ -64,6 +64,9 @@ def array_of(tensor: Tensor) -> np.ndarray[Any, Any]:
 
 def strided(planes: Tensor) -> Strided:
     """CPU planes ``[P, H, W]`` in their memory, which is copied only if a row's pixels lie apart."""
+    if planes.is_contiguous():
+        count, height, width = planes.shape
+        return Strided(array_of(planes).ravel(), count, height, width, height * width, width)
     planes = planes.detach() if planes.stride(2) == 1 else planes.detach().contiguous()
     (count, height, width), (plane_stride, row_stride, _) = planes.shape, planes.stride()
     span = (count - 1) * plane_stride + (height - 1) * row_stride + width

@@ -17,6 +17,7 @@ from torchfractal.ops.dispatch import chunk, compilable, compiled, strided
 Filter: TypeAlias = Literal["area", "bilinear", "bicubic"]
 
 _RADII = {"bilinear": 1, "bicubic": 2}  # in pixels of the coarser grid
+_NO_LIMITS = -math.inf, math.inf
 _PIXELS = 1 << 20  # filtered at a time by the tensor code
 
 
@@ -53,6 +54,14 @@ def resample(
     return _filtered(planes, rows, columns, limits)
 
 
+def resample_to_bytes(levels: Tensor, size: tuple[int, int], kind: Filter) -> Tensor:
+    """``resample`` for levels that are clamped to 0–255 before it, and rounded to uint8 after it."""
+    if not compilable(levels):
+        return resample(levels.detach(), size, kind, (0, 255)).round().clamp_(0, 255).to(torch.uint8)
+    rows, columns = _taps(levels.shape[1], size[0], kind), _taps(levels.shape[2], size[1], kind)
+    return compiled(kernels.resample, strided(levels), rows, columns, 0, 255, True)
+
+
 def resample_part(
     planes: Tensor,
     corner: tuple[int, int],
@@ -73,7 +82,7 @@ def resample_part(
 
 def _filtered(planes: Tensor, rows: Taps, columns: Taps, limits: tuple[float, float] | None) -> Tensor:
     if compilable(planes):
-        return compiled(kernels.resample, strided(planes), rows, columns, *limits or (-math.inf, math.inf))
+        return compiled(kernels.resample, strided(planes), rows, columns, *limits or _NO_LIMITS, False)
     planes = planes.clamp(*limits) if limits else planes
     # The side that shrinks most goes first, and a few planes at a time, since every tap is copied.
     parts = planes.split(max(chunk(_PIXELS, planes.device) // planes[0].numel(), 1))
@@ -99,7 +108,7 @@ def _along_rows(planes: Tensor, taps: Taps) -> Tensor:
     return (planes.index_select(1, places.flatten()).unflatten(1, places.shape) * weights[..., None]).sum(2)
 
 
-@functools.lru_cache(512)
+@functools.lru_cache(2048)  # Random crops of a dataset ask for a few hundred lengths, again and again.
 def _taps(old: int, new: int, kind: Filter, start: float = 0, side: float | None = None) -> Taps:
     ratio = side or old / new
     stretch, centres = max(ratio, 1), start + ratio * (np.arange(new)[:, None] + 0.5)

@@ -16,7 +16,8 @@ from torchfractal.maps.enlargement import enlarged
 from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.encoder import encoder
 from torchfractal.methods.adaptive.encoder.graphics import are_graphics
-from torchfractal.methods.adaptive.format import tree_bytes
+from torchfractal.methods.adaptive.format import context_layout
+from torchfractal.methods.adaptive.format.hidden import hidden_nodes
 from torchfractal.methods.lossless import CELL
 from torchfractal.transforms import FractalCompression
 
@@ -45,8 +46,8 @@ def test_the_tree_spends_nothing_under_exact_cells():
         image = torch.cat([photo(64, 64), text(64, width)], 2)
         tree, (part,), _ = symbols_of(encode(image, quality=60))
         assert part.covered[:, 8:].all()
-        recorder = Recorder(tree_bytes.Layout.of(tree).initial_state)
-        tree_bytes.describe(tree, [part.covered], [recorder])
+        recorder, (source,) = Recorder(context_layout.initial_state(tree.tools)), tree.new_block_lists()
+        context_layout.describe(source, tree.tools, hidden_nodes(part.covered, source.geometry), recorder)
         return len(recorder.finish())
 
     assert symbols(640) == pytest.approx(symbols(64), rel=0.1)

@@ -27,7 +27,7 @@ def test_trees_round_trip_alone_and_together(method, shape):
     payloads = method.write(tree, shape)
     found = method.read(payloads, shape)
     tree, found = tree.tree, found.tree
-    assert found[:2] == tree[:2]
+    assert (found.tools, list(found.heads)) == (tree.tools, tree.heads)
     for ours, theirs in [([tree.roots], [found.roots]), *zip(tree.tiers, found.tiers, strict=True)]:
         torch.testing.assert_close(tuple(ours), tuple(theirs), rtol=0, atol=0, check_dtype=False)
     assert [method.write(method.read([payload], shape), shape)[0] for payload in payloads] == payloads

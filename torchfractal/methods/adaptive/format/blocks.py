@@ -1,13 +1,17 @@
-"""One image's quadtrees as linked blocks: the form in which the syntax walks them.
+"""Quadtrees as a list of linked blocks: the form in which they are parsed, written and drawn by kernels.
 
 Blocks are listed tier by tier. The roots come plane by plane and row by row; then the four quarters of each
 split block, in the order of those blocks.
 """
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 
+from torchfractal._support.errors import FormatError
 from torchfractal.kernels.channels import is_chroma
-from torchfractal.kernels.jit import Array, Record, as_int, helper, inlined, kernel
+from torchfractal.kernels.jit import Array, Record, as_index, as_int, helper, inlined, kernel
 from torchfractal.methods.adaptive.format.elements import PARTS
 from torchfractal.methods.adaptive.format.grids import (
     DETAIL_ROW,
@@ -19,40 +23,46 @@ from torchfractal.methods.adaptive.format.grids import (
     STEP_SCALE_ROW,
     Geometry,
     Grids,
+    first_node,
     node_at,
 )
-from torchfractal.methods.adaptive.format.limits import LUMA, POOL
+from torchfractal.methods.adaptive.format.limits import MAX_FREQUENCIES
+from torchfractal.methods.adaptive.format.packing import LAST_DIAGONALS, ROW_STARTS, row_starts
 
 OUTSIDE = 0  # the number of a block of size 0, which stands for all that lies beyond the canvas
 NORTH, WEST, EAST, SOUTH = range(4)
 NEVER = 2  # the turn of a block that lies wholly under exact pixels, and so has no symbols
-FROM_POOL, FROM_LUMA, FROM_NEGATIVE_LUMA = range(3)  # where a domain comes from
 
 # A block's signed values lie in an array of their own, in these columns.
 ROOT_VALUE, GAIN_VALUE, FIRST_DETAIL, BLOCK_VALUES = 0, 1, 2, 5
 
+_MOST_BLOCKS = (1 << 32) - 1  # their links have 32 bits
+_BLOCKS_PER_BYTE = 16  # what a reader first makes room for; few files have half as many
+
 BLOCK = np.dtype(
     [
+        ("first", np.int64),  # where its residual starts among the coefficients
         ("row", np.int32),
         ("column", np.int32),
+        ("plane", np.int32),
         ("parent", np.uint32),
         ("quarters", np.uint32),  # the first of four, if it is split
         # Where the tree has no block of this size, these two name the larger leaf that covers the place.
-        ("neighbours", np.uint32, 4),
+        ("neighbours", np.uint32, 4),  # only the contexts need them, so only ``link`` sets them
         ("luma", np.uint32),  # at the same place; for a block that is not chroma, itself
-        ("plane", np.int8),
         ("size", np.int8),
         ("octave", np.int8),  # log₂ size
         ("chroma", np.int8),
         ("turn", np.int8),  # 0 or 1: its pass of the checkerboard; or NEVER
-        # Its tokens, which are zero until they are coded.
+        # Its symbols, as in a ``Tier``. They are zero until they are coded.
         ("split", np.int8),
         ("last", np.int8),
-        ("gain", np.int8),
-        ("domain", np.int16),
-        ("source", np.int8),
         ("secondary", np.int8),
         ("step_scale", np.int8),
+        ("domain", np.uint8),
+        # What the contexts know of its signed values, and of the domain that stands for a gain's sign.
+        ("gain", np.int8),
+        ("source", np.int8),
         ("root", np.int8),
         ("details", np.int8, 3),
         ("bandwidth", np.int8),  # from 0 to 31: how fine the detail of its residual is
@@ -61,18 +71,42 @@ BLOCK = np.dtype(
 )
 
 
+class BlockList(NamedTuple):
+    """The symbols of some planes."""
+
+    geometry: Geometry
+    roots: Array  # [P, h, w] int64, as in a ``Tree``
+    blocks: Array  # of BLOCK
+    values: Array  # [blocks, BLOCK_VALUES] int32: each one's gain, and its details if it is split
+    coefficients: Array  # int32
+    # Whether a residual holds only the coefficients up to its last diagonal, and not whole rows.
+    is_packed: bool
+
+
+def capacities(geometry: Geometry, length: int) -> Iterator[int]:
+    """How many blocks to make room for in turn, to parse one image from this many bytes.
+
+    Only a payload that fills its room, and is sound so far, should get more.
+    """
+    capacity, most = 1 + first_node(geometry, 1) + _BLOCKS_PER_BYTE * length, 1 + geometry.nodes
+    while (capacity := min(capacity, most)) <= _MOST_BLOCKS:
+        yield capacity
+        capacity *= 4
+    raise FormatError("the image has more blocks than a file can hold")
+
+
 @helper
 def plant(blocks: Array, geometry: Geometry, channels: int) -> int:
-    """Make the outside and the roots, and return their end."""
+    """Make the outside and the roots, of images that have this many ``channels``, and return their end."""
     _make(blocks[OUTSIDE], 0, 0, 0, 0, 0)
     blocks[OUTSIDE].size, rows, columns, number = 0, geometry.rows, geometry.columns, 1
-    for plane in range(channels):
+    for plane in range(geometry.planes):
         chroma = as_int(is_chroma(plane, channels))
         for row in range(rows):
             for column in range(columns):
                 block = blocks[number]
                 _make(block, plane, chroma, geometry.octave, row, column)
-                block.luma = number - chroma * plane * rows * columns
+                block.luma = number - chroma * (plane % channels) * rows * columns
                 block.neighbours[NORTH] = number - columns if row > 0 else OUTSIDE
                 block.neighbours[WEST] = number - 1 if column > 0 else OUTSIDE
                 block.neighbours[EAST] = number + 1 if column + 1 < columns else OUTSIDE
@@ -82,19 +116,29 @@ def plant(blocks: Array, geometry: Geometry, channels: int) -> int:
 
 
 @helper
-def divide(blocks: Array, start: int, stop: int) -> None:
-    """Make the tier below the blocks from ``start`` to ``stop``, which follows them."""
+def divide(blocks: Array, start: int, stop: int) -> int:
+    """Make the tier below the blocks from ``start`` to ``stop``, which follows them, and return its end."""
     free = stop
     for number in range(start, stop):
-        blocks[number].quarters = free
-        free += 4 * blocks[number].split
+        parent = blocks[as_index(number)]
+        if parent.split:
+            parent.quarters, plane, chroma = free, as_int(parent.plane), as_int(parent.chroma)
+            octave, row, column, luma = parent.octave - 1, 2 * parent.row, 2 * parent.column, parent.luma
+            for quarter in range(4):
+                block = blocks[as_index(free + quarter)]
+                _make(block, plane, chroma, octave, row + quarter // 2, column + quarter % 2)
+                block.parent, block.luma = number, _quarter_of(blocks, luma, quarter)
+            free += 4
+    return free
+
+
+@helper
+def link(blocks: Array, start: int, stop: int) -> None:
+    """Find the neighbours of the quarters of the blocks from ``start`` to ``stop``."""
     for number in range(start, stop):
         parent = blocks[number]
         for quarter in range(4 * parent.split):
             block, lower, right = blocks[parent.quarters + quarter], quarter // 2, quarter % 2
-            row, column = 2 * parent.row + lower, 2 * parent.column + right
-            _make(block, as_int(parent.plane), as_int(parent.chroma), parent.octave - 1, row, column)
-            block.parent, block.luma = number, _quarter_of(blocks, as_int(parent.luma), quarter)
             # The neighbours above and below are the same quarter of their parents, and so are those beside.
             vertical, horizontal, around = quarter ^ 2, quarter ^ 1, parent.neighbours
             block.neighbours[NORTH] = _quarter_of(blocks, number if lower else around[NORTH], vertical)
@@ -114,6 +158,14 @@ def hide(blocks: Array, start: int, stop: int, geometry: Geometry, hidden: Array
 
 
 @inlined
+def predicted_root(roots: Array, block: Record) -> int:
+    """The prediction of a root: the one to its left, or in the first column the one above."""
+    if block.column:
+        return roots[block.plane, block.row, block.column - 1]
+    return roots[block.plane, block.row - 1, 0] if block.row else 0
+
+
+@inlined
 def _make(block: Record, plane: int, chroma: int, octave: int, row: int, column: int) -> None:
     block.plane, block.chroma, block.row, block.column = plane, chroma, row, column
     block.octave, block.size, block.turn = octave, 1 << octave, (row + column + chroma) & 1
@@ -125,7 +177,8 @@ def _make(block: Record, plane: int, chroma: int, octave: int, row: int, column:
 @inlined
 def _quarter_of(blocks: Array, number: int, quarter: int) -> int:
     """A quarter of a block, or the block itself if it is a leaf."""
-    return blocks[number].quarters + quarter if blocks[number].split else number
+    block = blocks[as_index(number)]
+    return block.quarters + quarter if block.split else as_int(number)
 
 
 @inlined
@@ -134,67 +187,81 @@ def _node(block: Record, geometry: Geometry, first_plane: int) -> int:
     return node_at(geometry, tier, first_plane + block.plane, block.row, block.column)
 
 
-@inlined
-def _predicted_root(roots: Array, plane: int, block: Record) -> int:
-    if block.column:
-        return roots[plane, block.row, block.column - 1]
-    return roots[plane, block.row - 1, 0] if block.row else 0
+def listed(grids: Grids, roots: Array, channels: int, planes: int) -> list[BlockList]:
+    """The grids of images of this many ``channels``, as a list of blocks for every so many ``planes``."""
+    geometry, count = Geometry(planes, *grids.geometry[1:]), grids.geometry.planes // planes
+    places, lengths = np.empty(grids.geometry.nodes, np.int64), np.empty(count, np.int64)
+    place_residuals(grids, places, lengths)
+    lists = []
+    for number, length in enumerate(lengths.tolist()):
+        blocks, values = np.empty(length, BLOCK), np.zeros((length, BLOCK_VALUES), np.int32)
+        _from_grids(grids, places, number * planes, channels, geometry, blocks, values)
+        some = roots[number * planes : (number + 1) * planes]
+        lists.append(BlockList(geometry, some, blocks, values, grids.coefficients, False))
+    return lists
 
 
 @kernel
-def from_grids(
-    blocks: Array, values: Array, roots: Array, grids: Grids, first_plane: int, channels: int
-) -> None:
-    """Make the blocks of one image of a batch, with their symbols.
+def place_residuals(grids: Grids, places: Array, lengths: Array) -> None:
+    """Note where each node's residual starts, and how many blocks each of some equal sets of planes has."""
+    geometry, place = grids.geometry, 0
+    lengths[:] = 1 + first_node(geometry, 1) // len(lengths)
+    for tier in range(geometry.depth):
+        first, end = first_node(geometry, tier), first_node(geometry, tier + 1)
+        area, nodes = min(1 << geometry.octave - tier, MAX_FREQUENCIES) ** 2, (end - first) // len(lengths)
+        for number in range(len(lengths)):
+            for node in range(first + number * nodes, first + (number + 1) * nodes):
+                lengths[number] += 4 * grids.marks[SPLIT_ROW, as_index(node)]
+                if grids.marks[LAST_ROW, as_index(node)]:
+                    places[as_index(node)], place = place, place + area
 
-    Gains are nearly always positive, so a raw sign bit would be wasted on them. The sign moves into the
-    domain's symbol, and the raw bit carries the gain's lowest bit instead.
-    """
-    start, stop = 1, plant(blocks, grids.geometry, channels)
-    for number in range(start, stop):
-        block, plane = blocks[number], first_plane + blocks[number].plane
-        predicted = _predicted_root(roots, plane, block)
-        values[number, ROOT_VALUE] = roots[plane, block.row, block.column] - predicted
+
+@kernel
+def _from_grids(
+    grids: Grids,
+    places: Array,
+    first_plane: int,
+    channels: int,
+    geometry: Geometry,
+    blocks: Array,
+    values: Array,
+) -> None:
+    start, stop = 1, plant(blocks, geometry, channels)
     while start < stop:
-        splits = 0
         for number in range(start, stop):
             block, node = blocks[number], _node(blocks[number], grids.geometry, first_plane)
-            block.split = grids.marks[SPLIT_ROW, node]
-            block.last = grids.marks[LAST_ROW, node]
-            gain = grids.values[GAIN_ROW, node]
-            values[number, GAIN_VALUE] = (abs(gain) + 1) // 2 if gain % 2 else -abs(gain) // 2
-            block.domain = grids.marks[DOMAIN_ROW, node] + POOL * (gain < 0)
-            if grids.marks[DOMAIN_ROW, node] == LUMA:
-                block.source, block.domain = FROM_NEGATIVE_LUMA if gain < 0 else FROM_LUMA, 0
-            block.secondary, block.step_scale = (
-                grids.marks[SECONDARY_ROW, node],
-                grids.marks[STEP_SCALE_ROW, node],
-            )
+            block.split, block.last = grids.marks[SPLIT_ROW, node], grids.marks[LAST_ROW, node]
+            block.domain, block.secondary = grids.marks[DOMAIN_ROW, node], grids.marks[SECONDARY_ROW, node]
+            block.step_scale = grids.marks[STEP_SCALE_ROW, node]
+            block.first = places[node] if block.last else 0
+            values[number, GAIN_VALUE] = grids.values[GAIN_ROW, node]
             for part in range(PARTS * block.split):
                 values[number, FIRST_DETAIL + part] = grids.values[DETAIL_ROW + part, node]
-            splits += block.split
-        divide(blocks, start, stop)
-        start, stop = stop, stop + 4 * splits
+        start, stop = stop, divide(blocks, start, stop)
 
 
 @kernel
-def to_grids(blocks: Array, values: Array, roots: Array, grids: Grids, first_plane: int) -> None:
-    """Undo ``from_grids``, into zeroed grids. A value whose token is zero was never written."""
-    for number in range(1, len(blocks)):
-        block, node = blocks[number], _node(blocks[number], grids.geometry, first_plane)
-        if block.parent == OUTSIDE:
-            plane, difference = first_plane + block.plane, values[number, ROOT_VALUE] if block.root else 0
-            roots[plane, block.row, block.column] = _predicted_root(roots, plane, block) + difference
+def to_grids(source: BlockList, grids: Grids, first_plane: int) -> None:
+    """Put all but the coefficients of some planes into zeroed grids."""
+    for number in range(1, len(source.blocks)):
+        block = source.blocks[number]
+        node = _node(block, grids.geometry, first_plane)
         grids.marks[SPLIT_ROW, node], grids.marks[LAST_ROW, node] = block.split, block.last
-        if block.gain:
-            magnitude = 2 * abs(values[number, GAIN_VALUE]) - (values[number, GAIN_VALUE] > 0)
-            negative = block.domain >= POOL or block.source == FROM_NEGATIVE_LUMA
-            grids.values[GAIN_ROW, node] = -magnitude if negative else magnitude
-            grids.marks[DOMAIN_ROW, node] = block.domain % POOL if block.source == FROM_POOL else LUMA
-        grids.marks[SECONDARY_ROW, node], grids.marks[STEP_SCALE_ROW, node] = (
-            block.secondary,
-            block.step_scale,
-        )
+        grids.marks[DOMAIN_ROW, node], grids.marks[SECONDARY_ROW, node] = block.domain, block.secondary
+        grids.marks[STEP_SCALE_ROW, node] = block.step_scale
+        grids.values[GAIN_ROW, node] = source.values[number, GAIN_VALUE]
         for part in range(PARTS * block.split):
-            if block.details[part]:
-                grids.values[DETAIL_ROW + part, node] = values[number, FIRST_DETAIL + part]
+            grids.values[DETAIL_ROW + part, node] = source.values[number, FIRST_DETAIL + part]
+
+
+@kernel
+def copy_residuals(source: BlockList, grids: Grids, first_plane: int, places: Array) -> None:
+    """Put the coefficients of some planes into zeroed grids, at the ``places`` of their nodes."""
+    for block in source.blocks:
+        if block.last:
+            to = places[_node(block, grids.geometry, first_plane)]
+            side, starts = min(block.size, MAX_FREQUENCIES), row_starts(source.is_packed, block)
+            for u in range(side):
+                for v in range(u == 0, min(side, LAST_DIAGONALS[block.last] + 1 - u)):
+                    value = source.coefficients[block.first + ROW_STARTS[starts + u] + v]
+                    grids.coefficients[to + u * side + v] = value

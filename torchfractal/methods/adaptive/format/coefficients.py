@@ -58,15 +58,20 @@ _SQUEEZED = np.searchsorted(_STEPS, np.arange(512), "right").astype(np.uint8)
 
 
 @kernel
-def count_residuals(blocks: Array, octave: int, counts: Array) -> tuple[int, int]:
-    """Add each tier's number of residuals to ``counts``; return the most slots and symbols they take."""
-    slots = symbols = 0
+def count_residuals(blocks: Array, is_reading: bool) -> tuple[int, int, int, int]:
+    """How many residuals and coefficients there are, and the most slots and symbols that they take.
+
+    A reader also gives each residual its place among the coefficients.
+    """
+    residuals = coefficients = slots = symbols = 0
     for block in blocks:
         if block.last:
+            if is_reading:
+                block.first = coefficients
             rows = _rows(block)
-            counts[octave - block.octave] += 1
+            residuals, coefficients = residuals + 1, coefficients + min(block.size, MAX_FREQUENCIES) ** 2
             slots, symbols = slots + _GAP + rows, symbols + rows * rows
-    return slots, symbols
+    return residuals, coefficients, slots, symbols
 
 
 @inlined
@@ -76,12 +81,12 @@ def _rows(block: Record) -> int:
 
 @kernel
 def list_residuals(
-    blocks: Array, geometry: Geometry, firsts: Array, tallies: Array, leaves: Array, residuals: Array
+    blocks: Array, geometry: Geometry, tallies: Array, leaves: Array, residuals: Array
 ) -> None:
-    """Fill ``residuals`` in the order of a round. ``firsts`` says where each tier's values start.
+    """Fill ``residuals`` in the order of a round.
 
-    Values follow the order of their grid, which blocks are in once they are sorted by row. A round is in that
-    order sorted by last diagonal. Both are counting sorts, in zeroed ``tallies``.
+    That is the order of their grids, which blocks are in once they are sorted by row, sorted again by last
+    diagonal. Both are counting sorts, in zeroed ``tallies``.
     """
     for block in blocks:
         if block.last:
@@ -94,10 +99,10 @@ def list_residuals(
             leaves[tallies[_row_tally(blocks[number], geometry)]] = number
             tallies[_row_tally(blocks[number], geometry)] += 1
     for number in leaves:
-        block, tier = blocks[number], geometry.octave - blocks[number].octave
+        block = blocks[number]
         residual = residuals[tallies[LAST_COUNT - 1 - block.last]]
         tallies[LAST_COUNT - 1 - block.last] += 1
-        residual.first = firsts[tier]
+        residual.first = block.first
         residual.side = min(as_int(block.size), MAX_FREQUENCIES)
         residual.slot = _rows(block)  # until the last loop adds them up
         residual.last_diagonal, residual.size = _LAST_DIAGONAL[block.last], block.octave - 2
@@ -105,7 +110,6 @@ def list_residuals(
         around = bandwidth_around(blocks, block)
         residual.surroundings = min(as_int(block.gain), GAIN_GRADES - 1) * GRADES + around
         residual.secondary = block.secondary > 0
-        firsts[tier] += residual.side * residual.side
     slots = 0
     for residual in residuals:
         residual.slot, slots = slots + _GAP, slots + _GAP + residual.slot

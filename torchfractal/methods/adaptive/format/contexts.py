@@ -5,13 +5,16 @@ A feature is a place in a table with one or more dimensions, written ``row * col
 
 from torchfractal.bitstream.symbols import SIGNED_TOKENS, context
 from torchfractal.kernels.jit import Array, Record, as_index, as_int, helper, inlined
-from torchfractal.methods.adaptive.format.blocks import FROM_LUMA, FROM_NEGATIVE_LUMA, FROM_POOL, NORTH, WEST
+from torchfractal.methods.adaptive.format.blocks import NORTH, WEST
 from torchfractal.methods.adaptive.format.elements import (
     ABSENT,
     COARSE_GRADES,
     DETAIL,
     DIVIDED,
     DOMAIN,
+    FROM_LUMA,
+    FROM_NEGATIVE_LUMA,
+    FROM_POOL,
     GAIN,
     GRADES,
     LAST,

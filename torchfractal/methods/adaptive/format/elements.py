@@ -24,6 +24,8 @@ LUMA_BANDWIDTHS = GRADES + 2  # unknown, each grade, and split
 GAIN_GRADES = DIAGONAL_OCTAVES = 4  # that a coefficient's context tells apart
 PARTS = 3  # of a block's details
 
+FROM_POOL, FROM_LUMA, FROM_NEGATIVE_LUMA = range(3)  # the values of a source: where a domain comes from
+
 # What is known of another block's split. The sum over four neighbours tells how many there are of each.
 ABSENT, UNDECIDED, LEAF, DIVIDED = 0, 1, OF_FOUR, OF_FOUR**2
 SPLIT_STATES, SPLIT_SURROUNDINGS = DIVIDED + 1, 4 * DIVIDED + 1

@@ -8,6 +8,8 @@ from torchfractal.kernels.jit import Array
 from torchfractal.methods.adaptive.format.grids import Geometry
 from torchfractal.methods.lossless import CELL
 
+_NOTHING = np.zeros(0, bool)
+
 
 def hidden_blocks(covered: Array, geometry: Geometry) -> list[Array]:
     """For each tier, which blocks of a plane hold no cell of the image but ``covered`` ones."""
@@ -21,3 +23,8 @@ def hidden_blocks(covered: Array, geometry: Geometry) -> list[Array]:
         else:
             grids.append(cells.repeat(CELL // size, 0).repeat(CELL // size, 1))
     return grids
+
+
+def hidden_nodes(covered: Array | None, geometry: Geometry) -> Array:
+    """``hidden_blocks`` laid end to end, or an empty array for an image without exact cells."""
+    return _NOTHING if covered is None else np.concatenate(hidden_blocks(covered, geometry), axis=None)

@@ -96,8 +96,8 @@ def read(payloads: Sequence[bytes], shape: Shape, residual: bool, fractal: bool)
     """Undo ``write``, for payloads of one ``variant``."""
     geometry, nothing = geometry_of(shape, residual), [None] * len(payloads)
     if (shared := variant(payloads[0])) is None:
-        layout = tree_bytes.Layout(geometry, Tools(shape[0], residual, fractal, version=1))
-        return Symbols(tree_bytes.read(payloads, nothing, layout), nothing)
+        tools = Tools(shape[0], residual, fractal, version=1)
+        return Symbols(tree_bytes.read(payloads, nothing, geometry, tools), nothing)
     flags, weights = shared
     if flags & _UNKNOWN:
         raise FormatError(
@@ -118,7 +118,7 @@ def read(payloads: Sequence[bytes], shape: Shape, residual: bool, fractal: bool)
         large_filter=bool(flags & _LARGE_FILTER),
     )
     covered = [part and part.covered for part in parts]
-    return Symbols(tree_bytes.read(trees, covered, tree_bytes.Layout(geometry, tools)), parts)
+    return Symbols(tree_bytes.read(trees, covered, geometry, tools), parts)
 
 
 def _unpack(payload: bytes, shape: Shape) -> tuple[Exact | None, bytes]:

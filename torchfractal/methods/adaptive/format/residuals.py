@@ -99,16 +99,22 @@ def tables() -> kernels.Tables:
     """All of the above for the kernels, by octave."""
     octaves, room = LARGEST.bit_length(), kernels.ROOM
     found = kernels.Tables(
-        np.zeros(octaves, np.int64),
-        np.zeros((octaves, SYMMETRIES, room), np.int64),
+        np.zeros((octaves, SECONDARY_DIAGONAL + 1), np.int64),
+        np.zeros((octaves, SYMMETRIES, room), np.int16),
         zeros(octaves, SYMMETRIES, room),
         zeros(octaves, BASES, room, room),
         zeros(octaves, MAX_FREQUENCIES**2),
+        zeros(octaves, room),
     )
     for octave in range(2, octaves):
-        found.counts[octave] = count = len(lowest_frequencies(size := 1 << octave))
+        diagonals = list(map(sum, lowest_frequencies(size := 1 << octave)))
+        found.counts[octave], count = (
+            np.searchsorted(diagonals, range(SECONDARY_DIAGONAL + 1), "right"),
+            len(diagonals),
+        )
         found.places[octave, :, :count] = array_of(places(size, _CPU))
         found.signs[octave, :, :count] = array_of(signs(size, _CPU))
         found.bases[octave, :, :count, :count] = array_of(bases(size, _CPU))
         found.radii[octave, : frequencies(size) ** 2] = array_of(radii(size, _CPU)).ravel()
+        found.input_radii[octave, :count] = found.radii[octave, found.places[octave, 0, :count]]
     return found

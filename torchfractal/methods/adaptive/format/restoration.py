@@ -47,7 +47,7 @@ _Filter = tuple[int, str, str]  # the arguments of ``shipped``
 def leaf_classes(tiers: Sequence[Tier]) -> Tensor:
     """``[P, H / 2, W / 2]``: the class of each 2×2 cell."""
     if compilable_tiers(tiers):
-        return compiled(synthesis.leaf_classes, tiers.grids)
+        return compiled(synthesis.leaf_classes, tiers.listed())
     classes, present = torch.zeros_like(tiers[0].last), torch.ones_like(tiers[0].split)
     for tier in tiers:
         band = ((tier.last + LASTS_PER_BAND - 1) // LASTS_PER_BAND).clamp_(max=LAST_BAND)

@@ -6,8 +6,6 @@ half of its blocks know their four neighbours. Chroma takes the other colour fir
 their luma.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from torchfractal.bitstream.symbols import READING, Signed, begin_round, code_signed, code_token
@@ -15,12 +13,14 @@ from torchfractal.kernels.jit import Array, Record, as_int, helper, kernel
 from torchfractal.methods.adaptive.format.blocks import (
     BLOCK_VALUES,
     FIRST_DETAIL,
-    FROM_POOL,
     GAIN_VALUE,
+    OUTSIDE,
     ROOT_VALUE,
     divide,
     hide,
+    link,
     plant,
+    predicted_root,
 )
 from torchfractal.methods.adaptive.format.contexts import (
     detail_context,
@@ -36,6 +36,9 @@ from torchfractal.methods.adaptive.format.contexts import (
 from torchfractal.methods.adaptive.format.elements import (
     DETAIL,
     DOMAIN,
+    FROM_LUMA,
+    FROM_NEGATIVE_LUMA,
+    FROM_POOL,
     GAIN,
     LAST,
     PARTS,
@@ -46,7 +49,8 @@ from torchfractal.methods.adaptive.format.elements import (
     STEP_SCALE,
 )
 from torchfractal.methods.adaptive.format.grids import Geometry, first_node
-from torchfractal.methods.adaptive.format.limits import LAST_DIAGONAL, MAP_SIZES
+from torchfractal.methods.adaptive.format.limits import LAST_DIAGONAL, LUMA, MAP_SIZES, POOL
+from torchfractal.methods.adaptive.format.tools import Switches
 
 MOST_SYMBOLS = 8  # that ``code_tree`` codes for one block
 
@@ -58,14 +62,38 @@ _BANDWIDTHS = np.array(
 )
 
 
-class Switches(NamedTuple):
-    """Which elements a file has."""
+@kernel
+def to_symbols(blocks: Array, values: Array, roots: Array) -> None:
+    """Turn the roots and the gains of a list of blocks into what is coded for them.
 
-    residual: bool
-    fractal: bool
-    across_planes: bool
-    secondary: bool
-    scaled: bool
+    Gains are nearly always positive, so a raw sign bit would be wasted on them. The sign moves into the
+    domain's symbol, and the raw bit carries the gain's lowest bit instead.
+    """
+    for number in range(1, len(blocks)):
+        block, gain = blocks[number], values[number, GAIN_VALUE]
+        if block.parent == OUTSIDE:
+            root = roots[block.plane, block.row, block.column]
+            values[number, ROOT_VALUE] = root - predicted_root(roots, block)
+        values[number, GAIN_VALUE] = (abs(gain) + 1) // 2 if gain % 2 else -abs(gain) // 2
+        if block.domain == LUMA:
+            block.source, block.domain = FROM_NEGATIVE_LUMA if gain < 0 else FROM_LUMA, 0
+        else:
+            block.domain += POOL * (gain < 0)
+
+
+@kernel
+def from_symbols(blocks: Array, values: Array, roots: Array) -> None:
+    """Undo ``to_symbols``, in values that were zero before they were parsed."""
+    for number in range(1, len(blocks)):
+        block, coded = blocks[number], values[number, GAIN_VALUE]
+        if block.parent == OUTSIDE:
+            root = predicted_root(roots, block) + values[number, ROOT_VALUE]
+            roots[block.plane, block.row, block.column] = root
+        if coded:
+            magnitude = 2 * abs(coded) - (coded > 0)
+            is_negative = block.domain >= POOL or block.source == FROM_NEGATIVE_LUMA
+            values[number, GAIN_VALUE] = -magnitude if is_negative else magnitude
+            block.domain = block.domain % POOL if block.source == FROM_POOL else LUMA
 
 
 @kernel
@@ -95,6 +123,7 @@ def code_tree(
                 return False
             if coder.mode == READING:
                 divide(blocks, start, stop)
+            link(blocks, start, stop)
     for tier in range(geometry.depth):
         start, stop = starts[tier], starts[tier + 1]
         if switches.residual:

@@ -2,8 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -28,7 +27,7 @@ from torchfractal.methods.adaptive.format.pools import GAIN_STEP, local_maps, lu
 from torchfractal.methods.adaptive.format.restoration import leaf_classes, restore
 from torchfractal.methods.adaptive.format.steps import step_size
 from torchfractal.methods.adaptive.format.tools import GAIN_UNIT, Tools, Weights
-from torchfractal.methods.adaptive.format.tree import Head, Tier, Tiers, Tree, compilable_tiers, frequencies
+from torchfractal.methods.adaptive.format.tree import Head, Tier, Tree, compilable_tiers, frequencies
 from torchfractal.methods.adaptive.format.weighting import coarse_steps, slopes, step_factors, weighting_of
 from torchfractal.ops.blocks import fill_blocks, marked
 from torchfractal.ops.collage import MAX_GAIN, BlockMaps, MapTable
@@ -40,29 +39,17 @@ _CPU = torch.device("cpu")
 _BRIGHTNESS = np.array([0.28125, 0.625, 0.09375], np.float32)  # the shares of red, green and blue
 
 
-class Selection(NamedTuple):
-    """As much of a tree on the CPU as some rectangle depends on."""
-
-    part: Part
-    maps: MapTable  # on the planes of that part
-
-
 def split_means(predicted: Tensor, details: Tensor, size: int, tools: Tools) -> Tensor:
     """The means of the quarters of blocks of this ``size``, from their prediction and coded details."""
     step = coarse_steps(tools, len(predicted), size, predicted.device)
     return predicted + haar_cells(details.float() * (2 / size * step))
 
 
-def fixed_term(roots: Tensor, tiers: Sequence[Tier], tools: Tools, part: Part | None = None) -> Tensor:
-    """The planes ``[P, H, W]`` without their fractal terms: means, smoothly enlarged, and residuals.
-
-    Only the kernel takes a ``part``.
-    """
+def fixed_term(roots: Tensor, tiers: Sequence[Tier], tools: Tools) -> Tensor:
+    """The planes ``[P, H, W]`` without their fractal terms: means, smoothly enlarged, and residuals."""
     if compilable_tiers(tiers):
-        plane_slopes = slopes(tools, tiers.geometry.planes, _CPU)
-        return compiled(
-            kernels.fixed_term, roots, tiers.grids, plane_slopes, bool(tools.weights), _tables(), part
-        )
+        source = tiers.listed(tools.channels, roots)
+        return compiled(kernels.fixed_term, source, kernel_tables(tools), Part.whole(source))
     means = [roots.float() / tiers[0].size]
     for tier in tiers[:-1]:
         means.append(split_means(expand(means[-1]), tier.details, tier.size, tools))
@@ -86,7 +73,7 @@ def fixed_term(roots: Tensor, tiers: Sequence[Tier], tools: Tools, part: Part | 
 def fractal_terms(tiers: Sequence[Tier], tools: Tools) -> Sequence[BlockMaps]:
     """The maps of every tier that has any: those from the pool, then those from luma."""
     if compilable_tiers(tiers):
-        return MapTable(map_rows(tiers, tools))
+        return MapTable(kernels.maps(tiers.listed(tools.channels), kernel_tables(tools)))
     maps = []
     for size, _, _, gain, domain, *_ in (tier for tier in tiers if tier.size in MAP_SIZES):
         norm = gain.float() * (GAIN_STEP * coarse_steps(tools, len(gain), size, gain.device))
@@ -98,12 +85,6 @@ def fractal_terms(tiers: Sequence[Tier], tools: Tools) -> Sequence[BlockMaps]:
     return tuple(maps)
 
 
-def map_rows(tiers: Tiers, tools: Tools) -> Array:
-    """The maps of tiers on the CPU, as the kernels take them."""
-    plane_slopes = array_of(slopes(tools, tiers.geometry.planes, _CPU))
-    return kernels.maps(tiers.grids, plane_slopes, tools.channels, _tables())
-
-
 def system(base: Tensor, maps: Sequence[BlockMaps], **finish: Any) -> MapSystem:
     """How the fixed term and the fractal terms are iterated."""
     return MapSystem(
@@ -111,25 +92,16 @@ def system(base: Tensor, maps: Sequence[BlockMaps], **finish: Any) -> MapSystem:
     )
 
 
-def system_of(
-    tree: Tree,
-    roots: Tensor,
-    tiers: Sequence[Tier],
-    overlay: Overlay | None = None,
-    selection: Selection | None = None,
-) -> MapSystem:
+def system_of(tree: Tree, roots: Tensor, tiers: Sequence[Tier], overlay: Overlay | None = None) -> MapSystem:
     """A tree's system, with its filter and its colours, from its ``roots`` and ``tiers`` on some device."""
     tools, strength = tree.tools, [head.strength for head in tree.heads]
 
     def filtered(planes: Tensor, crop: Rectangle | None) -> Tensor:
-        classes = leaf_classes(tiers)
-        if selection:
-            classes = Rectangle(*selection.part[:4]).scaled(Fraction(1, 2)).cut(classes)
-        return restore(planes, classes, tools, strength, crop)
+        return restore(planes, leaf_classes(tiers), tools, strength, crop)
 
     return system(
-        fixed_term(roots, tiers, tools, selection and selection.part),
-        selection.maps if selection else fractal_terms(tiers, tools),
+        fixed_term(roots, tiers, tools),
+        fractal_terms(tiers, tools),
         restore=filtered if any(map(any, strength)) else None,
         colour=colour_of(tree.heads, tools, roots.device),
         overlay=overlay,
@@ -138,10 +110,13 @@ def system_of(
 
 def colour_of(heads: Sequence[Head], tools: Tools, device: torch.device) -> Colour:
     """How the planes of images with these heads relate to their channels."""
+    return Colour(*[torch.from_numpy(field).to(device) for field in colour_arrays(heads, tools)])
+
+
+def colour_arrays(heads: Sequence[Head], tools: Tools) -> list[Array]:
+    """The fields of ``colour_of``, as a kernel takes them."""
     fields = [(_basis(head.angles, tools.weights), step_size(head.step), head.centre) for head in heads]
-    return Colour(
-        *[torch.from_numpy(np.array(field, np.float32)).to(device) for field in zip(*fields, strict=True)]
-    )
+    return [np.array(field, np.float32) for field in zip(*fields, strict=True)]
 
 
 @functools.lru_cache(1024)
@@ -154,14 +129,21 @@ def _basis(angles: tuple[int, ...], weights: Weights | None) -> Array:
     return columns
 
 
+@functools.lru_cache(1024)
+def kernel_tables(tools: Tools) -> kernels.Tables:
+    """What the kernels need to draw a tree with these tools."""
+    factors = array_of(step_factors(_CPU))
+    steps = array_of(slopes(tools, tools.channels, _CPU)), factors if tools.weights else np.ones_like(factors)
+    return kernels.Tables(SLOPE_LIMIT, GAIN_STEP, MAX_GAIN, *steps, *_by_octave(), residuals.tables())
+
+
 @functools.cache
-def _tables() -> kernels.Tables:
+def _by_octave() -> tuple[Array, Array]:
+    """The bases of the DCT, and the places of the domains."""
     octaves = LARGEST.bit_length()
     bases, shifts = zeros(octaves, MAX_FREQUENCIES, LARGEST), np.zeros((octaves, POOL + 1, 2), np.int64)
     for octave in range(2, octaves):
         cosines = basis(1 << octave, frequencies(1 << octave))
         bases[octave, : len(cosines), : cosines.shape[1]] = cosines
         shifts[octave] = array_of(pool(1 << octave, _CPU))
-    return kernels.Tables(
-        SLOPE_LIMIT, bases, shifts, GAIN_STEP, MAX_GAIN, array_of(step_factors(_CPU)), residuals.tables()
-    )
+    return bases, shifts

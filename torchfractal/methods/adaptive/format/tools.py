@@ -16,6 +16,16 @@ class Weights(NamedTuple):
     chroma_gain: int  # the step of the chroma planes, against luma's
 
 
+class Switches(NamedTuple):
+    """Which elements a file has."""
+
+    residual: bool
+    fractal: bool
+    across_planes: bool
+    secondary: bool
+    scaled: bool
+
+
 class Tools(NamedTuple):
     """What fixes the meaning of a file's symbols."""
 
@@ -29,7 +39,7 @@ class Tools(NamedTuple):
 
     @property
     def name(self) -> str:
-        """Of its fitted tables."""
+        """The name of its fitted tables."""
         if not self.residual:
             return "pure"
         if self.weights:
@@ -40,6 +50,11 @@ class Tools(NamedTuple):
     def across_planes(self) -> bool:
         """Whether a chroma leaf may take luma as its domain."""
         return self.fractal and self.version >= 2 and has_chroma(self.channels)
+
+    @property
+    def switches(self) -> Switches:
+        """The same, as kernels take it."""
+        return Switches(self.residual, self.fractal, self.across_planes, self.secondary, bool(self.weights))
 
     def is_chroma(self, plane: int) -> bool:
         return is_chroma(plane, self.channels)

@@ -1,17 +1,30 @@
 """The adaptive coder's symbols: for each plane a quadtree, whose leaves are a mean, a map and a residual."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, TypeGuard
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchfractal.images.picture import Shape
-from torchfractal.methods.adaptive.format.grids import GAIN_ROW, MARK_ROWS, Geometry, Grids, first_node
+from torchfractal.methods.adaptive.format import blocks
+from torchfractal.methods.adaptive.format.blocks import BlockList
+from torchfractal.methods.adaptive.format.grids import (
+    GAIN_ROW,
+    LAST_ROW,
+    MARK_ROWS,
+    VALUE_ROWS,
+    Geometry,
+    Grids,
+    first_node,
+)
 from torchfractal.methods.adaptive.format.limits import LARGEST, MAX_FREQUENCIES
 from torchfractal.methods.adaptive.format.tools import Tools
 from torchfractal.ops.dispatch import array_of, compilable
+
+_CPU = torch.device("cpu")
 
 
 class Tier(NamedTuple):
@@ -68,6 +81,11 @@ class Tiers(Sequence[Tier]):
         """The same memory as arrays, on the CPU."""
         return Grids(self.geometry, *map(array_of, self.tensors))
 
+    def listed(self, channels: int = 1, roots: Tensor | None = None) -> BlockList:
+        """All planes as one list of blocks, on the CPU. Only drawing the means needs the ``roots``."""
+        known = np.zeros(self.geometry[:3], np.int64) if roots is None else array_of(roots)
+        return blocks.listed(self.grids, known, channels, self.geometry.planes)[0]
+
     @cached_property
     def _views(self) -> list[Tier]:
         (planes, rows, columns, octave, _), (marks, values, coefficients) = self.geometry, self.tensors
@@ -99,13 +117,68 @@ class Head(NamedTuple):
     strength: tuple[int, ...]  # of the restoration filter, for luma and chroma
 
 
-class Tree(NamedTuple):
-    """``N`` coded images, as ``P = N × C`` planes in units of each image's quantizer step."""
+class Tree:
+    """``N`` coded images, as ``P = N × C`` planes in units of each image's quantizer step.
 
-    tools: Tools
-    heads: Sequence[Head]
-    roots: Tensor  # [P, h, w] the means of the largest blocks, times their side
-    tiers: Tiers
+    The encoder and the tensor code work on its ``tiers``. Bytes and the CPU's decoder take ``block_lists``.
+    """
+
+    def __init__(self, tools: Tools, heads: Sequence[Head], roots: Tensor, tiers: Tiers) -> None:
+        self.tools, self.heads, self._tensors = tools, heads, (roots, tiers)
+
+    @property
+    def roots(self) -> Tensor:
+        """``[P, h, w]``: the means of the largest blocks, times their side."""
+        return self._tensors[0]
+
+    @property
+    def tiers(self) -> Tiers:
+        return self._tensors[1]
+
+    def block_lists(self) -> Sequence[BlockList]:
+        """The blocks of each image, which must not be changed."""
+        return self.new_block_lists()
+
+    def new_block_lists(self) -> list[BlockList]:
+        """The blocks of each image, in memory of their own but for the coefficients, whose rows are whole."""
+        grids, channels = self.tiers.to(_CPU).grids, self.tools.channels
+        return blocks.listed(grids, array_of(self.roots.cpu()), channels, channels)
+
+
+class ParsedTree(Tree):
+    """A tree that was read from bytes. It makes tensors only when they are asked for."""
+
+    def __init__(self, tools: Tools, heads: Sequence[Head], lists: Sequence[BlockList]) -> None:
+        self.tools, self.heads, self._lists = tools, heads, lists
+
+    def block_lists(self) -> Sequence[BlockList]:
+        return self._lists
+
+    @cached_property
+    def _tensors(self) -> tuple[Tensor, Tiers]:  # type: ignore[override]
+        lists, channels = self._lists, self.tools.channels
+        geometry = Geometry(len(lists) * channels, *lists[0].geometry[1:])
+        marks = np.zeros((MARK_ROWS, geometry.nodes), np.uint8)
+        grids = Grids(
+            geometry, marks, np.zeros((VALUE_ROWS, geometry.nodes), np.int32), np.zeros(0, np.int32)
+        )
+        for number, source in enumerate(lists):
+            blocks.to_grids(source, grids, number * channels)
+
+        ends = [first_node(geometry, tier) for tier in range(1, geometry.depth)]
+        counts = [int(np.count_nonzero(lasts)) for lasts in np.split(marks[LAST_ROW], ends)]
+        length = sum(
+            count * frequencies(size) ** 2 for count, size in zip(counts, geometry.sizes, strict=True)
+        )
+        grids, places = (
+            grids._replace(coefficients=np.zeros(length, np.int32)),
+            np.empty(geometry.nodes, np.int64),
+        )
+        blocks.place_residuals(grids, places, np.empty(1, np.int64))
+        for number, source in enumerate(lists):
+            blocks.copy_residuals(source, grids, number * channels, places)
+        roots = np.concatenate([source.roots for source in lists])
+        return torch.from_numpy(roots), Tiers.from_grids(grids, counts)
 
 
 def compilable_tiers(tiers: Sequence[Tier]) -> TypeGuard[Tiers]:
@@ -128,8 +201,9 @@ def root_size(shape: Shape) -> int:
     return min(LARGEST, max(8, 1 << (max(shape[1:]) - 1).bit_length()))
 
 
+@lru_cache(1024)
 def geometry_of(shape: Shape, residual: bool) -> Geometry:
-    """Of one image. Its smallest blocks have a side of 4; without a residual, detail needs single pixels."""
+    """The grids of one image. Its smallest blocks have a side of 4, or without a residual of 1."""
     octave = root_size(shape).bit_length() - 1
     rows, columns = (-(-side >> octave) for side in shape[1:])
     smallest_octave = 2 if residual else 0
@@ -147,6 +221,7 @@ def quarters(grid: Tensor) -> Tensor:
     return torch.stack([wide, wide], 2).flatten(1, 2)
 
 
+@lru_cache(1024)
 def canvas(shape: Shape) -> tuple[int, int]:
     """The height and width that the largest blocks tile."""
     top = root_size(shape)

@@ -230,7 +230,7 @@ def _choose(lanes: Lanes, keep_result: bool) -> tuple[Vector, Vector, Vector, Ve
         lanes.spectra, lanes.transforms, lanes.octave, lanes.secondary_bits, lanes.lowest
     )
     change, last, diagonal = _best_last(lanes, _round(lanes), bits)
-    for number in range(lanes.transforms.counts[lanes.octave] if keep_result else 0):
+    for number in range(lanes.transforms.counts[lanes.octave, -1] if keep_result else 0):
         at = lanes.transforms.places[lanes.octave, 0, number] * LANES
         turned, upright = load(lanes.spectra, at), load(lanes.lowest, number * LANES)
         store(lanes.spectra, at, where_less(change, plain, turned, upright))

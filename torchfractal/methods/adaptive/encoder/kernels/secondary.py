@@ -32,7 +32,7 @@ def try_secondaries(
 
     ``lowest`` has four parts: what the spectra held, the inputs, a transform's outputs, and the best so far.
     """
-    count, places, signs = tables.counts[octave], tables.places[octave], tables.signs[octave]
+    count, places, signs = tables.counts[octave, -1], tables.places[octave], tables.signs[octave]
     inputs, outputs, kept = ROOM * LANES, 2 * ROOM * LANES, 3 * ROOM * LANES
     least, chosen, chosen_bits = splat(math.inf), splat(0), splat(0)
     for symmetry in range(SYMMETRIES):

@@ -4,21 +4,49 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfractal.kernels.jit import Array, as_index, as_int, empty, helper, kernel
-from torchfractal.kernels.simd import LANES, fma, item, load, splat, store
-from torchfractal.methods.adaptive.format.limits import BASES, SYMMETRIES
+from torchfractal.kernels.jit import Array, as_index, as_int, empty, inlined, kernel
+from torchfractal.kernels.simd import (
+    LANES,
+    Vector,
+    eight_zeros,
+    fma,
+    four_zeros,
+    item,
+    lane_numbers_like,
+    lanes_of,
+    load,
+    load_like,
+    sixteen_zeros,
+    splat,
+    store,
+    where_less,
+)
+from torchfractal.methods.adaptive.format.limits import (
+    BASES,
+    LAST_DIAGONAL,
+    MAX_FREQUENCIES,
+    SECONDARY_DIAGONAL,
+    SYMMETRIES,
+)
+from torchfractal.methods.adaptive.format.packing import ROW_STARTS
 
 ROOM = 5 * LANES  # for the inputs of a secondary transform
+_AREA = MAX_FREQUENCIES**2
+
+# The parts of the working memory: a residual's coefficients as they are coded; those of them that a secondary
+# transform takes and that are not zero, and their numbers; and what it gives.
+_CODED, _INPUTS, _NUMBERS, _OUTPUTS, WORK = 0, *range(_AREA, _AREA + 4 * ROOM, ROOM)
 
 
 class Tables(NamedTuple):
-    """By octave, and padded with zeros."""
+    """The secondary transforms and the frequencies, by octave, and padded with zeros."""
 
-    counts: Array  # of a secondary transform's inputs
+    counts: Array  # [SECONDARY_DIAGONAL + 1] of a secondary transform's inputs, up to each diagonal
     places: Array  # [SYMMETRIES, ROOM]
     signs: Array  # [SYMMETRIES, ROOM]
     bases: Array  # [BASES, ROOM, ROOM]
     radii: Array  # [k²]
+    input_radii: Array  # [ROOM] the same for a secondary transform's inputs
 
 
 def dequantize(
@@ -34,7 +62,7 @@ def dequantize(
         step, slope = np.ones(count, np.float32), np.zeros(count, np.float32)
     chosen = np.zeros(count, np.uint8) if secondary is None else secondary
     rows = spectra.reshape(count, coefficients.shape[1] ** 2)
-    _dequantize(coefficients.reshape(-1), octave, chosen, step, slope, tables, empty(ROOM), rows)
+    _dequantize(coefficients.reshape(-1), octave, chosen, step, slope, tables, empty(WORK), rows)
     return spectra
 
 
@@ -46,60 +74,77 @@ def _dequantize(
     step: Array,
     slope: Array,
     tables: Tables,
-    sums: Array,
+    work: Array,
     spectra: Array,
 ) -> None:
+    starts, every_diagonal = octave * len(LAST_DIAGONAL) * MAX_FREQUENCIES, 2 * MAX_FREQUENCIES
     for number in range(len(spectra)):
-        first, transform, dct = number * spectra.shape[1], as_int(secondary[number]), spectra[number]
-        dequantize_block(
-            coefficients,
-            first,
-            spectra.shape[1],
-            octave,
-            transform,
-            step[number],
-            slope[number],
-            tables,
-            sums,
-            dct,
-        )
+        rows = coefficients, number * spectra.shape[1], starts, every_diagonal
+        coding, spectrum = (octave, as_int(secondary[number]), step[number], slope[number]), spectra[number]
+        if octave == 2:
+            dequantize_block(four_zeros(), rows, coding, tables, work, spectrum)
+        elif octave == 3:
+            dequantize_block(eight_zeros(), rows, coding, tables, work, spectrum)
+        else:
+            dequantize_block(sixteen_zeros(), rows, coding, tables, work, spectrum)
 
 
-@helper
+@inlined
 def dequantize_block(
-    coefficients: Array,
-    first: int,
-    area: int,
-    octave: int,
-    secondary: int,
-    step: float,
-    slope: float,
+    zeros: Vector,
+    rows: tuple[Array, int, int, int],
+    coding: tuple[int, int, float, float],
     tables: Tables,
-    sums: Array,
+    work: Array,
     spectrum: Array,
-) -> None:
-    """``spectrum`` gets the first ``area`` coefficients, which must include all that are not zero."""
-    for at in range(0, area, LANES):
-        store(spectrum, at, load(coefficients, first + at))
+) -> int:
+    """Make as much of one residual's DCT as ``add_block`` reads, and return its last diagonal.
+
+    ``rows`` has the coefficients, the residual's first, its place in ``ROW_STARTS`` and its last diagonal.
+    ``coding`` has its octave, its secondary transform, its step and its slope.
+    """
+    (coefficients, first, starts, diagonal), (octave, secondary, step, slope) = rows, coding
+    lanes, radii = lanes_of(zeros), octave * _AREA
+    reach = max(diagonal, SECONDARY_DIAGONAL) if secondary else diagonal
+    side = lanes if lanes < LANES else min(1 << octave, MAX_FREQUENCIES)
+    for u in range(lanes if lanes < LANES else min(reach // 4 * 4 + 4, side)):
+        row, length = first + item(ROW_STARTS, starts + u), zeros + (diagonal + 1 - u)
+        for v in range(0, side, lanes):
+            found = load_like(zeros, coefficients, row + v)
+            coded = where_less(lane_numbers_like(zeros) + v, length, found, 0)
+            steps = fma(load_like(zeros, tables.radii, radii + u * side + v), slope, 1) * step
+            store(work, _CODED + u * side + v, coded)
+            store(spectrum, u * side + v, coded * steps)
     if secondary:
-        basis, symmetry = divmod(secondary - 1, SYMMETRIES)
-        rows, places = (octave * BASES + basis) * ROOM * ROOM, tables.places[octave]
-        a = b = c = d = e = splat(0)
-        for output in range(tables.counts[octave]):
-            value = item(coefficients, first + item(places, output))
-            if value:
-                at = rows + output * ROOM
-                a, b = fma(value, load(tables.bases, at), a), fma(value, load(tables.bases, at + LANES), b)
-                c = fma(value, load(tables.bases, at + 2 * LANES), c)
-                d = fma(value, load(tables.bases, at + 3 * LANES), d)
-                e = fma(value, load(tables.bases, at + 4 * LANES), e)
-        at = 0
-        for part in (a, b, c, d, e):
-            store(sums, at, part * load(tables.signs, (octave * SYMMETRIES + symmetry) * ROOM + at))
-            at += LANES
-        for place in range(tables.counts[octave]):
-            spectrum[as_index(item(places, symmetry * ROOM + place))] = item(sums, place)
-    if step != 1 or slope:
-        for at in range(0, area, LANES):
-            steps = fma(load(tables.radii, octave * tables.radii.shape[1] + at), slope, 1) * step
-            store(spectrum, at, load(spectrum, at) * steps)
+        count = tables.counts[as_index(octave), as_index(min(diagonal, SECONDARY_DIAGONAL))]
+        _transform_lowest(coding, count, tables, work, spectrum)
+    return reach
+
+
+@inlined
+def _transform_lowest(
+    coding: tuple[int, int, float, float], count: int, tables: Tables, work: Array, spectrum: Array
+) -> None:
+    """Replace the lowest frequencies by the secondary transform of their first ``count`` coefficients."""
+    (octave, secondary, step, slope), used = coding, 0
+    basis, symmetry = (secondary - 1) // SYMMETRIES, (secondary - 1) % SYMMETRIES
+    upright, turned = octave * SYMMETRIES * ROOM, (octave * SYMMETRIES + symmetry) * ROOM
+    for number in range(count):  # without a branch, which could not be predicted
+        value = item(work, _CODED + item(tables.places, upright + number))
+        work[as_index(_INPUTS + used)], work[as_index(_NUMBERS + used)] = value, number
+        used += value != 0
+    a = b = c = d = e = splat(0)
+    for number in range(used):
+        value = item(work, _INPUTS + number)
+        at = ((octave * BASES + basis) * ROOM + as_int(item(work, _NUMBERS + number))) * ROOM
+        a, b = fma(value, load(tables.bases, at), a), fma(value, load(tables.bases, at + LANES), b)
+        c = fma(value, load(tables.bases, at + 2 * LANES), c)
+        d = fma(value, load(tables.bases, at + 3 * LANES), d)
+        e = fma(value, load(tables.bases, at + 4 * LANES), e)
+    at = 0
+    for part in (a, b, c, d, e):
+        steps = fma(load(tables.input_radii, octave * ROOM + at), slope, 1) * step
+        store(work, _OUTPUTS + at, part * load(tables.signs, turned + at) * steps)
+        at += LANES
+    for number in range(tables.counts[as_index(octave), SECONDARY_DIAGONAL]):
+        spectrum[as_index(item(tables.places, turned + number))] = item(work, _OUTPUTS + number)

@@ -1,0 +1,149 @@
+"""Drawing a view of coded images on the CPU, with kernels that skip whatever the view does not depend on.
+
+``synthesis`` is the definition, and runs on any device. This draws the same, an image at a time, and makes no
+tensor before the result.
+"""
+
+from fractions import Fraction
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfractal._support.cancellation import check_cancelled
+from torchfractal.images.picture import Shape
+from torchfractal.images.view import Rectangle, View
+from torchfractal.kernels import collage, colour, dependencies
+from torchfractal.kernels.jit import Array, Strided
+from torchfractal.kernels.threads import in_threads
+from torchfractal.maps.enlargement import surroundings
+from torchfractal.maps.renderer import Renderer
+from torchfractal.maps.system import MapSystem
+from torchfractal.methods.adaptive.format import overlay, restoration, synthesis
+from torchfractal.methods.adaptive.format.blocks import BlockList
+from torchfractal.methods.adaptive.format.kernels import synthesis as kernels
+from torchfractal.methods.adaptive.format.payload import Exact, Symbols
+from torchfractal.methods.adaptive.format.tools import Tools
+from torchfractal.methods.adaptive.format.tree import Head, canvas
+from torchfractal.methods.adaptive.format.tree_bytes import threads_for
+from torchfractal.methods.lossless import CELL
+from torchfractal.ops.dispatch import strided
+
+_CPU = torch.device("cpu")
+_RIM = 8  # pixels around a rectangle that the last two expansions of the means read
+_WHOLE_VECTORS = 32  # pixels; in rows of a multiple of this, those expansions need no mask
+
+
+def draw(symbols: Symbols, shape: Shape, view: View, passes: int, rounded: bool) -> list[Tensor]:
+    """The levels ``[C, h, w]`` of each image at a crop and a scale. If ``rounded``, they may be uint8."""
+    tree, exact = symbols.tree, symbols.exact
+    if tree is None:
+        return [_draw_exact(part, shape, view, rounded) for part in exact if part]
+    lists = tree.block_lists()
+
+    def draw_one(number: int) -> Tensor:
+        source, head = lists[number], tree.heads[number]
+        return _draw_tree(source, head, tree.tools, exact[number], shape, view, passes, rounded)
+
+    return in_threads(draw_one, range(len(lists)), threads_for(lists[0].geometry, len(lists)))
+
+
+def _draw_tree(
+    source: BlockList,
+    head: Head,
+    tools: Tools,
+    exact: Exact | None,
+    shape: Shape,
+    view: View,
+    passes: int,
+    rounded: bool,
+) -> Tensor:
+    is_scaled, is_filtered = view.scale.numerator != view.scale.denominator, any(head.strength)
+    shown = _shown(view, shape) if is_scaled else view.crop or Rectangle(0, 0, *shape[1:])
+    wanted = shown.grown(restoration.REACH, *canvas(shape), grid=2) if is_filtered else shown
+    planes, drawn = _attractor(source, tools, wanted, passes)
+    if not (is_scaled or exact):
+        pixels = Strided.part_of(planes, *shown.within(drawn))
+        if is_filtered:
+            pixels = strided(
+                _restored(torch.from_numpy(planes), source, head, tools, drawn, shown.within(drawn))
+            )
+        matrix, gain, centre = synthesis.colour_arrays([head], tools)
+        if rounded:
+            return torch.from_numpy(colour.mix_to_bytes(matrix, gain, centre, pixels)[0])
+        return torch.from_numpy(colour.mix(matrix, gain, centre, pixels, False)[0])
+
+    # The renderer does the rest, from a system that has nothing left to iterate.
+    def restore(planes: Tensor, crop: Rectangle | None) -> Tensor:
+        return _restored(planes, source, head, tools, drawn, crop)
+
+    covered = drawn.grown(0, *shape[1:])
+    part = shape[0], covered.height, covered.width
+    system = synthesis.system(
+        torch.from_numpy(planes),
+        (),
+        restore=restore if is_filtered else None,
+        colour=synthesis.colour_of([head], tools, _CPU),
+        overlay=overlay.overlay_of([exact and _exact_in(exact, covered)], part, _CPU),
+    )
+    return _rendered(system, part, view, covered)
+
+
+def _attractor(source: BlockList, tools: Tools, wanted: Rectangle, passes: int) -> tuple[Array, Rectangle]:
+    """Planes that are right within the rectangle ``wanted``, and where on the canvas they lie."""
+    (count, rows, columns, octave, _), tables = source.geometry, synthesis.kernel_tables(tools)
+    height, width = rows << octave, columns << octave
+    maps = kernels.maps(source, tables)
+    plan = dependencies.schedule(maps, (count, height, width), wanted, passes)
+    needed = Rectangle(plan.top, plan.left, plan.bottom - plan.top, plan.right - plan.left)
+    roots = needed.grown(_RIM, height, width, grid=1 << octave)
+    top, _, tall, _ = needed.grown(_RIM, height, width)
+    _, left, _, wide = needed.grown(_RIM, height, width, grid=min(_WHOLE_VECTORS, 1 << octave))
+    check_cancelled()
+    planes = kernels.fixed_term(source, tables, kernels.Part(roots[:], (top, left, tall, wide), plan.needed))
+    if plan.pixels:
+        dependencies.move(maps, roots.top, roots.left, height, roots.height)
+        check_cancelled()
+        collage.iterate(planes, maps, plan)
+    return planes, roots
+
+
+def _shown(view: View, shape: Shape) -> Rectangle:
+    """The part of the canvas that a view at a scale reads. A reduction of a whole image may read padding."""
+    if view.crop is None:
+        return Rectangle(0, 0, *canvas(shape))
+    return surroundings(view.crop, *shape[1:]) if view.scale > 1 else view.crop
+
+
+def _restored(
+    planes: Tensor, source: BlockList, head: Head, tools: Tools, drawn: Rectangle, crop: Rectangle | None
+) -> Tensor:
+    """A ``crop`` of the planes that lie at ``drawn``, after the restoration filter."""
+    classes = drawn.scaled(Fraction(1, 2)).cut(kernels.leaf_classes(source))
+    return restoration.restore(planes, torch.from_numpy(classes), tools, [head.strength], crop)
+
+
+def _draw_exact(exact: Exact, shape: Shape, view: View, rounded: bool) -> Tensor:
+    """The levels of a wholly exact image."""
+    if rounded and view.scale == 1 and not exact.spans:
+        return torch.from_numpy(
+            np.array(view.crop.cut(exact.pixels) if view.crop else exact.pixels, order="C")
+        )
+    covered = _shown(view, shape).grown(0, *shape[1:], grid=CELL)
+    part = shape[0], covered.height, covered.width
+    levels = overlay.levels_of([_exact_in(exact, covered)], part, _CPU)
+    return _rendered(overlay.exact_system(levels), part, view, covered)
+
+
+def _rendered(system: MapSystem, shape: Shape, view: View, covered: Rectangle) -> Tensor:
+    """The view of an image, from a system of the part of it that is ``covered``, which has this ``shape``."""
+    crop = (
+        view.crop.within(covered) if view.crop else Rectangle(0, 0, *shape[1:]) if view.scale == 1 else None
+    )
+    return Renderer(system, shape, View(crop, view.scale)).render()[0]
+
+
+def _exact_in(exact: Exact, covered: Rectangle) -> Exact:
+    """An image's exact pixels within a rectangle that starts on a cell."""
+    cells = covered.scaled(Fraction(1, CELL))
+    return exact._replace(pixels=covered.cut(exact.pixels), covered=cells.cut(exact.covered))
