@@ -43,6 +43,7 @@ def exact_coding() -> None:
 
 def other_uses() -> None:
     image = _photograph()
+    decode(encode(image, tune="models"), size=(12, 12), dtype=torch.float32)
     decode(encode(image, bpp=1), crop=(8, 8, 16, 16), size=(12, 12))
     decode(encode(image[:, :32, :32], methods.BY_NAME["texture"]()))
 

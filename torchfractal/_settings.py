@@ -40,7 +40,7 @@ class Settings:
         for declared in fields(self):
             name, allowed = declared.name, declared.metadata.get("allowed", ())
             value = getattr(self, name)
-            if declared.type == "bool":
+            if declared.type == "bool" or (declared.type == "bool | None" and value is not None):
                 value = check_flag(name, value)
             elif declared.type == "int":
                 value = check_integer(name, value, *allowed)
@@ -65,6 +65,9 @@ class AdaptiveSettings(Settings):
         "psnr",
         "perceptual",
         "models",
+    )
+    fast_decode: bool | None = setting(
+        None, "write a layout that is quicker to parse and about 1%% larger (default: with --tune models)"
     )
 
 

@@ -12,7 +12,7 @@ from torchfractal.bitstream.records import NO_RECORDS, Records
 from torchfractal.bitstream.tiles import CHECKSUM, Index, checksum
 
 MAGIC = b"FRAC"
-VERSION = 3  # the newest, which holds all that the others do
+VERSION = 4  # the newest, which holds all that the others do
 MAX_CHANNELS = 16
 
 # Pillow's hard limit: twice ``Image.MAX_IMAGE_PIXELS``.
@@ -22,7 +22,7 @@ MAX_PIXELS = 178_956_970
 MAX_PROFILE = 1 << 26
 
 _DEEP, _PROFILE, _RECORDS, _TILES = 0x10, 0x20, 0x40, 0x80
-_UNKNOWN_FLAGS = {1: 0xC0, 2: 0x80, 3: 0x00}  # by version
+_UNKNOWN_FLAGS = {1: 0xC0, 2: 0x80, 3: 0x00, 4: 0x00}  # by version
 _FLAGS_END, _LENGTH = 7, 4  # in bytes: where the flags end, and the field after them in a file of tiles
 
 

@@ -48,6 +48,11 @@ class Reader:
     def __init__(self, data: bytes) -> None:
         self._data, self._at = data, 0
 
+    @property
+    def position(self) -> int:
+        """How many bytes have been read."""
+        return self._at
+
     def take(self, count: int) -> bytes:
         if self._at + count > len(self._data):
             raise FormatError("the file ends in the middle of a field")

@@ -28,6 +28,7 @@ class Flag(NamedTuple):
     parse: Callable[[str], object] | None  # None for a setting that is on unless --no-NAME is given
     help: str
     metavar: str = "N"
+    has_both_forms: bool = False  # whether --NAME turns it on too, since other settings give its default
 
 
 # For each method or quantizer, its constructor's arguments.
@@ -59,6 +60,7 @@ def _flag_of(setting: Field[Any]) -> Flag:
     text, allowed = setting.metadata["help"], setting.metadata["allowed"]
     return {
         "bool": Flag(None, text),
+        "bool | None": Flag(None, text, has_both_forms=True),
         "int": Flag(int, text),
         "float": Flag(float, text),
         "str": Flag(str, text, f"{{{','.join(map(str, allowed))}}}"),
@@ -131,7 +133,9 @@ def chosen_method(args: argparse.Namespace) -> Method[Any]:
 
 
 def _add_flag(group: argparse._ActionsContainer, name: str, flag: Flag, text: str) -> None:
-    if flag.parse is None:
+    if flag.has_both_forms:
+        group.add_argument(_spelling(name), action=argparse.BooleanOptionalAction, help=text)
+    elif flag.parse is None:
         group.add_argument(_spelling(name), dest=name, action="store_false", default=None, help=text)
     else:
         group.add_argument(_spelling(name), type=flag.parse, metavar=flag.metavar, help=text)
@@ -180,5 +184,6 @@ def _given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
 
 
 def _spelling(setting: str) -> str:
-    switch = setting in _METHOD_FLAGS and _METHOD_FLAGS[setting].parse is None
+    flag = _METHOD_FLAGS.get(setting)
+    switch = flag and flag.parse is None and not flag.has_both_forms
     return ("--no-" if switch else "--") + setting.replace("_", "-")

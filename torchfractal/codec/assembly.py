@@ -89,7 +89,6 @@ class Assembly(ABC):
         start = None if region.start is None else resize(region.start, *file.shape[1:])
 
         def pieces_of(tile: Tile) -> list[Piece]:
-            tile.keep()
             wanted = crop.overlap(tile.place)
             view = View(None if wanted == tile.place else wanted.within(tile.place), region.view.scale)
             part = region._replace(view=view, start=None if start is None else tile.place.cut(start))
@@ -188,7 +187,10 @@ class _Enlarged(Assembly):
 
     def share(self, packed: Packed, corner: Corner, tile: Tile) -> list[Piece]:
         levels = packed.numbers
-        images = [levels, torch.full_like(levels[:1], self.file.coder.largest_seam(tile.symbols()))]
+        images = [
+            levels,
+            torch.full_like(levels[:1], self.file.coder.largest_seam(tile.symbols(lazily=True))),
+        ]
         if self.mapping.windows:
             images += packed.outliers or Outliers.none(levels.shape)
         return [Piece(image, corner) for image in images]
@@ -233,7 +235,10 @@ def assembly_for(file: File, request: Request, mapping: Mapping | None = None) -
 def draw(tiles: Sequence[Tile], region: Region) -> Sequence[Tensor]:
     """The same region of some tiles, which come from files of one ``kind``."""
     coder, shape = tiles[0].coder, tiles[0].shape
-    symbols = coder.read([tile.payload for tile in tiles], shape) if tiles[1:] else tiles[0].symbols()
+    if len(tiles) > 1:
+        symbols = coder.read_lazily([tile.payload for tile in tiles], shape)
+    else:
+        symbols = tiles[0].symbols(lazily=True)
     with full_precision(region.device):
         return coder.draw(symbols, shape, region)
 

@@ -13,7 +13,7 @@ from torchfractal.bitstream.fields import varints
 from torchfractal.bitstream.records import Records
 from torchfractal.bitstream.tiles import Index, Tiling
 from torchfractal.codec import samples
-from torchfractal.codec.payloads import MeasurementCoder, PayloadCoder, Region, coder_for
+from torchfractal.codec.payloads import MeasurementCoder, PayloadCoder, Region, coder_for, coder_of
 from torchfractal.codec.samples import Mapping
 from torchfractal.images import metrics
 from torchfractal.images.levels import Depth, from_levels, windows_of
@@ -47,17 +47,19 @@ class Prepared(NamedTuple):
 
     def pack(self, tiles: Sequence[CodedTile], tiling: Tiling | None = None) -> bytes:
         """The file of these tiles. Without a ``tiling`` there is one, which needs no index."""
-        header = self.header()._replace(version=max(self.coder.version(tile.payload) for tile in tiles))
+        header, payloads = self.header(), [tile.payload for tile in tiles]
+        method = self.coder.stated(self.method, payloads)
+        header = header._replace(version=max(map(coder_of(header, method).version, payloads)))
         if tiling is None:
             ((outliers, payload),) = tiles
             header = header._replace(records=header.records._replace(outliers=outliers or None))
-            return container.pack(header, self.method.pack() + payload)
+            return container.pack(header, method.pack() + payload)
         data = [
             varints(len(outliers)) + outliers + payload if header.window else payload
             for outliers, payload in tiles
         ]
-        index = Index.of(tiling, data, lossless=all(self.coder.is_lossless(tile.payload) for tile in tiles))
-        return container.pack(header._replace(tiles=index), self.method.pack(), data)
+        index = Index.of(tiling, data, lossless=all(map(self.coder.is_lossless, payloads)))
+        return container.pack(header._replace(tiles=index), method.pack(), data)
 
 
 def prepare(picture: Picture, method: Method[Any], max_error: float = 0, *, wide: bool = False) -> Prepared:

@@ -44,9 +44,11 @@ class Tile:
         self._symbols: Any = None
         self._outliers: Outliers | None = None
 
-    def symbols(self) -> Any:
-        """The parsed payload."""
-        return self.coder.read([self.payload], self.shape) if self._symbols is None else self._symbols
+    def symbols(self, lazily: bool = False) -> Any:
+        """The parsed payload. If ``lazily``, it is only fit to be drawn once."""
+        if self._symbols is not None:
+            return self._symbols
+        return (self.coder.read_lazily if lazily else self.coder.read)([self.payload], self.shape)
 
     def outliers(self) -> Outliers | None:
         """The samples of a 16-bit tile that lie outside their window, if it has any."""

@@ -9,7 +9,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any, ClassVar, NamedTuple
 
@@ -22,7 +22,7 @@ from torchfractal.images.levels import Spans
 from torchfractal.images.picture import Shape
 from torchfractal.images.view import View
 from torchfractal.maps.renderer import Renderer
-from torchfractal.methods import Adaptive, Method, measurements
+from torchfractal.methods import Adaptive, Method, measurements, with_settings
 from torchfractal.methods.adaptive import drawing, inspection
 from torchfractal.methods.adaptive.format import payload, tree
 from torchfractal.methods.adaptive.format.limits import PASSES
@@ -70,6 +70,14 @@ class PayloadCoder(ABC):
     @abstractmethod
     def canvas(self, shape: Shape, scale: Fraction | int = 1) -> tuple[int, int]:
         """The height and width that drawing at a ``scale`` takes memory for."""
+
+    def read_lazily(self, payloads: Sequence[bytes], shape: Shape) -> Any:
+        """``read`` for one ``draw``, which may then parse no more than its region needs."""
+        return self.read(payloads, shape)
+
+    def stated(self, method: Method[Any], payloads: Sequence[bytes]) -> Method[Any]:
+        """The method to state in a file of these payloads: without a setting that only costs a version."""
+        return method
 
     def each_pass(self, symbols: Any, shape: Shape, region: Region) -> Iterator[Sequence[Tensor]]:
         """What ``draw`` gives after each of its passes."""
@@ -156,6 +164,12 @@ class AdaptiveCoder(MapCoder):
     def choose(self, images: Tensor, target: Target, spans: Sequence[Spans]) -> payload.Symbols:
         return self.method.choose_at(images, target, spans)
 
+    def read_lazily(self, payloads: Sequence[bytes], shape: Shape) -> payload.Symbols:
+        return self.method.read_lazily(payloads, shape)
+
+    def stated(self, method: Method[Any], payloads: Sequence[bytes]) -> Method[Any]:
+        return method if any(map(payload.has_tree, payloads)) else replace(self.method, fast_decode=False)
+
     def draw(self, symbols: payload.Symbols, shape: Shape, region: Region) -> Sequence[Tensor]:
         symbols = _without_filter(symbols, region.unfiltered_step)
         if region.device.type == "cpu" and region.start is None and compilable():
@@ -232,6 +246,9 @@ class MeasurementCoder(PayloadCoder):
 
     def canvas(self, shape: Shape, scale: Fraction | int = 1) -> tuple[int, int]:
         return tree.canvas(shape)  # It pads nothing, but is split and limited as the default coder is.
+
+    def stated(self, method: Method[Any], payloads: Sequence[bytes]) -> Method[Any]:
+        return with_settings(method, {"fast_decode": False})
 
     def exact_pixels(self, symbols: Sequence[Tensor], shape: Shape) -> int:
         return 0 if self.grid.max_error else shape[1] * shape[2]

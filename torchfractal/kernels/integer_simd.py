@@ -153,6 +153,17 @@ def constant_at(_: Any, array: Any, index: Any) -> Any:
 
 
 @_intrinsic
+def word_at(_: Any, array: Any, index: Any) -> Any:
+    """Eight elements of a uint8 array as one int64. The first is lowest on every processor that Numba has."""
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Value:
+        first = _address(context, builder, array, values[0], values[1], 8)
+        return builder.load(builder.bitcast(first, _INT64.as_pointer()), align=1)
+
+    return types.int64(array, types.int64), lower
+
+
+@_intrinsic
 def put(_: Any, array: Any, index: Any, value: Any) -> Any:
     def lower(context: Any, builder: Any, _: Any, values: Any) -> None:
         element = context.cast(builder, values[2], types.int64, array.dtype)
@@ -163,11 +174,11 @@ def put(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 @_intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """Eight elements of an int32 or uint16 array."""
+    """Eight elements of an array of int32 or a narrower type."""
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Value:
         lanes = builder.load(_lanes_at(context, builder, array, *values), align=1)
-        return lanes if array.dtype == types.int32 else builder.zext(lanes, _INTEGERS)
+        return (builder.sext if array.dtype.signed else builder.zext)(lanes, _INTEGERS)
 
     return _VECTOR(array, types.int64), lower
 

@@ -75,6 +75,7 @@ def _stored_settings(method: Method[Any]) -> dict[str, Any]:
     """The settings as a file holds them, so that equal methods agree and fitted quantizers differ."""
     stored = method.unpack(Reader(method.pack()))
     settings = stored.settings()
+    settings.pop("fast_decode", None)  # It changes no picture.
     for name in settings:
         if isinstance(value := getattr(stored, name), Quantizer):
             settings[name] += f"#{zlib.crc32(value.to_bytes()):08x}"

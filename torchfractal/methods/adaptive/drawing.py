@@ -5,6 +5,8 @@ tensor before the result.
 """
 
 from fractions import Fraction
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,7 +22,7 @@ from torchfractal.maps.enlargement import surroundings
 from torchfractal.maps.renderer import Renderer
 from torchfractal.maps.system import MapSystem
 from torchfractal.methods.adaptive.format import overlay, restoration, synthesis
-from torchfractal.methods.adaptive.format.blocks import BlockList
+from torchfractal.methods.adaptive.format.blocks import BlockList, ReadRows
 from torchfractal.methods.adaptive.format.kernels import synthesis as kernels
 from torchfractal.methods.adaptive.format.payload import Exact, Symbols
 from torchfractal.methods.adaptive.format.tools import Tools
@@ -34,6 +36,15 @@ _RIM = 8  # pixels around a rectangle that the last two expansions of the means 
 _WHOLE_VECTORS = 32  # pixels; in rows of a multiple of this, those expansions need no mask
 
 
+class _Image(NamedTuple):
+    """The tree of one image."""
+
+    source: BlockList
+    read_rows: ReadRows
+    head: Head
+    tools: Tools
+
+
 def draw(symbols: Symbols, shape: Shape, view: View, passes: int, rounded: bool) -> list[Tensor]:
     """The levels ``[C, h, w]`` of each image at a crop and a scale. If ``rounded``, they may be uint8."""
     tree, exact = symbols.tree, symbols.exact
@@ -42,32 +53,24 @@ def draw(symbols: Symbols, shape: Shape, view: View, passes: int, rounded: bool)
     lists = tree.block_lists()
 
     def draw_one(number: int) -> Tensor:
-        source, head = lists[number], tree.heads[number]
-        return _draw_tree(source, head, tree.tools, exact[number], shape, view, passes, rounded)
+        image = _Image(lists[number], partial(tree.read_rows, number), tree.heads[number], tree.tools)
+        return _draw_tree(image, exact[number], shape, view, passes, rounded)
 
     return in_threads(draw_one, range(len(lists)), threads_for(lists[0].geometry, len(lists)))
 
 
 def _draw_tree(
-    source: BlockList,
-    head: Head,
-    tools: Tools,
-    exact: Exact | None,
-    shape: Shape,
-    view: View,
-    passes: int,
-    rounded: bool,
+    image: _Image, exact: Exact | None, shape: Shape, view: View, passes: int, rounded: bool
 ) -> Tensor:
+    _, _, head, tools = image
     is_scaled, is_filtered = view.scale.numerator != view.scale.denominator, any(head.strength)
     shown = _shown(view, shape) if is_scaled else view.crop or Rectangle(0, 0, *shape[1:])
     wanted = shown.grown(restoration.REACH, *canvas(shape), grid=2) if is_filtered else shown
-    planes, drawn = _attractor(source, tools, wanted, passes)
+    planes, drawn = _attractor(image, wanted, passes)
     if not (is_scaled or exact):
         pixels = Strided.part_of(planes, *shown.within(drawn))
         if is_filtered:
-            pixels = strided(
-                _restored(torch.from_numpy(planes), source, head, tools, drawn, shown.within(drawn))
-            )
+            pixels = strided(_restored(torch.from_numpy(planes), image, drawn, shown.within(drawn)))
         matrix, gain, centre = synthesis.colour_arrays([head], tools)
         if rounded:
             return torch.from_numpy(colour.mix_to_bytes(matrix, gain, centre, pixels)[0])
@@ -75,7 +78,7 @@ def _draw_tree(
 
     # The renderer does the rest, from a system that has nothing left to iterate.
     def restore(planes: Tensor, crop: Rectangle | None) -> Tensor:
-        return _restored(planes, source, head, tools, drawn, crop)
+        return _restored(planes, image, drawn, crop)
 
     covered = drawn.grown(0, *shape[1:])
     part = shape[0], covered.height, covered.width
@@ -89,9 +92,10 @@ def _draw_tree(
     return _rendered(system, part, view, covered)
 
 
-def _attractor(source: BlockList, tools: Tools, wanted: Rectangle, passes: int) -> tuple[Array, Rectangle]:
+def _attractor(image: _Image, wanted: Rectangle, passes: int) -> tuple[Array, Rectangle]:
     """Planes that are right within the rectangle ``wanted``, and where on the canvas they lie."""
-    (count, rows, columns, octave, _), tables = source.geometry, synthesis.kernel_tables(tools)
+    source, tables = image.source, synthesis.kernel_tables(image.tools)
+    count, rows, columns, octave, _ = source.geometry
     height, width = rows << octave, columns << octave
     maps = kernels.maps(source, tables)
     plan = dependencies.schedule(maps, (count, height, width), wanted, passes)
@@ -99,6 +103,7 @@ def _attractor(source: BlockList, tools: Tools, wanted: Rectangle, passes: int) 
     roots = needed.grown(_RIM, height, width, grid=1 << octave)
     top, _, tall, _ = needed.grown(_RIM, height, width)
     _, left, _, wide = needed.grown(_RIM, height, width, grid=min(_WHOLE_VECTORS, 1 << octave))
+    image.read_rows(plan.top, plan.bottom)
     check_cancelled()
     planes = kernels.fixed_term(source, tables, kernels.Part(roots[:], (top, left, tall, wide), plan.needed))
     if plan.pixels:
@@ -115,12 +120,10 @@ def _shown(view: View, shape: Shape) -> Rectangle:
     return surroundings(view.crop, *shape[1:]) if view.scale > 1 else view.crop
 
 
-def _restored(
-    planes: Tensor, source: BlockList, head: Head, tools: Tools, drawn: Rectangle, crop: Rectangle | None
-) -> Tensor:
+def _restored(planes: Tensor, image: _Image, drawn: Rectangle, crop: Rectangle | None) -> Tensor:
     """A ``crop`` of the planes that lie at ``drawn``, after the restoration filter."""
-    classes = drawn.scaled(Fraction(1, 2)).cut(kernels.leaf_classes(source))
-    return restoration.restore(planes, torch.from_numpy(classes), tools, [head.strength], crop)
+    classes = drawn.scaled(Fraction(1, 2)).cut(kernels.leaf_classes(image.source))
+    return restoration.restore(planes, torch.from_numpy(classes), image.tools, [image.head.strength], crop)
 
 
 def _draw_exact(exact: Exact, shape: Shape, view: View, rounded: bool) -> Tensor:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -30,6 +30,8 @@ from torchfractal.methods.target import DEFAULT_QUALITY, Outcome, Target
 _EFFORT, _RESIDUAL, _FRACTAL, _TUNE = 0x0F, 0x10, 0x20, 0xC0
 _TUNE_FLAGS = {"psnr": 0x00, "perceptual": 0x40, "models": 0x80}
 _TUNE_VERSIONS = {"psnr": 1, "perceptual": 2, "models": 3}  # of the format, in which each came
+# With all bits of the tune set, a second byte follows, which has the tune in the same place, and these flags.
+_STATIC, _STATIC_VERSION = 0x01, 4
 
 _WIDEST_WEIGHT = 64  # more than any coefficient's step is, against the file's
 
@@ -47,6 +49,8 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
         fractal: False leaves the fractal terms out, to measure what they are worth.
         tune: ``"psnr"`` for the least squared error, ``"perceptual"`` for what looks best, or ``"models"``
             for what pretrained networks respond to. Files of that tune are also the quickest to decode.
+        fast_decode: Whether to write the same picture in a layout that is several times as quick to parse,
+            for about 1% more bytes. It needs release 4.0 to read. None means True for ``tune="models"``.
     """
 
     tag: ClassVar[int] = 0
@@ -55,6 +59,14 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
         super().__post_init__()
         if not (self.residual or self.fractal):
             raise ValueError("residual and fractal cannot both be False: a block would be only its mean")
+
+    @property
+    def is_static(self) -> bool:
+        """Whether trees are written in the static layout, which is what ``fast_decode`` comes to."""
+        return self.tune == "models" if self.fast_decode is None else self.fast_decode
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"fast_decode": self.is_static}
 
     def canvas(self, shape: Shape) -> tuple[int, int]:
         return tree.canvas(shape)
@@ -65,7 +77,16 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
         """``choose`` for any step; with ``trials``, for several that share one search."""
         effort, tune = EFFORTS[self.effort], TUNES[self.tune]
         secondary, large_filter = self.residual and effort.bases > 0, effort.large_filter and not tune.weights
-        tools = Tools(images.shape[1], self.residual, self.fractal, 2, secondary, tune.weights, large_filter)
+        tools = Tools(
+            images.shape[1],
+            self.residual,
+            self.fractal,
+            2,
+            secondary,
+            tune.weights,
+            large_filter,
+            self.is_static,
+        )
         # The pure and the transform coder are for study, so they stay what their names say.
         return Encoder(images, spans, tools, tune, effort, trials, exact and self.residual and self.fractal)
 
@@ -97,11 +118,18 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
         return payload.write(symbols)
 
     def read(self, payloads: Sequence[bytes], shape: Shape) -> Symbols:
-        return payload.read(payloads, shape, self.residual, self.fractal)
+        symbols = self.read_lazily(payloads, shape)
+        if symbols.tree:
+            symbols.tree.read_all()
+        return symbols
+
+    def read_lazily(self, payloads: Sequence[bytes], shape: Shape) -> Symbols:
+        """``read``, but coefficients that a crop may not need are left until they are drawn."""
+        return payload.read(payloads, shape, self.residual, self.fractal, self.is_static)
 
     def version(self, data: bytes) -> int:
         """The lowest version of the format that can hold these settings and this payload."""
-        return max(_TUNE_VERSIONS[self.tune], payload.version(data))
+        return _STATIC_VERSION if self.is_static else max(_TUNE_VERSIONS[self.tune], payload.version(data))
 
     def system(self, symbols: Symbols, shape: Shape, device: torch.device) -> MapSystem:
         if (coded := symbols.tree) is None:
@@ -120,20 +148,23 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
         return synthesis.system_of(symbols.tree, roots, tiers, exact), bits.view(len(images), -1).sum(1)
 
     def pack(self) -> bytes:
-        return bytes(
-            [self.effort | _RESIDUAL * self.residual | _FRACTAL * self.fractal | _TUNE_FLAGS[self.tune]]
+        flags, tune = (
+            self.effort | _RESIDUAL * self.residual | _FRACTAL * self.fractal,
+            _TUNE_FLAGS[self.tune],
         )
+        return bytes([flags | _TUNE, tune | _STATIC] if self.is_static else [flags | tune])
 
     @classmethod
     def unpack(cls, reader: Reader) -> "Adaptive":
-        return cls._of_flags(reader.byte())
+        flags = reader.byte()
+        return cls._of_flags(flags, reader.byte() if flags & _TUNE == _TUNE else None)
 
     @classmethod
     @cache
-    def _of_flags(cls, flags: int) -> "Adaptive":
-        tune = next((name for name, bits in _TUNE_FLAGS.items() if bits == flags & _TUNE), None)
-        if tune is None:
+    def _of_flags(cls, flags: int, more: int | None) -> "Adaptive":
+        bits = flags & _TUNE if more is None else more ^ _STATIC
+        if (tune := next((name for name in _TUNE_FLAGS if _TUNE_FLAGS[name] == bits), None)) is None:
             raise FormatError(
-                f"unknown adaptive tune {flags & _TUNE:#04x}: the file needs a newer torchfractal"
+                f"unknown adaptive tune or layout {more:#04x}: the file needs a newer torchfractal"
             )
-        return cls(flags & _EFFORT, bool(flags & _RESIDUAL), bool(flags & _FRACTAL), tune)
+        return cls(flags & _EFFORT, bool(flags & _RESIDUAL), bool(flags & _FRACTAL), tune, more is not None)

@@ -4,8 +4,8 @@ Blocks are listed tier by tier. The roots come plane by plane and row by row; th
 split block, in the order of those blocks.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -36,7 +36,7 @@ NEVER = 2  # the turn of a block that lies wholly under exact pixels, and so has
 # A block's signed values lie in an array of their own, in these columns.
 ROOT_VALUE, GAIN_VALUE, FIRST_DETAIL, BLOCK_VALUES = 0, 1, 2, 5
 
-_MOST_BLOCKS = (1 << 32) - 1  # their links have 32 bits
+_MOST_BLOCKS = (1 << 31) - 1  # their numbers must fit an int32
 _BLOCKS_PER_BYTE = 16  # what a reader first makes room for; few files have half as many
 
 BLOCK = np.dtype(
@@ -81,6 +81,10 @@ class BlockList(NamedTuple):
     coefficients: Array  # int32
     # Whether a residual holds only the coefficients up to its last diagonal, and not whole rows.
     is_packed: bool
+
+
+# Reads the coefficients of the leaves in the rows of pixels from a top to a bottom, which a parser left out.
+ReadRows: TypeAlias = Callable[[int, int], None]
 
 
 def capacities(geometry: Geometry, length: int) -> Iterator[int]:

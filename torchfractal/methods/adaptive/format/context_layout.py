@@ -29,8 +29,8 @@ def describe(source: BlockList, tools: Tools, hidden: Array, coder: Coder) -> No
     _code_coefficients(coder, source.blocks, source.geometry, source.coefficients)
 
 
-def read(data: bytes, geometry: Geometry, tools: Tools, hidden: Array) -> BlockList:
-    """Undo ``write``, or raise ``FormatError``."""
+def read(data: bytes, geometry: Geometry, tools: Tools, hidden: Array) -> tuple[BlockList, None]:
+    """Undo ``write``, or raise ``FormatError``. Nothing can be left for later."""
     for capacity in capacities(geometry, len(data)):
         parser = Parser(initial_state(tools), data, counted=tools.version == 1)
         parser.require(first_node(geometry, 1))
@@ -43,7 +43,7 @@ def read(data: bytes, geometry: Geometry, tools: Tools, hidden: Array) -> BlockL
     found = _code_coefficients(parser, blocks, geometry, None)
     parser.finish()
     syntax.from_symbols(blocks, values, roots)
-    return BlockList(geometry, roots, blocks, values, found, False)
+    return BlockList(geometry, roots, blocks, values, found, False), None
 
 
 def _code_tree(

@@ -15,10 +15,11 @@ OCTAVES, LAST_DIAGONALS = LARGEST.bit_length(), np.array(LAST_DIAGONAL)
 MARGIN = MAX_FREQUENCIES
 
 
-def packed_frequencies(octave: int, last: int) -> Array:
-    """``[2, n]``: the row and the column of each coefficient of a packed residual."""
-    u, v = np.indices([min(1 << octave, MAX_FREQUENCIES)] * 2)
-    return np.stack(np.nonzero((u + v > 0) & (u + v <= LAST_DIAGONAL[last])))
+def _packed_frequencies() -> Array:
+    """``[4, n]``: the octave, last diagonal, row and column of each coefficient of every packed residual."""
+    octave, last, u, v = np.ogrid[:OCTAVES, : len(LAST_DIAGONALS), :MAX_FREQUENCIES, :MAX_FREQUENCIES]
+    is_inside = (octave >= 2) & (np.maximum(u, v) < 1 << octave)
+    return np.stack(np.nonzero(is_inside & (u + v > 0) & (u + v <= LAST_DIAGONALS[last])))
 
 
 def _row_lengths() -> Array:
@@ -32,7 +33,11 @@ def _row_lengths() -> Array:
 _LENGTHS = _row_lengths()
 # Where each row's column 0 would lie, counted from a residual's first coefficient. See ``row_starts``.
 ROW_STARTS = (_LENGTHS.cumsum(3) - _LENGTHS - np.arange(2)[:, None, None, None]).astype(np.int16).ravel()
-PACKED_COUNTS = _LENGTHS[1].sum(2) - 1  # of a residual's coefficients, by its octave and its last diagonal
+
+PACKED_FREQUENCIES = _packed_frequencies()
+# By a residual's octave and its last diagonal: how many of those are its own, and where they start.
+PACKED_COUNTS = (_LENGTHS[1].sum(2) - 1) * (np.arange(OCTAVES) >= 2)[:, None]
+PACKED_STARTS = PACKED_COUNTS.cumsum().reshape(OCTAVES, -1) - PACKED_COUNTS
 
 
 @inlined

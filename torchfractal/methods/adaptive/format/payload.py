@@ -92,10 +92,12 @@ def _pack(part: Exact | None, tools: Tools, tree: bytes) -> bytes:
     return bytes([flags, *(tools.weights or ())]) + pixels + tree
 
 
-def read(payloads: Sequence[bytes], shape: Shape, residual: bool, fractal: bool) -> Symbols:
-    """Undo ``write``, for payloads of one ``variant``."""
+def read(payloads: Sequence[bytes], shape: Shape, residual: bool, fractal: bool, static: bool) -> Symbols:
+    """Undo ``write``, for payloads of one ``variant``. Coefficients may be left for ``Tree.read_rows``."""
     geometry, nothing = geometry_of(shape, residual), [None] * len(payloads)
     if (shared := variant(payloads[0])) is None:
+        if static:
+            raise FormatError("the payload is damaged: it lacks its flags")
         tools = Tools(shape[0], residual, fractal, version=1)
         return Symbols(tree_bytes.read(payloads, nothing, geometry, tools), nothing)
     flags, weights = shared
@@ -116,6 +118,7 @@ def read(payloads: Sequence[bytes], shape: Shape, residual: bool, fractal: bool)
         secondary=bool(flags & _SECONDARY),
         weights=Weights(*weights) if weights else None,
         large_filter=bool(flags & _LARGE_FILTER),
+        static=static,
     )
     covered = [part and part.covered for part in parts]
     return Symbols(tree_bytes.read(trees, covered, geometry, tools), parts)

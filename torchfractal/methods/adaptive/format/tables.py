@@ -10,8 +10,8 @@ from torchfractal.bitstream.model import Prior
 from torchfractal.kernels.jit import Array
 from torchfractal.methods.adaptive.format.elements import ELEMENTS
 
-FOLDERS = {version: Path(__file__).parent / f"v{version}" for version in (1, 2)}
-RELEASED = tuple(FOLDERS.values())  # these can never change
+FOLDERS = {version: Path(__file__).parent / f"v{version}" for version in (1, 2, 4)}
+RELEASED = FOLDERS[1], FOLDERS[2]  # these can never change
 
 
 @functools.cache

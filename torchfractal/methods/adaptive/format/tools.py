@@ -36,6 +36,7 @@ class Tools(NamedTuple):
     secondary: bool = False  # whether leaves choose a secondary transform
     weights: Weights | None = None
     large_filter: bool = False  # whether it takes the filter of five stages, not that of one
+    static: bool = False  # whether its symbols are in the static layout, not the context layout
 
     @property
     def name(self) -> str:

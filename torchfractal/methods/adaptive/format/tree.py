@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchfractal.images.picture import Shape
 from torchfractal.methods.adaptive.format import blocks
-from torchfractal.methods.adaptive.format.blocks import BlockList
+from torchfractal.methods.adaptive.format.blocks import BlockList, ReadRows
 from torchfractal.methods.adaptive.format.grids import (
     GAIN_ROW,
     LAST_ROW,
@@ -136,8 +136,14 @@ class Tree:
         return self._tensors[1]
 
     def block_lists(self) -> Sequence[BlockList]:
-        """The blocks of each image, which must not be changed."""
+        """The blocks of each image, which must not be changed. ``read_rows`` completes their coefficients."""
         return self.new_block_lists()
+
+    def read_rows(self, image: int, top: int, bottom: int) -> None:
+        """Make sure that an image has the coefficients of all leaves in these rows of its canvas."""
+
+    def read_all(self) -> None:
+        """Make sure that every image has all its coefficients, or raise ``FormatError``."""
 
     def new_block_lists(self) -> list[BlockList]:
         """The blocks of each image, in memory of their own but for the coefficients, whose rows are whole."""
@@ -146,16 +152,32 @@ class Tree:
 
 
 class ParsedTree(Tree):
-    """A tree that was read from bytes. It makes tensors only when they are asked for."""
+    """A tree that was read from bytes. It makes tensors, and reads what is ``unread``, only when asked."""
 
-    def __init__(self, tools: Tools, heads: Sequence[Head], lists: Sequence[BlockList]) -> None:
-        self.tools, self.heads, self._lists = tools, heads, lists
+    def __init__(
+        self,
+        tools: Tools,
+        heads: Sequence[Head],
+        lists: Sequence[BlockList],
+        unread: Sequence[ReadRows | None],
+    ) -> None:
+        self.tools, self.heads, self._lists, self._unread = tools, heads, lists, unread
+
+    def read_rows(self, image: int, top: int, bottom: int) -> None:
+        if read := self._unread[image]:
+            read(top, bottom)
+
+    def read_all(self) -> None:
+        for image, source in enumerate(self._lists):
+            self.read_rows(image, 0, source.geometry.rows << source.geometry.octave)
+        self._unread = [None] * len(self._lists)
 
     def block_lists(self) -> Sequence[BlockList]:
         return self._lists
 
     @cached_property
     def _tensors(self) -> tuple[Tensor, Tiers]:  # type: ignore[override]
+        self.read_all()
         lists, channels = self._lists, self.tools.channels
         geometry = Geometry(len(lists) * channels, *lists[0].geometry[1:])
         marks = np.zeros((MARK_ROWS, geometry.nodes), np.uint8)

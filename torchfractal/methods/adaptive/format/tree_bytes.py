@@ -11,9 +11,10 @@ from torchfractal.kernels.channels import has_chroma
 from torchfractal.kernels.jit import Array
 from torchfractal.kernels.threads import in_threads
 from torchfractal.methods.adaptive.format import context_layout
-from torchfractal.methods.adaptive.format.blocks import BlockList
+from torchfractal.methods.adaptive.format.blocks import BlockList, ReadRows
 from torchfractal.methods.adaptive.format.grids import Geometry
 from torchfractal.methods.adaptive.format.hidden import hidden_nodes
+from torchfractal.methods.adaptive.format.static import reader, writer
 from torchfractal.methods.adaptive.format.steps import COARSEST
 from torchfractal.methods.adaptive.format.tools import Tools
 from torchfractal.methods.adaptive.format.tree import Head, ParsedTree, Tree
@@ -26,22 +27,25 @@ Covered = Sequence[Array | None]  # for each image, its exact cells if it has an
 
 def write(tree: Tree, covered: Covered) -> list[bytes]:
     """The bytes of each image."""
-    lists, layout = tree.new_block_lists(), context_layout
+    lists = tree.new_block_lists()
+    write_blocks = writer.write if tree.tools.static else context_layout.write
 
     def write_one(number: int) -> bytes:
         hidden = hidden_nodes(covered[number], lists[number].geometry)
-        return _pack(tree.heads[number]) + layout.write(lists[number], tree.tools, hidden)
+        return _pack(tree.heads[number]) + write_blocks(lists[number], tree.tools, hidden)
 
     return in_threads(write_one, range(len(lists)), threads_for(lists[0].geometry, len(lists)))
 
 
 def read(payloads: Sequence[bytes], covered: Covered, geometry: Geometry, tools: Tools) -> Tree:
-    """Undo ``write``, for images of this ``geometry``."""
-    layout = context_layout
+    """Undo ``write``, for images of this ``geometry``. Coefficients may be left for ``Tree.read_rows``."""
+    read_blocks = reader.read if tools.static else context_layout.read
 
-    def read_one(number: int) -> tuple[Head, BlockList]:
-        reader, hidden = Reader(payloads[number]), hidden_nodes(covered[number], geometry)
-        return _unpack(reader, geometry.planes), layout.read(reader.rest(), geometry, tools, hidden)
+    def read_one(number: int) -> tuple[Head, BlockList, ReadRows | None]:
+        fields, hidden = Reader(payloads[number]), hidden_nodes(covered[number], geometry)
+        head = _unpack(fields, geometry.planes)
+        blocks, unread = read_blocks(fields.rest(), geometry, tools, hidden)
+        return head, blocks, unread
 
     images = in_threads(read_one, range(len(payloads)), threads_for(geometry, len(payloads)))
     return ParsedTree(tools, *zip(*images, strict=True))
@@ -58,9 +62,9 @@ def _pack(head: Head) -> bytes:
     return head.step.to_bytes(2, "big") + bytes([luma << 4 | chroma, *head.centre]) + angles
 
 
-def _unpack(reader: Reader, channels: int) -> Head:
-    step, strength, *centre = struct.unpack(f">H{1 + channels}B", reader.take(3 + channels))
+def _unpack(fields: Reader, channels: int) -> Head:
+    step, strength, *centre = struct.unpack(f">H{1 + channels}B", fields.take(3 + channels))
     if step > COARSEST:
         raise FormatError(f"the file states an impossible quantizer step, number {step}")
-    angles = struct.unpack("3b", reader.take(3)) if has_chroma(channels) else (0, 0, 0)
+    angles = struct.unpack("3b", fields.take(3)) if has_chroma(channels) else (0, 0, 0)
     return Head(step, tuple(centre), angles, divmod(strength, 16))
