@@ -15,14 +15,16 @@ from torchvision.transforms import v2
 from torchfractal import methods
 from torchfractal._support.errors import check_integer, check_number
 from torchfractal._support.heap import expect_large_blocks
+from torchfractal.bitstream.container import MAX_PIXELS
 from torchfractal.codec.batch import Batch, prepare
 from torchfractal.codec.batching import in_batches
 from torchfractal.codec.code import FractalCode
-from torchfractal.codec.decoding import decode
+from torchfractal.codec.decoding import decode_one
+from torchfractal.codec.request import Request
 from torchfractal.codec.tiling import Tiles
 from torchfractal.images.picture import Picture
 from torchfractal.images.signed import unshifted
-from torchfractal.images.view import Rectangle, check_output_size
+from torchfractal.images.view import Rectangle, View, check_output_size
 from torchfractal.io.inputs import as_pictures
 from torchfractal.io.pillow import from_pil, to_pil
 from torchfractal.methods.target import Target
@@ -78,7 +80,12 @@ class RandomResizedDecode(torch.nn.Module):
                 f"expected a FractalCode or the bytes of a .frac file, got {type(code).__name__}; "
                 "give it to a dataset as decoder=, not as its transform"
             )
-        return decode(code, crop=self._draw(*code.shape[1:]), size=self.size)
+        return self._decode(code)
+
+    @eager
+    def _decode(self, code: FractalCode) -> Tensor:
+        view = View(self._draw(*code.shape[1:]), size=check_output_size(self.size))
+        return decode_one(code, Request(view, max_pixels=MAX_PIXELS))
 
     def _draw(self, height: int, width: int) -> Rectangle:
         """The steps of torchvision's ``get_params``, which would take a twentieth of a small image's time."""
@@ -88,10 +95,9 @@ class RandomResizedDecode(torch.nn.Module):
             ratio = drawn.uniform_(*_logarithms(*self.ratio)).exp_().item()
             rows, columns = round(math.sqrt(area / ratio)), round(math.sqrt(area * ratio))
             if 0 < rows <= height and 0 < columns <= width:
-                top, left = (
-                    int(torch.randint(room + 1, (), device="cpu"))
-                    for room in (height - rows, width - columns)
-                )
+                place = torch.empty((), dtype=torch.int64, device="cpu")
+                top = int(place.random_(height - rows + 1))
+                left = int(place.random_(width - columns + 1))
                 return Rectangle(top, left, rows, columns)
         # None fitted, so take as much of the middle as the ratio allows.
         rows = max(round(width / self.ratio[0]), 1) if width / height < self.ratio[0] else height

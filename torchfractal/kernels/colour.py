@@ -99,3 +99,17 @@ def _round(levels: Array, pixels: Array) -> None:
     for start in range(0, levels.size, LANES):
         at = last_whole(start, levels.size)
         store_first(pixels, at, levels.size, to_byte(load_some(levels, at, levels.size)))
+
+
+def interleaved(planes: Array) -> Array:
+    """Three or four planes of bytes ``[C, H, W]`` as pixels of four bytes, as Pillow holds them."""
+    pixels = np.empty(planes[0].size, np.uint32)
+    _interleave(planes.reshape(len(planes), -1), pixels)
+    return pixels.view(np.uint8)
+
+
+@kernel
+def _interleave(planes: Array, pixels: Array) -> None:
+    red, green, blue, alpha, opaque = planes[0], planes[1], planes[2], planes[-1], 255 * (len(planes) == 3)
+    for at in range(len(pixels)):
+        pixels[at] = red[at] | green[at] << 8 | blue[at] << 16 | (alpha[at] | opaque) << 24

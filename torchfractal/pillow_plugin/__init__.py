@@ -27,7 +27,7 @@ _GREY_MODES = {
     "bfloat16": "F",
     "float32": "F",
 }
-_RAW_MODES = {"I;16": "I;16N", "1": "1;8"}
+_RAW_MODES = {"I;16": "I;16N", "1": "1;8", "RGB": "RGBX"}
 
 # Keys of ``info`` that Pillow or this plugin acts on, so that no text may stand under them.
 _NOT_TEXT = {
@@ -166,6 +166,7 @@ class _Decoder(ImageFile.PyDecoder):
         import torch
 
         from torchfractal.codec.decoding import decode_picture
+        from torchfractal.kernels.colour import interleaved
 
         assert self.fd is not None
         # Pillow warns at its limit and refuses at twice that.
@@ -173,5 +174,9 @@ class _Decoder(ImageFile.PyDecoder):
         dtype = {"I;16": torch.uint16, "I": None, "F": torch.float32}.get(self.mode, torch.uint8)
         samples = decode_picture(self.fd.read(), dtype=dtype, max_pixels=limit).samples
         samples = samples.int() if self.mode == "I" else samples
-        self.set_as_raw(samples.permute(1, 2, 0).numpy().tobytes(), _RAW_MODES.get(self.mode, self.mode))
+        if self.mode in ("RGB", "RGBA"):  # NumPy would take a third as long for this as decoding does.
+            pixels: Any = interleaved(samples.contiguous().numpy())
+        else:
+            pixels = samples.permute(1, 2, 0).numpy().tobytes()
+        self.set_as_raw(pixels, _RAW_MODES.get(self.mode, self.mode))
         return -1, 0  # finished, without error
