@@ -16,6 +16,7 @@ from torchfractal.kernels import cache, numba_internals
 GREETING = b"torchfractal compile server\n"
 
 _LENGTH_BYTES = 8
+_STD_INPUT_HANDLE = -10  # as the Windows API numbers it
 
 
 class Request(NamedTuple):
@@ -47,12 +48,13 @@ def _read(pipe: IO[bytes], count: int) -> bytes:
 
 
 def serve() -> None:
-    """Answer until standard input closes. An empty answer leaves the kernel to the asker."""
+    """Answer requests until their pipe closes. An empty answer leaves the kernel to the asker."""
+    pipe = _take_standard_input()
     answers = os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(2, 1)  # Numba prints its debugging output there.
     answers.write(b"\n" + GREETING)
     requests: queue.SimpleQueue[bytes] = queue.SimpleQueue()
-    threading.Thread(target=_listen, args=(requests,), daemon=True).start()
+    threading.Thread(target=_listen, args=(pipe, requests), daemon=True).start()
     gc.disable()  # Compiling makes many objects that last, and collecting would visit them again and again.
     while True:
         request = pickle.loads(requests.get())
@@ -64,12 +66,31 @@ def serve() -> None:
         gc.collect(0)
 
 
-def _listen(requests: queue.SimpleQueue[bytes]) -> None:
-    """In a thread, so that this process ends with the one that started it, even in the middle of a kernel."""
+def _take_standard_input() -> IO[bytes]:
+    """Move the pipe on standard input to a private descriptor, and leave the null device in its place.
+
+    On Windows any operation on a pipe waits for a pending read of it, and a DLL may inspect standard input as
+    it loads. SciPy's BLAS, which Numba imports, would so wait for ever (numpy issue 24290).
+    """
+    pipe = os.fdopen(os.dup(0), "rb", buffering=0)
+    null = os.open(os.devnull, os.O_RDONLY)
+    os.dup2(null, 0)
+    os.close(null)
+    if sys.platform == "win32":  # dup2 moves the standard handle only in a console program, not in pythonw.
+        import ctypes
+        import msvcrt
+        from ctypes import wintypes
+
+        handle = wintypes.HANDLE(msvcrt.get_osfhandle(0))
+        ctypes.windll.kernel32.SetStdHandle(wintypes.DWORD(_STD_INPUT_HANDLE), handle)
+    return pipe
+
+
+def _listen(pipe: IO[bytes], requests: queue.SimpleQueue[bytes]) -> None:
+    """Queue the requests, and end this process as soon as the asker has gone, even in mid-kernel."""
     try:
-        with os.fdopen(0, "rb", buffering=0, closefd=False) as pipe:
-            while True:
-                requests.put(receive(pipe))
+        while True:
+            requests.put(receive(pipe))
     finally:
         os._exit(0)
 
