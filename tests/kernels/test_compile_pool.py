@@ -1,13 +1,15 @@
 """Compiling in other processes."""
 
+import queue
 import threading
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 
+import numba
 import pytest
 from numba.core.errors import TypingError
 
 from torchfractal._support.cancellation import cancelled
-from torchfractal.kernels import cache, compile_pool, loading, signatures
+from torchfractal.kernels import cache, compile_pool, compile_process, loading, precompile, signatures
 from torchfractal.kernels.compile_pool import Job
 from torchfractal.kernels.processors import NATIVE
 
@@ -33,12 +35,30 @@ def servers(monkeypatch):
         def __init__(self, processor):
             pass
 
+        def kill(self):
+            pass
+
         def close(self):
             pass
 
     monkeypatch.setattr(compile_pool, "CompileProcess", Server)
     monkeypatch.setattr(compile_pool, "available_cores", lambda: 2)
     return Server
+
+
+@pytest.fixture
+def stuck(servers, monkeypatch):
+    """Servers that never answer, even when killed. Their time runs out once one has been asked."""
+    servers.asked, servers.killed, is_over = [], [], threading.Event()
+
+    def never_answer(server, _):
+        servers.asked.append(server)
+        monkeypatch.setattr(compile_pool, "_ANSWER_SECONDS", 0)
+        is_over.wait()
+
+    servers.compile, servers.kill = never_answer, lambda server: servers.killed.append(server)
+    yield servers
+    is_over.set()
 
 
 @pytest.mark.slow
@@ -116,6 +136,76 @@ def test_a_server_that_dies_costs_only_time_on_every_thread(small, servers):
     with ThreadPoolExecutor(4) as threads:
         found = list(threads.map(lambda kernel: kernel(2), [kernels.work, kernels.other] * 2))
     assert (found, small.report()) == ([21, 22, 21, 22], "21 loaded")
+
+
+def test_a_stuck_server_is_stopped_and_no_later_kernel_waits_for_another(small, stuck):
+    kernels = small.start()
+    assert [kernels.work(2), kernels.other(2)] == [21, 22]
+    assert len(stuck.asked) == 1
+    assert stuck.killed == stuck.asked
+    assert compile_pool.pool(NATIVE)._lock is None
+    assert small.report() == "21 loaded"
+
+
+def test_kernels_that_are_queued_behind_a_stuck_server_give_up_with_it(small, stuck, monkeypatch):
+    monkeypatch.setattr(compile_pool, "available_cores", lambda: 1)
+    kernels, _ = small.start(), small.record()
+    with ThreadPoolExecutor(4) as threads:
+        found = list(threads.map(lambda kernel: kernel(2), [kernels.work, kernels.other] * 2))
+    assert (found, len(stuck.asked)) == ([21, 22, 21, 22], 1)
+
+
+def test_finishing_does_not_wait_for_ever_for_a_stuck_server(small, stuck):
+    never_answer = stuck.compile
+    stuck.compile = lambda server, request: b"code" if request.name == "work" else never_answer(server, None)
+    small.start(), small.record()
+    work, other = (Job.of(*signatures.find(name)) for name in ("small:work", "small:other"))
+    compile_pool.pool(NATIVE).code(work, lambda: [other], threading.Event())
+    compile_pool.finish_compiling()
+    assert stuck.killed == stuck.asked != []
+
+
+@pytest.mark.slow
+def test_a_real_process_that_never_answers_is_ended(small, monkeypatch):
+    processes, compile = queue.SimpleQueue(), compile_process.CompileProcess.compile
+
+    def run_out_of_time(server, request):
+        processes.put(server._process)
+        monkeypatch.setattr(compile_pool, "_ANSWER_SECONDS", 0)
+        return compile(server, request)
+
+    monkeypatch.setattr(compile_process, "_PROGRAM", "import time; time.sleep(600)")
+    monkeypatch.setattr(compile_process.CompileProcess, "compile", run_out_of_time)
+    assert small.report() == "21 compiled"
+    assert processes.get().wait(60) != 0
+
+
+@pytest.mark.parametrize("has_given_up", [False, True])
+@pytest.mark.parametrize("caller", ["fill_cache", "without_jit"])
+def test_a_caller_that_cannot_compile_waits_for_a_slow_server(
+    small, servers, monkeypatch, caller, has_given_up
+):
+    servers.compile = lambda *_: b"code"
+    small.start(), small.record()
+    job = Job.of(*signatures.find("small:work"))
+    monkeypatch.setattr(compile_pool.CompilePool, "_give_up_if_overdue", lambda _: True)
+    monkeypatch.setattr(precompile.processors, "portable", lambda: [NATIVE])
+    compile_pool.pool(NATIVE)._has_given_up = has_given_up
+    if caller == "fill_cache":
+        precompile.fill_cache(["small:work"])
+    else:
+        monkeypatch.setattr(numba.config, "DISABLE_JIT", True)
+        monkeypatch.setattr(loading.numba_internals, "load", lambda *_: True)
+        loading.obtain(job, list, threading.Event())
+    assert cache.read(job.key, NATIVE) == b"code"
+
+
+def test_a_stuck_server_leaves_the_pool_fit_for_a_caller_that_cannot_compile(small, stuck):
+    small.start(), small.record()
+    job, pool, stop = Job.of(*signatures.find("small:work")), compile_pool.pool(NATIVE), threading.Event()
+    assert pool.code(job, list, stop, may_give_up=True) is None
+    stuck.compile = lambda *_: b"code"
+    assert pool.code(job, list, stop) == b"code"
 
 
 def test_a_suspended_holder_of_the_lock_is_not_awaited_for_ever(small, servers, monkeypatch):

@@ -13,6 +13,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from torchfractal._support.ranks import available_cores
@@ -25,6 +26,7 @@ _MOST_PROCESSES = 6  # The longest kernel is a sixth of a first encoding's work,
 _POLL_SECONDS = 0.05
 _IDLE_SECONDS = 2.0  # Starting a process takes about a second, and a call often needs another kernel soon.
 _PATIENCE_SECONDS = 120.0  # After this long, whoever holds the lock is taken to be suspended.
+_ANSWER_SECONDS = 120.0  # A server's time for one kernel. The longest takes seconds, so it is then stuck.
 
 
 class Job(NamedTuple):
@@ -45,6 +47,16 @@ class _Queued(NamedTuple):
     is_awaited: bool
 
 
+@dataclass
+class _Running:
+    """A request that a server is working on."""
+
+    request: Request
+    started: float  # by ``time.monotonic``
+    process: CompileProcess | None = None  # None until its thread has one
+    is_given_up: bool = False
+
+
 class CompilePool:
     """The processes that compile for one processor. They start when there is work, and end without it."""
 
@@ -52,15 +64,19 @@ class CompilePool:
         self.processor = processor
         self._changed = threading.Condition()
         self._queued: dict[str, _Queued] = {}
-        self._running: dict[str, Request] = {}
+        self._running: dict[str, _Running] = {}
         self._unstored: dict[str, bytes | None] = {}  # what the cache did not take; None for a failure
         self._threads = 0
         self._lock: int | None = None  # a descriptor, while this process has its turn
+        self._has_given_up = False  # on servers, for good: the next would most likely be stuck too
 
-    def code(self, job: Job, ahead: Callable[[], Iterable[Job]], stop: threading.Event) -> bytes | None:
+    def code(
+        self, job: Job, ahead: Callable[[], Iterable[Job]], stop: threading.Event, may_give_up: bool = False
+    ) -> bytes | None:
         """Wait for a job's code, while spare cores compile those ``ahead``.
 
-        None means that no other process could compile it, or that ``stop`` was set.
+        None means that no other process could compile it, or that ``stop`` was set. A caller that can
+        compile by itself passes ``may_give_up``, and also gets None once any server has run out of time.
         """
         deadline = time.monotonic() + _PATIENCE_SECONDS
         while not stop.is_set():
@@ -69,6 +85,8 @@ class CompilePool:
                     return self._unstored[job.key]
                 if code := cache.read(job.key, self.processor):
                     return code
+                if may_give_up and (self._has_given_up or self._give_up_if_overdue()):
+                    return None
                 queued = self._queued.get(job.key)
                 is_asked = job.key in self._running or (queued and queued.is_awaited)
                 if is_asked or not (self._is_busy() or self._take_turn() or time.monotonic() > deadline):
@@ -88,9 +106,30 @@ class CompilePool:
         return None
 
     def wait_until_idle(self) -> None:
-        """Wait until no kernel is queued or being compiled."""
+        """Wait until no kernel is queued or being compiled, or a server has run out of time."""
         with self._changed:
-            self._changed.wait_for(lambda: not self._is_busy())
+            while self._is_busy() and not self._give_up_if_overdue():
+                self._changed.wait(_POLL_SECONDS)
+
+    def _give_up_if_overdue(self) -> bool:
+        """Drop all work and stop its servers if one has run out of time, and say whether that was so.
+
+        This waits for neither a server nor its thread, since a process may be slow even to die.
+        """
+        now = time.monotonic()
+        if all(now - running.started < _ANSWER_SECONDS for running in self._running.values()):
+            return False
+        for running in self._running.values():
+            running.is_given_up = True
+            if running.process:
+                running.process.kill()
+        self._has_given_up = True
+        self._threads -= len(self._running)
+        self._running.clear()
+        self._queued.clear()  # A caller that may not give up will ask again.
+        self._end_turn_if_idle()
+        self._changed.notify_all()
+        return True
 
     def _add(self, job: Job, is_awaited: bool) -> None:
         if job.key in self._running or job.key in self._unstored:
@@ -126,18 +165,21 @@ class CompilePool:
     def _serve(self) -> None:
         process: CompileProcess | None = None
         modules: set[str] = set()
-        while request := self._next(modules):
+        while running := self._next(modules):
+            request = running.request
             modules.add(request.module)
             code = None
             try:
-                process = process or CompileProcess(self.processor)
-                if code := process.compile(request):
+                running.process = process = process or CompileProcess(self.processor)
+                if not running.is_given_up and (code := process.compile(request)):
                     cache.write(request.key, self.processor, code)
             except Exception:  # Whatever it was, the asker can still compile by itself.
                 if process:
                     process.close()
                 process = None
             with self._changed:
+                if running.is_given_up:
+                    break
                 del self._running[request.key]
                 if not (code and cache.read(request.key, self.processor)):
                     self._unstored[request.key] = code
@@ -146,13 +188,13 @@ class CompilePool:
         if process:
             process.close()
 
-    def _next(self, modules: set[str]) -> Request | None:
+    def _next(self, modules: set[str]) -> _Running | None:
         """What a process that has compiled kernels of ``modules`` should do now, or None if it should end."""
         with self._changed:
             if not self._changed.wait_for(lambda: self._queued, _IDLE_SECONDS):
                 self._threads -= 1
                 return None
-            elsewhere = {request.module for request in self._running.values()}
+            elsewhere = {running.request.module for running in self._running.values()}
 
             def rank(queued: _Queued) -> tuple[int, ...]:
                 # Kernels of one module share helpers, which a process compiles only once. The largest go
@@ -162,8 +204,8 @@ class CompilePool:
 
             request = max(self._queued.values(), key=rank).request
             del self._queued[request.key]
-            self._running[request.key] = request
-            return request
+            self._running[request.key] = _Running(request, time.monotonic())
+            return self._running[request.key]
 
     def _is_busy(self) -> bool:
         return bool(self._queued or self._running)

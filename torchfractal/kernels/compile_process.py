@@ -51,13 +51,20 @@ class CompileProcess:
     def compile(self, request: Request) -> bytes | None:
         """The kernel's code, or None if the server could not make it."""
         self._has_greeted = self._has_greeted or compile_server.GREETING in self._answers
-        if self._process.poll() is not None:  # Writing would end a program that does not ignore SIGPIPE.
+        # Writing to a server that has ended would end a program that does not ignore SIGPIPE.
+        if not self._has_greeted or self._process.poll() is not None:
             raise EOFError
         compile_server.send(self._requests, pickle.dumps(request))
         return compile_server.receive(self._answers) or None
 
+    def kill(self) -> None:
+        """Stop the server without waiting for it. Any thread may, and a pending ``compile`` then raises."""
+        with suppress(OSError):
+            self._process.kill()
+
     def close(self) -> None:
-        """End the server."""
+        """End the server and free its pipes. On Windows, closing one would wait for a pending ``compile``."""
+        self.kill()  # A server that is stuck would not notice its pipe close.
         with _starting:
             self._close_pipes()
             _started.discard(self)

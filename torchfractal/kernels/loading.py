@@ -39,7 +39,9 @@ def obtain(job: Job, ahead: Callable[[], Iterable[Job]], stop: threading.Event) 
     _announce()
     if numba_internals.can_share():
         cache.warn_if_exposed()
-        code = pool(processors.NATIVE).code(job, lambda: filter(_is_missing, ahead()), stop)
+        code = pool(processors.NATIVE).code(
+            job, lambda: filter(_is_missing, ahead()), stop, may_give_up=not numba.config.DISABLE_JIT
+        )
         if stop.is_set() or (code and numba_internals.load(kernel, signature, code)):
             return
     _compile_here(job)
