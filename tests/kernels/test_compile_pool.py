@@ -217,6 +217,21 @@ def test_a_suspended_holder_of_the_lock_is_not_awaited_for_ever(small, servers, 
     assert compile_pool.pool(NATIVE).code(job, list, threading.Event()) == b"code"
 
 
+def test_a_suspended_holder_of_the_lock_is_awaited_only_once(small, servers, monkeypatch):
+    servers.compile = lambda *_: b"code"
+    small.start(), small.record()
+    work, other = (Job.of(*signatures.find(name)) for name in ("small:work", "small:other"))
+    pool, stop = compile_pool.pool(NATIVE), threading.Event()
+    monkeypatch.setattr(pool, "_take_turn", lambda: False)
+    monkeypatch.setattr(compile_pool, "_PATIENCE_SECONDS", 0)
+    assert pool.code(work, list, stop) == b"code"
+    pool.wait_until_idle()
+    monkeypatch.setattr(compile_pool, "_PATIENCE_SECONDS", float("inf"))
+    assert pool.code(other, list, stop) == b"code"
+    monkeypatch.setattr(pool, "_take_turn", iter([True, False]).__next__)
+    assert [pool._may_start(float("inf")) for _ in range(2)] == [True, False]  # A turn renews its patience.
+
+
 def test_the_thread_of_a_cancelled_call_does_not_wait_for_its_kernel(small, servers):
     stop, has_returned = threading.Event(), threading.Event()
 

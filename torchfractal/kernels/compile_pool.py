@@ -68,6 +68,7 @@ class CompilePool:
         self._unstored: dict[str, bytes | None] = {}  # what the cache did not take; None for a failure
         self._threads = 0
         self._lock: int | None = None  # a descriptor, while this process has its turn
+        self._has_lost_patience = False  # with the lock's holder, until this process next has its turn
         self._has_given_up = False  # on servers, for good: the next would most likely be stuck too
 
     def code(
@@ -89,7 +90,7 @@ class CompilePool:
                     return None
                 queued = self._queued.get(job.key)
                 is_asked = job.key in self._running or (queued and queued.is_awaited)
-                if is_asked or not (self._is_busy() or self._take_turn() or time.monotonic() > deadline):
+                if is_asked or not (self._is_busy() or self._may_start(deadline)):
                     self._changed.wait(_POLL_SECONDS)
                     continue
                 try:
@@ -209,6 +210,14 @@ class CompilePool:
 
     def _is_busy(self) -> bool:
         return bool(self._queued or self._running)
+
+    def _may_start(self, deadline: float) -> bool:
+        """Whether this process has its turn, or has waited long enough for it, in this call or before."""
+        if self._take_turn():
+            self._has_lost_patience = False
+            return True
+        self._has_lost_patience |= time.monotonic() >= deadline
+        return self._has_lost_patience
 
     def _take_turn(self) -> bool:
         """False while another process has it. Where there can be no lock, nobody waits."""
