@@ -13,6 +13,8 @@ from torchfractal._support.errors import FormatError
 
 Integers: TypeAlias = NDArray[np.int64]
 
+_LONGEST_VARINT = 5  # bytes
+
 
 def varints(*values: int) -> bytes:
     """Non-negative integers, seven bits a byte from the low end; the top bit means "more follows"."""
@@ -60,7 +62,8 @@ class Reader:
         return self._data[self._at - count : self._at]
 
     def rest(self) -> bytes:
-        return self.take(len(self._data) - self._at)
+        rest, self._at = self._data[self._at :], len(self._data)
+        return rest
 
     def byte(self) -> int:
         if self._at >= len(self._data):
@@ -69,12 +72,13 @@ class Reader:
         return self._data[self._at - 1]
 
     def varint(self) -> int:
-        value = 0
-        for shift in range(0, 35, 7):
-            byte = self.byte()
-            value |= (byte & 127) << shift
+        value = shift = 0
+        for byte in self._data[self._at : self._at + _LONGEST_VARINT]:
+            value, shift = value | (byte & 127) << shift, shift + 7
             if byte < 128:
+                self._at += shift // 7
                 return value
+        self.take(_LONGEST_VARINT)
         raise FormatError("the file holds a number that is too long")
 
     def floats(self, count: int) -> tuple[float, ...]:

@@ -9,7 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfractal.kernels.integer_simd import LANES, at, bit_length, equal_lanes, load, maximum, put, word_at
+from torchfractal.kernels.integer_simd import (
+    LANES,
+    at,
+    bit_length,
+    equal_lanes,
+    load,
+    maximum,
+    prefetch,
+    put,
+    word_at,
+)
 from torchfractal.kernels.jit import Array, as_index, as_int, helper, inlined, kernel
 
 STATE_BITS, TURNS = 9, 4
@@ -21,7 +31,7 @@ ESCAPE = HIGHEST - LOWEST + 1
 
 # What a state of a table decodes to. An escape's value is _ESCAPED plus the order of its code.
 ENTRY = np.dtype([("bits", np.uint8), ("value", np.int8), ("base", np.uint16)])
-_ESCAPED = -128
+_ESCAPED, _ENTRIES_PER_LINE = -128, 16
 _WIDEST = 30  # bits of an escape after its prefix, so that every value fits an int32
 
 PADDING = bytes(16)  # that a stream needs after it, since whole words are read
@@ -117,6 +127,13 @@ def is_at_end(data: Array, cursor: Array) -> bool:
     for turn in range(TURNS):
         states |= cursor[FIRST_STATE + turn]
     return 0 <= left < 8 and not states and not _bits_at(data, cursor[POSITION]) & (1 << left) - 1
+
+
+@inlined
+def prefetch_table(entries: Array, table: int) -> None:
+    """Bring a table into the cache. Reading would otherwise wait for one line of it after another."""
+    for state in range(0, STATES, _ENTRIES_PER_LINE):
+        prefetch(entries, table * STATES + state)
 
 
 @helper

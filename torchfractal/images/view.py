@@ -39,9 +39,10 @@ class Rectangle(NamedTuple):
 
     def grown(self, margin: int, height: int, width: int, grid: int = 1) -> "Rectangle":
         """With a margin, then out to multiples of ``grid``, but not beyond an image of this size."""
-        top, left = max(self.top - margin, 0) // grid * grid, max(self.left - margin, 0) // grid * grid
-        bottom = min(-(-(self.bottom + margin) // grid) * grid, height)
-        right = min(-(-(self.right + margin) // grid) * grid, width)
+        top, left, rows, columns = self
+        bottom, right = top + rows + margin + grid - 1, left + columns + margin + grid - 1
+        top, left = max(top - margin, 0) // grid * grid, max(left - margin, 0) // grid * grid
+        bottom, right = min(bottom // grid * grid, height), min(right // grid * grid, width)
         return Rectangle(top, left, bottom - top, right - left)
 
     def overlap(self, other: "Rectangle") -> "Rectangle":

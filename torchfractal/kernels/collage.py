@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from torchfractal.kernels.dependencies import Schedule, schedule
+from torchfractal.kernels.integer_simd import prefetch
 from torchfractal.kernels.jit import Array, Record, empty, helper, inlined, kernel
 from torchfractal.kernels.simd import (
     LANES,
@@ -143,6 +144,9 @@ def _run_stage(
     else:
         domains, first, stride, mean = work, at, size, zeros
         if block.across:
+            for y in range(size):  # The range arrives in the cache while the domain is measured.
+                for x in range(0, size, LANES):
+                    prefetch(target, corner + y * width + x)
             first = (block.plane * height + block.domains[0]) * width + block.domains[1]
             domains, stride = planes, width
             mean, norm = _mean_and_norm(zeros, planes, first, width, size)

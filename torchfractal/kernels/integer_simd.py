@@ -164,6 +164,18 @@ def word_at(_: Any, array: Any, index: Any) -> Any:
 
 
 @_intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to bring an element's cache line near. The index may lie outside the array."""
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> None:
+        element = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+        pointer = builder.bitcast(element, ir.IntType(8).as_pointer())
+        call(builder, "prefetch.p0", ir.VoidType(), pointer, INT32(0), INT32(3), INT32(1))  # to read, as data
+
+    return types.void(array, types.int64), lower
+
+
+@_intrinsic
 def put(_: Any, array: Any, index: Any, value: Any) -> Any:
     def lower(context: Any, builder: Any, _: Any, values: Any) -> None:
         element = context.cast(builder, values[2], types.int64, array.dtype)

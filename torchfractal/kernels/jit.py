@@ -73,14 +73,13 @@ def empty(*shape: int) -> Array:
     if (count := math.prod(shape)) < _WORTH_ALIGNING:
         return np.empty(shape, np.float32)
     room = np.empty(count + _CACHE_LINE // 4, np.float32)
-    skip = _to_next_line(room)
-    return room[skip : skip + count].reshape(shape)
+    return np.ndarray(shape, np.float32, room, _to_next_line(room))
 
 
 @kernel
 def _to_next_line(array: Array) -> int:
-    """Compiled, since Python takes ten times as long to find an address."""
-    return -as_int(array.ctypes.data) % _CACHE_LINE // 4
+    """The bytes up to the next cache line. Python would take ten times as long to find an address."""
+    return -as_int(array.ctypes.data) % _CACHE_LINE
 
 
 def zeros(*shape: int) -> Array:

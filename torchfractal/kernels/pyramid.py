@@ -14,6 +14,7 @@ from torchfractal.kernels.simd import (
     maximum,
     minimum,
     odds,
+    splat,
     store,
     store_first,
     where_less,
@@ -99,7 +100,8 @@ def _widen(means: Array, at: int, columns: int, limit: float, lines: Array, to: 
 @inlined
 def _slope(previous: Vector, mean: Vector, following: Vector, limit: float) -> Vector:
     before, after = mean - previous, following - mean
-    low, high = minimum(maximum(before, after), 0), maximum(minimum(before, after), 0)
+    zero = splat(0 * limit)  # With a constant, LLVM takes two instructions for a minimum or a maximum.
+    low, high = minimum(maximum(before, after), zero), maximum(minimum(before, after), zero)
     return minimum(maximum((before + after) * (1 / 8 / limit), low), high) * limit
 
 

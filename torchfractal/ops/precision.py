@@ -17,12 +17,14 @@ from torchfractal.ops import torch_internals
 
 _backends: Any = torch.backends
 _FULL = "ieee", "none"
+_UNCHANGED = nullcontext()
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     """Suspend this thread's autocast. Products must also go through ``matmul`` or ``convolve``."""
-    casting = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-    return torch.autocast(device.type, enabled=False) if casting else nullcontext()
+    kind = device.type
+    casting = (kind == "cpu" or torch.amp.is_autocast_available(kind)) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if casting else _UNCHANGED
 
 
 def matmul(first: Tensor, second: Tensor, out: Tensor | None = None) -> Tensor:

@@ -59,7 +59,7 @@ def resample_to_bytes(levels: Tensor, size: tuple[int, int], kind: Filter) -> Te
     if not compilable(levels):
         return resample(levels.detach(), size, kind, (0, 255)).round().clamp_(0, 255).to(torch.uint8)
     rows, columns = _taps(levels.shape[1], size[0], kind), _taps(levels.shape[2], size[1], kind)
-    return compiled(kernels.resample, strided(levels), rows, columns, 0, 255, True)
+    return torch.from_numpy(kernels.resample(strided(levels), rows, columns, 0, 255, True))
 
 
 def resample_part(

@@ -71,7 +71,7 @@ def _draw_tree(
         pixels = Strided.part_of(planes, *shown.within(drawn))
         if is_filtered:
             pixels = strided(_restored(torch.from_numpy(planes), image, drawn, shown.within(drawn)))
-        matrix, gain, centre = synthesis.colour_arrays([head], tools)
+        matrix, gain, centre = synthesis.colour_arrays(head, tools)
         if rounded:
             return torch.from_numpy(colour.mix_to_bytes(matrix, gain, centre, pixels)[0])
         return torch.from_numpy(colour.mix(matrix, gain, centre, pixels, False)[0])

@@ -7,7 +7,7 @@ from torchfractal.kernels.jit import Array
 from torchfractal.methods.adaptive.format import coefficients, syntax, tables
 from torchfractal.methods.adaptive.format.blocks import BLOCK, BLOCK_VALUES, BlockList, capacities
 from torchfractal.methods.adaptive.format.grids import Geometry, first_node
-from torchfractal.methods.adaptive.format.tools import Tools
+from torchfractal.methods.adaptive.format.tools import Tools, switches_of
 
 
 def initial_state(tools: Tools) -> Array:
@@ -51,7 +51,7 @@ def _code_tree(
 ) -> int:
     """Code all but the coefficients, and return the number of blocks, or 0 if they do not fit."""
     starts, most = np.empty(geometry.depth + 1, np.int64), syntax.MOST_SYMBOLS * len(blocks)
-    fits = coder.run(syntax.code_tree, most, values, blocks, geometry, tools.switches, hidden, starts)
+    fits = coder.run(syntax.code_tree, most, values, blocks, geometry, switches_of(tools), hidden, starts)
     return int(starts[-1]) if fits else 0
 
 

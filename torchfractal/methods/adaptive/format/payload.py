@@ -1,6 +1,7 @@
 """A payload: flags, then exact pixels, then the tree that codes all others. Either part may be missing."""
 
 from collections.abc import Sequence
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -94,34 +95,42 @@ def _pack(part: Exact | None, tools: Tools, tree: bytes) -> bytes:
 
 def read(payloads: Sequence[bytes], shape: Shape, residual: bool, fractal: bool, static: bool) -> Symbols:
     """Undo ``write``, for payloads of one ``variant``. Coefficients may be left for ``Tree.read_rows``."""
-    geometry, nothing = geometry_of(shape, residual), [None] * len(payloads)
+    geometry = geometry_of(shape, residual)
     if (shared := variant(payloads[0])) is None:
         if static:
             raise FormatError("the payload is damaged: it lacks its flags")
-        tools = Tools(shape[0], residual, fractal, version=1)
+        tools, nothing = Tools(shape[0], residual, fractal, version=1), [None] * len(payloads)
         return Symbols(tree_bytes.read(payloads, nothing, geometry, tools), nothing)
     flags, weights = shared
+    tools = _tools_of(shape[0], residual, fractal, static, flags, weights)
+    threads = torch.get_num_threads() if flags & _EXACT else 1
+    parts, trees = zip(*in_threads(partial(_unpack, shape=shape), payloads, threads), strict=True)
+    if not flags & _TREE:
+        return Symbols(None, parts)
+    return Symbols(tree_bytes.read(trees, [part and part.covered for part in parts], geometry, tools), parts)
+
+
+@lru_cache(256)
+def _tools_of(
+    channels: int, residual: bool, fractal: bool, static: bool, flags: int, weights: bytes
+) -> Tools:
+    """The tools that a payload's flags and weights state."""
     if flags & _UNKNOWN:
         raise FormatError(
             f"unknown payload flags {flags & _UNKNOWN:#04x}: the file needs a newer torchfractal"
         )
-    threads = torch.get_num_threads() if flags & _EXACT else 1
-    parts, trees = zip(*in_threads(lambda payload: _unpack(payload, shape), payloads, threads), strict=True)
-    if not flags & _TREE:
-        return Symbols(None, parts)
-    if weights and not weights[-1]:
+    is_weighted = len(weights) == len(Weights._fields)  # A payload that is cut short is refused later.
+    if is_weighted and not weights[-1]:
         raise FormatError("the file states an impossible gain for chroma, 0")
-    tools = Tools(
-        shape[0],
+    return Tools(
+        channels,
         residual,
         fractal,
         secondary=bool(flags & _SECONDARY),
-        weights=Weights(*weights) if weights else None,
+        weights=Weights(*weights) if is_weighted else None,
         large_filter=bool(flags & _LARGE_FILTER),
         static=static,
     )
-    covered = [part and part.covered for part in parts]
-    return Symbols(tree_bytes.read(trees, covered, geometry, tools), parts)
 
 
 def _unpack(payload: bytes, shape: Shape) -> tuple[Exact | None, bytes]:

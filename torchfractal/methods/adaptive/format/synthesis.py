@@ -110,13 +110,16 @@ def system_of(tree: Tree, roots: Tensor, tiers: Sequence[Tier], overlay: Overlay
 
 def colour_of(heads: Sequence[Head], tools: Tools, device: torch.device) -> Colour:
     """How the planes of images with these heads relate to their channels."""
-    return Colour(*[torch.from_numpy(field).to(device) for field in colour_arrays(heads, tools)])
+    images = [colour_arrays(head, tools) for head in heads]
+    return Colour(
+        *[torch.from_numpy(np.concatenate(field)).to(device) for field in zip(*images, strict=True)]
+    )
 
 
-def colour_arrays(heads: Sequence[Head], tools: Tools) -> list[Array]:
-    """The fields of ``colour_of``, as a kernel takes them."""
-    fields = [(_basis(head.angles, tools.weights), step_size(head.step), head.centre) for head in heads]
-    return [np.array(field, np.float32) for field in zip(*fields, strict=True)]
+def colour_arrays(head: Head, tools: Tools) -> tuple[Array, Array, Array]:
+    """The fields of a ``Colour`` for one image, as a kernel takes them."""
+    numbers = np.array([step_size(head.step), *head.centre], np.float32)
+    return _basis(head.angles, tools.weights), numbers[:1], numbers[None, 1:]
 
 
 @functools.lru_cache(1024)
@@ -126,7 +129,7 @@ def _basis(angles: tuple[int, ...], weights: Weights | None) -> Array:
         # Chroma is made to leave brightness alone, so that all of that is coded at luma's finer step.
         columns[:, 1:] -= _BRIGHTNESS @ columns[:, 1:]
         columns[:, 1:] *= weights.chroma_gain / GAIN_UNIT
-    return columns
+    return columns[None]
 
 
 @functools.lru_cache(1024)

@@ -1,5 +1,6 @@
 """Which of the format's coding tools a file uses."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 from torchfractal.kernels.channels import has_chroma, is_chroma
@@ -52,10 +53,11 @@ class Tools(NamedTuple):
         """Whether a chroma leaf may take luma as its domain."""
         return self.fractal and self.version >= 2 and has_chroma(self.channels)
 
-    @property
-    def switches(self) -> Switches:
-        """The same, as kernels take it."""
-        return Switches(self.residual, self.fractal, self.across_planes, self.secondary, bool(self.weights))
-
     def is_chroma(self, plane: int) -> bool:
         return is_chroma(plane, self.channels)
+
+
+@lru_cache(256)
+def switches_of(tools: Tools) -> Switches:
+    """Which elements these tools give a file, as kernels take it."""
+    return Switches(tools.residual, tools.fractal, tools.across_planes, tools.secondary, bool(tools.weights))

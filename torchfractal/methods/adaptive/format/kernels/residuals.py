@@ -32,6 +32,7 @@ from torchfractal.methods.adaptive.format.packing import ROW_STARTS
 
 ROOM = 5 * LANES  # for the inputs of a secondary transform
 _AREA = MAX_FREQUENCIES**2
+_WIDEST_OCTAVE = MAX_FREQUENCIES.bit_length() - 1  # Larger blocks have its bases, which may be in the cache.
 
 # The parts of the working memory: a residual's coefficients as they are coded; those of them that a secondary
 # transform takes and that are not zero, and their numbers; and what it gives.
@@ -136,7 +137,9 @@ def _transform_lowest(
     a = b = c = d = e = splat(0)
     for number in range(used):
         value = item(work, _INPUTS + number)
-        at = ((octave * BASES + basis) * ROOM + as_int(item(work, _NUMBERS + number))) * ROOM
+        at = (
+            (min(octave, _WIDEST_OCTAVE) * BASES + basis) * ROOM + as_int(item(work, _NUMBERS + number))
+        ) * ROOM
         a, b = fma(value, load(tables.bases, at), a), fma(value, load(tables.bases, at + LANES), b)
         c = fma(value, load(tables.bases, at + 2 * LANES), c)
         d = fma(value, load(tables.bases, at + 3 * LANES), d)

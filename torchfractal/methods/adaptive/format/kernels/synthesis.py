@@ -7,6 +7,7 @@ import numpy as np
 from torchfractal.kernels.collage import MAP
 from torchfractal.kernels.dct import add_block
 from torchfractal.kernels.dependencies import is_marked, squares_of
+from torchfractal.kernels.integer_simd import prefetch
 from torchfractal.kernels.jit import Array, Record, as_index, as_int, empty, inlined, kernel
 from torchfractal.kernels.pyramid import expand_into, lines_for
 from torchfractal.kernels.simd import (
@@ -70,10 +71,10 @@ class Part(NamedTuple):
 def fixed_term(source: BlockList, tables: Tables, part: Part) -> Array:
     """The planes of a part without their fractal terms. Pixels that are not needed may hold anything."""
     geometry, (_, _, height, width) = source.geometry, part.roots
-    planes, means = empty(geometry.planes, height, width), empty(geometry.nodes + height * width // 4)
+    planes, work = empty(geometry.planes, height, width), empty(3, _LINES)
+    means = np.empty(first_node(geometry, geometry.depth) + height * width // 4, np.float32)
     _draw_means(source, tables, part, means, lines_for(geometry.columns << geometry.octave - 1), planes)
-    work = empty(3, _LINES)
-    _draw_leaves(source, tables, part, means, work[0], work[1], work[2], planes)
+    _draw_leaves(source, tables, part, means, work, planes)
     return planes
 
 
@@ -141,16 +142,9 @@ def _slope(slopes: Array, block: Record) -> float:
 
 @kernel
 def _draw_leaves(
-    source: BlockList,
-    tables: Tables,
-    part: Part,
-    means: Array,
-    work: Array,
-    spectrum: Array,
-    lines: Array,
-    planes: Array,
+    source: BlockList, tables: Tables, part: Part, means: Array, work: Array, planes: Array
 ) -> None:
-    memory = means, work, spectrum, lines, planes
+    memory = means, work[0], work[1], work[2], planes
     for number in range(1, len(source.blocks)):
         block, gain = source.blocks[as_index(number)], item(source.values, number * BLOCK_VALUES + GAIN_VALUE)
         if not gain | block.last or not _is_needed(block, part):
@@ -194,6 +188,9 @@ def _draw_leaf(
             for x in range(0, size, lanes):
                 store(planes, at + y * width + x, mean)
     if block.last:
+        for y in range(0 if is_mapped else size):  # The planes are larger than the cache.
+            for x in range(0, size, LANES):
+                prefetch(planes, at + y * width + x)
         rows = (
             source.coefficients,
             block.first,

@@ -13,7 +13,7 @@ from torchfractal.methods.adaptive.format.grids import Geometry
 from torchfractal.methods.adaptive.format.packing import MARGIN
 from torchfractal.methods.adaptive.format.static import syntax, tables
 from torchfractal.methods.adaptive.format.static.elements import BIAS_UNIT, LEVEL_ORIGIN, SETS, SHAPE
-from torchfractal.methods.adaptive.format.tools import Tools
+from torchfractal.methods.adaptive.format.tools import Tools, switches_of
 
 SET_BYTES = SHAPE // 2 + 1
 _TALLEST_BAND = 35  # as a power of two: as tall as any image
@@ -30,7 +30,9 @@ def read(data: bytes, geometry: Geometry, tools: Tools, hidden: Array) -> tuple[
         blocks, values = np.empty(capacity, BLOCK), np.empty((capacity, BLOCK_VALUES), np.int32)
         lists = np.empty((syntax.LISTS, capacity + tans.SLACK), np.int32)
         stream = syntax.Stream(padded, fitted.entries, cursor, lists, bands, band_shift)
-        count, residuals = syntax.read_tree(stream, geometry, tools.switches, hidden, blocks, values, roots)
+        count, residuals = syntax.read_tree(
+            stream, geometry, switches_of(tools), hidden, blocks, values, roots
+        )
         if count != syntax.NO_ROOM:
             break
     if count == syntax.DAMAGED:

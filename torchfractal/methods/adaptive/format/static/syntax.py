@@ -6,8 +6,16 @@ the run is decoded, and its values go to the blocks. Lists are made without bran
 
 from typing import NamedTuple
 
-from torchfractal.bitstream.tans import SLACK, STATES, is_at_end, open_stream, read_run
-from torchfractal.kernels.integer_simd import LANES, at, load, maximum, minimum, put, store
+from torchfractal.bitstream.tans import (
+    SLACK,
+    STATE_BITS,
+    STATES,
+    is_at_end,
+    open_stream,
+    prefetch_table,
+    read_run,
+)
+from torchfractal.kernels.integer_simd import LANES, at, load, maximum, minimum, prefetch, put, store
 from torchfractal.kernels.jit import Array, Record, as_index, as_int, helper, inlined, kernel
 from torchfractal.methods.adaptive.format.blocks import (
     BLOCK_VALUES,
@@ -26,6 +34,7 @@ from torchfractal.methods.adaptive.format.packing import MARGIN, PACKED_COUNTS, 
 from torchfractal.methods.adaptive.format.static.elements import (
     CHOICES,
     COEFFICIENT,
+    CONTEXTS,
     DETAIL,
     DOMAIN,
     FROM_LUMA,
@@ -56,6 +65,11 @@ DAMAGED, NO_ROOM = -1, -2  # what ``read_tree`` may return for a number of block
 _RESIDUALS, _RUN, _MEMBERS, _LEAVES, _SPLITS, LISTS = range(6)
 
 _LARGEST_MAP, _SMALLEST_MAP = MAP_SIZES[0], MAP_SIZES[-1]
+
+# Drawing the last image has pushed the tables out of the cache, and waiting for them would double the time.
+_USES_PER_TABLE = 5  # about, from which on it pays to fetch all of one
+_USUAL_LEVELS = 8, 23  # the first and the end of those that nearly all coefficients have
+_AHEAD = 4  # residuals, by which their levels are fetched before their use
 
 
 class Stream(NamedTuple):
@@ -273,15 +287,16 @@ def read_coefficients(
     first, last = wanted[0] >> stream.band_shift, wanted[1] - 1 >> stream.band_shift
     chosen, length = _chosen_set(stream, SHAPE), levels.by_last.shape[2]
     table = first_table(COEFFICIENT, chosen)
+    for usual in range(_USUAL_LEVELS[0], _USUAL_LEVELS[1]):
+        prefetch_table(stream.entries, table + usual)
     for place in range(residuals):
         block = _block(stream, _RESIDUALS, place, blocks)
         if not first <= _band_of(stream, block) <= last:
             continue
+        prefetch(levels.by_shape, _shape_levels(stream, min(place + _AHEAD, residuals - 1), blocks, length))
         kind, to = (as_index(block.octave), as_index(block.last)), block.first
         by_last = (2 * chosen + block.chroma) * length + PACKED_STARTS[kind]
-        by_shape = ((block.secondary > 0) * SHAPES + _listed(stream, _RUN, place)) * length + PACKED_STARTS[
-            kind
-        ]
+        by_shape = _shape_levels(stream, place, blocks, length)
         for step in range(0, PACKED_COUNTS[kind], LANES):  # What it writes beyond, the next one replaces.
             level = load(levels.by_last, by_last + step) + load(levels.by_shape, by_shape + step) + bias
             store(run, to + step, (minimum(maximum(level >> LEVEL_SHIFT, 0), LEVELS - 1) + table) * STATES)
@@ -295,10 +310,24 @@ def read_coefficients(
     return True
 
 
+@inlined
+def _shape_levels(stream: Stream, place: int, blocks: Array, length: int) -> int:
+    """Where the levels of a residual's shape start."""
+    block = _block(stream, _RESIDUALS, place, blocks)
+    row = (block.secondary > 0) * SHAPES + _listed(stream, _RUN, place)
+    return row * length + PACKED_STARTS[as_index(block.octave), as_index(block.last)]
+
+
 @helper
 def _read(stream: Stream, element: int, count: int) -> bool:
     """Decode the run, and say whether all its values are possible."""
     run, choices, is_possible = stream.lists[_RUN], CHOICES[element], True
+    table, used = _first_table(stream, element), 0
+    for place in range(0, count, _USES_PER_TABLE):
+        used |= 1 << (at(run, place) >> STATE_BITS) - table
+    for context in range(CONTEXTS[element]):
+        if used >> context & 1:
+            prefetch_table(stream.entries, table + context)
     if not read_run(stream.data, stream.entries, stream.cursor, run, 0, count):
         return False
     for place in range(count if choices else 0):
