@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tests.reference import exact, reconstruction, symbols
+from tests.reference import exact, reconstruction, static, symbols
 from tests.reference.fields import Fields
 from tests.reference.tree import Tree
 
@@ -13,6 +13,7 @@ class Settings(NamedTuple):
     residuals: bool
     fractal: bool
     tune: int
+    static: bool
 
 
 class Weights(NamedTuple):
@@ -38,43 +39,62 @@ class Head(NamedTuple):
 
 def settings(fields):
     byte = fields.byte()
-    assert 1 <= byte & 0x0F <= 9 and byte & 0x30 and byte >> 6 <= 2
-    return Settings(bool(byte & 0x10), bool(byte & 0x20), byte >> 6)
+    tune, is_static = byte >> 6, byte >> 6 == 3
+    if is_static:
+        tune, others = divmod(fields.byte(), 64)
+        assert others == 0x01
+    assert 1 <= byte & 0x0F <= 9 and byte & 0x30 and tune <= 2
+    return Settings(bool(byte & 0x10), bool(byte & 0x20), tune, is_static)
 
 
 def version(settings, payload):
     """The lowest version of a file that holds them."""
-    return max(1 + settings.tune, 2 if payload[0] & 0x80 else 1)
+    return 4 if settings.static else max(1 + settings.tune, 2 if payload[0] & 0x80 else 1)
 
 
 def has_tree(payload):
     return payload[0] < 0x80 or bool(payload[0] & 0x01)
 
 
+class Parsed(NamedTuple):
+    exact_levels: np.ndarray | None = None
+    head: Head | None = None
+    tree: Tree | None = None
+    layout: static.Layout | None = None
+
+
 def levels(settings, payload, shape):
-    fields, (channels, height, width) = Fields(payload), shape
+    (exact_levels, head, tree, _), (_, height, width) = parse(settings, payload, shape), shape
+    if tree is None:
+        return exact_levels
+    drawn = reconstruction.levels(head, tree)[:, :height, :width]
+    if tree.covered is None:
+        return drawn
+    return np.where(tree.covered.repeat(8, 0).repeat(8, 1)[:height, :width], exact_levels, drawn)
+
+
+def parse(settings, payload, shape):
+    fields, channels = Fields(payload), shape[0]
     flags = fields.byte() if payload[0] & 0x80 else 0x01
     assert flags & 0x03 and not flags & (0x40 if flags & 0x01 else 0x78)
     weights = Weights(fields.byte() / 8, fields.byte() / 8, fields.byte() / 64) if flags & 0x10 else None
     spans = np.array([fields.varint() if flags & 0x06 == 0x06 else 255 for _ in range(channels)])
     assert (not weights or weights.chroma_gain) and 1 <= spans.min() <= spans.max() <= 65535
 
-    exact_levels, covered = 0, None
+    exact_levels, covered = None, None
     if flags & 0x02:
         values, modes = exact.decode(fields.sized() if flags & 0x01 else fields.rest(), shape)
         exact_levels, covered = 255 * values / spans[:, None, None], modes > 0
         assert values.max() <= (65535 if flags & 0x04 else 255)
         assert covered.any() and covered.all() != has_tree(payload)
     if not flags & 0x01:
-        return exact_levels
+        return Parsed(exact_levels)
 
     head = read_head(fields, settings, flags, weights, channels)
     tree = Tree(shape, 4 if head.residuals else 1, covered)
-    symbols.read(fields, head, tree)
-    drawn = reconstruction.levels(head, tree)[:, :height, :width]
-    if covered is None:
-        return drawn
-    return np.where(covered.repeat(8, 0).repeat(8, 1)[:height, :width], exact_levels, drawn)
+    assert head.version == 2 or not settings.static
+    layout = (static if settings.static else symbols).read(fields, head, tree)
+    return Parsed(exact_levels, head, tree, layout)
 
 
 def read_head(fields, settings, flags, weights, channels):

@@ -33,7 +33,7 @@ def read(data, settings_readers):
     assert fields.take(4) == b"FRAC"
     version, method, flags = fields.take(3)
     channels, deep, tiled = (flags & 0x0F) + 1, bool(flags & 0x10), bool(flags & 0x80)
-    assert (3 if tiled else 2 if flags & 0x40 else 1) <= version <= 3 and method <= (0 if tiled else 5)
+    assert (3 if tiled else 2 if flags & 0x40 else 1) <= version <= 4 and method <= (0 if tiled else 5)
     if tiled:
         body, fields = fields, Fields(fields.take(fields.integer(4)))
         body.take(4)

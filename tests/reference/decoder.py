@@ -24,6 +24,7 @@ def read(data):
     file = container.read(data, SETTINGS)
     if records.GRID in file.records:
         assert file.method == 0 and not file.windows and not file.exact
+        assert file.version >= 4 or not file.settings.static
     elif file.method == 0:
         assert file.version >= max(adaptive.version(file.settings, tile.payload) for tile in file.tiles)
         assert not (file.exact and any(adaptive.has_tree(tile.payload) for tile in file.tiles))
