@@ -29,9 +29,10 @@ from torchfractal.bitstream.records import Metadata, Resolution, Text
 from torchfractal.images.picture import Picture
 from torchfractal.io.pillow import to_pil
 from torchfractal.methods.adaptive.encoder.tunes import TUNES
+from torchfractal.methods.adaptive.format.static import writer
 from torchfractal.methods.adaptive.format.tools import Weights
 
-FOLDERS = {version: Path(__file__).parent / f"v{version}" for version in (1, 2, 3)}
+FOLDERS = {version: Path(__file__).parent / f"v{version}" for version in (1, 2, 3, 4)}
 
 # Long enough to be deflated.
 LONG_DESCRIPTION, LONG_XMP = "a golden file " * 20, b"<x:xmpmeta>" + b"<rdf:li/>" * 40 + b"</x:xmpmeta>"
@@ -59,6 +60,7 @@ def codes():
         | text_and_resolution(rgb[:, :12, :16])
         | measurements()
         | tiles()
+        | static_layout(rgb)
         | {
             "adaptive": encode(photo(136, 152, seed=4), quality=60),
             "adaptive-coarse": encode(photo(192, 192, channels=1, seed=5), quality=12),
@@ -104,7 +106,7 @@ def second_version(rgb, deep):
         "adaptive-six-channels": encode(photo(24, 30, channels=6), Adaptive(effort=7)),
         "adaptive-large-filter": encode(grainy, Adaptive(effort=7), quality=60),
         "adaptive-perceptual": encode(grainy, Adaptive(tune="perceptual"), quality=60),
-        "adaptive-models": encode(grainy, Adaptive(tune="models")),
+        "adaptive-models": encode(grainy, Adaptive(tune="models", fast_decode=False)),
         "adaptive-perceptual-alpha": encode(photo(40, 52, channels=4), Adaptive(tune="perceptual")),
         "adaptive-perceptual-pure": encode(rgb, Adaptive(residual=False, tune="perceptual")),
         "adaptive-screenshot": encode(screenshot(60, 100), quality=50),
@@ -194,6 +196,47 @@ def tiles():
             "lossless-tiles-palette": encode(mask().resize((70, 66)), lossless=True),
             "bounded-tiles": encode(depth_map()[:, :70], max_error=0.01),
         }
+
+
+def static_layout(rgb):
+    """Version 4: every element of the static layout, and all that may lie around it."""
+
+    def encode(image, quality=None, psnr=None, **settings):
+        method = methods.Adaptive(fast_decode=True, **settings)
+        return torchfractal.encode(image, method, quality=quality, psnr=psnr)
+
+    dim, framed = rgb.clone(), text(140, 200)
+    dim[0] //= 3  # so that chroma takes luma as its domain
+    framed[:, 70:110, 70:120] = photo(40, 50)
+    deep = photo(33, 21, channels=2, seed=3).int() * 13 + 500
+    deep[1, 3, 4], deep[0, 20, 9] = 65535, 60000
+    noisy = photo(20, 24, channels=1).int() * 200
+    noisy += torch.randint(200, noisy.shape, generator=torch.Generator().manual_seed(0))
+    tall = photo(250, 40, seed=9)
+    tall[:, 112:208] = 120  # A band may have no coefficients.
+    with mock.patch.object(writer, "_LEAST_BAND", 0):
+        banded = encode(tall, tune="models")
+    with small_tiles():
+        tiled = encode(screenshot(80, 136), tune="models", quality=40)
+    found = {
+        "models": torchfractal.encode(photo(72, 100, seed=8), tune="models"),
+        "psnr": encode(dim, effort=7),
+        "perceptual": encode(dim, tune="perceptual"),
+        "coarse": encode(photo(128, 192, channels=1, seed=5), quality=12),
+        "pure": encode(dim, residual=False),
+        "transform": encode(rgb, fractal=False),
+        "grey": encode(photo(40, 52, channels=1, seed=1), effort=1, tune="models"),
+        "alpha": encode(photo(20, 24, channels=4, seed=7), tune="models"),
+        "six-channels": encode(photo(24, 30, channels=6), tune="models"),
+        "outliers": encode(deep.to(torch.uint16), tune="models"),
+        "escapes": encode(noisy.to(torch.uint16), fractal=False, psnr=90),
+        "screenshot": encode(screenshot(60, 100), tune="models", quality=50),
+        "hidden-roots": encode(framed, quality=50),
+        "bands": banded,
+        "tiles": tiled,
+        "one-pixel": encode(rgb[:, :1, :1], fractal=False),
+    }
+    return {f"static-{name}": code for name, code in found.items()}
 
 
 def stored_pixels(path):

@@ -112,7 +112,7 @@ def third_objects():
     decoder = transforms.RandomResizedDecode((12, 16), scale=(1, 1), ratio=(0.1, 0.1))
     with small_tiles():
         codes = [
-            torchfractal.encode(photo(40, 100), tune="models"),
+            torchfractal.encode(photo(40, 100), methods.Adaptive(tune="models", fast_decode=False)),
             torchfractal.encode(cube(), max_error=0.1),
         ]
     Path("photos/cats").mkdir(parents=True)

@@ -53,7 +53,11 @@ def test_symbols_are_written_as_they_were(path):
     code = torchfractal.load(path)
     (payload,) = code.method.write(symbols_of(code), file_of(code).shape)
     assert FOLDERS[code.version] == path.parent
-    assert code.to_bytes()[:-4].endswith(code.method.pack() + payload)
+    if code.version < 4:
+        assert code.to_bytes()[:-4].endswith(code.method.pack() + payload)
+    else:  # The static layout leaves the tables and the bands to the writer, whose choice may change.
+        again = container.pack(file_of(code).header, code.method.pack() + payload)
+        assert torch.equal(torchfractal.decode(again), torchfractal.decode(code))
 
 
 def test_every_method_has_a_file():
@@ -91,7 +95,7 @@ def test_the_text_and_the_resolution_are_still_there():
         assert image.info == {"aspect": (2, 1), "Title": "Kite"}
 
 
-def test_the_tables_of_the_format_are_frozen():
+def test_the_tables_of_released_versions_are_frozen():
     paths = [path for folder in tables.RELEASED for path in folder.glob("*.npz")]
     assert {f"{p.parent.name}/{p.stem}": hashlib.sha256(p.read_bytes()).hexdigest()[:16] for p in paths} == {
         "v1/priors": "73b3f237aa4a919f",

@@ -1,5 +1,6 @@
 """What a release pickled names its own module paths. Never remake these files."""
 
+import dataclasses
 import pickle
 import subprocess
 import sys
@@ -138,6 +139,16 @@ def test_what_the_third_release_added_still_works(rgb, tmp_path, monkeypatch):
     layer = nn.FractalCodec(torchfractal.methods.Adaptive(effort=1, tune="models"), quality=40)
     assert all(map(torch.equal, stored["layer"](rgb[None] / 255), layer(rgb[None] / 255)))
     assert stored["prediction"].measured
+
+
+def test_coders_from_before_the_static_layout_leave_the_layout_to_their_tune(stored, rgb):
+    plain = next(method for method in stored["methods"] if method.name == "adaptive")
+    for_models = pickle.loads((FOLDERS[3] / "additions.pickle").read_bytes())["layer"].method
+    for old, version in (plain, 2), (for_models, 4):
+        assert "fast_decode" not in vars(old) and old.fast_decode is None
+        new = dataclasses.replace(old)
+        assert (old, hash(old), repr(old)) == (new, hash(new), repr(new))
+        assert torchfractal.encode(rgb, old).version == version
 
 
 def test_a_zarr_array_of_the_third_release_still_opens(tmp_path):
