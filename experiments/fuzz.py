@@ -1,7 +1,8 @@
-"""Decode damaged files with bounds checking on: ``python -m experiments.fuzz [--count N] [--seed N]``.
+"""Decode damaged files with bounds checking on: ``python -m experiments.fuzz [--count N] [--trees N]``.
 
 Each file's checksums are recomputed, so the damage reaches the parser. Only a ``FormatError`` or a picture
-may come out, within a cap on memory. The run fails on anything else, and reports its slowest file.
+may come out, within a cap on memory. Few damaged trees get as far as being drawn, so sound files of random
+trees follow. The run fails on anything else, and reports its slowest file.
 """
 
 import argparse
@@ -12,13 +13,16 @@ import time
 import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 from experiments.timing import peak_megabytes
 
 GOLDEN = Path(__file__).parent.parent / "tests" / "golden"
 MAX_PIXELS = 1 << 17  # the limit that a careful user would set
 MAX_BYTES = 1 << 28  # that damaged files may take beyond what the sound ones did
+WARMING_TREES = 20
 
 
 def sealed(content: bytes | bytearray) -> bytes:
@@ -73,8 +77,66 @@ def _with_damaged_tile(data: bytes, rng: random.Random) -> bytes:
 
 def samples() -> dict[str, bytes]:
     """The golden files that the compiled parsers read, but for one that is above ``MAX_PIXELS``."""
-    paths = [*GOLDEN.glob("v1/adaptive*.frac"), *GOLDEN.glob("v[23]/*.frac")]
+    paths = [*GOLDEN.glob("v1/adaptive*.frac"), *GOLDEN.glob("v[234]/*.frac")]
     return {f"{p.parent.name}/{p.stem}": p.read_bytes() for p in sorted(paths) if "poster" not in p.stem}
+
+
+def random_files(count: int, seed: int = 0) -> Iterator[bytes]:
+    """Sound files in the static layout, of any shape. Every other one has huge numbers."""
+    import numpy as np
+
+    from experiments.random_trees import file_of_tree, random_shape, random_tree
+
+    rng = np.random.default_rng(seed)
+    for number in range(count):
+        shape = random_shape(rng)
+        yield file_of_tree(random_tree(shape, rng, wild=number % 2 == 1), shape)
+
+
+def random_view(height: int, width: int, rng: random.Random) -> dict[str, Any]:
+    """Arguments of ``decode``: mostly a crop, which may skip bands, and often a size, a scale or passes."""
+    top, left = rng.randrange(height), rng.randrange(width)
+    crop = top, left, rng.randint(1, height - top), rng.randint(1, width - left)
+    size, scale = (rng.randint(1, 50), rng.randint(1, 50)), rng.choice([0.125, 0.3, 0.5, 1.5, 2])
+    resizings: list[dict[str, Any]] = [
+        {},
+        {},
+        {"size": size},
+        {"scale": scale},
+        {"passes": rng.randint(1, 8)},
+    ]
+    return {"crop": rng.choice([crop, crop, crop, None]), **rng.choice(resizings)}
+
+
+def gives_picture(data: bytes, rng: random.Random) -> bool:
+    """Whether a file decodes or is refused. Either way, a random view of it is decoded too."""
+    import torch
+
+    from torchfractal import FormatError, FractalCode, decode
+    from torchfractal.codec.code import file_of
+    from torchfractal.ops.dispatch import without_kernels
+
+    try:
+        # Only ``from_bytes`` parses the payload at once. Otherwise a view reads just the bands that it needs.
+        code = (
+            FractalCode(data) if rng.random() < 0.8 else FractalCode.from_bytes(data, max_pixels=MAX_PIXELS)
+        )
+        file_of(code).check_size(MAX_PIXELS)
+    except FormatError:
+        return False
+    is_sound, view = False, random_view(*code.shape[1:], rng)
+    for arguments, path in (({}, nullcontext), (view, rng.choice([nullcontext] * 7 + [without_kernels]))):
+        try:
+            with path():
+                picture = decode(code, dtype=torch.float32, **arguments)
+                assert picture.shape == decode(code, **arguments).shape
+        except FormatError:
+            assert not is_sound, f"only the view {view} was refused"
+        else:
+            assert arguments or picture.shape == code.shape
+            assert picture.isfinite().all() or file_of(code).header.records.grid  # which may hold NaN
+            is_sound |= not arguments
+    return is_sound
 
 
 def cap_memory() -> None:
@@ -90,7 +152,8 @@ def cap_memory() -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=1_000_000, help="files in all (default: a million)")
+    parser.add_argument("--count", type=int, default=1_000_000, help="damaged files (default: a million)")
+    parser.add_argument("--trees", type=int, help="random trees (default: one for every 100 damaged files)")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(argv)
     os.environ["NUMBA_BOUNDSCHECK"] = "1"  # read when Numba is imported, which is next
@@ -98,29 +161,26 @@ def main(argv: Sequence[str] | None = None) -> None:
     import numba
     import torch
 
-    from torchfractal import FormatError, FractalCode, decode
-    from torchfractal.codec.code import file_of
-
     assert numba.config.BOUNDSCHECK, "Numba was imported before bounds checking could be switched on"
-    files, outcomes, slowest = samples(), Counter[str](), 0.0
-    for sound in files.values():
-        decode(sound)  # compiles, which should count neither as a slow file nor against the cap
+    # oneDNN would keep half a megabyte for each shape that the tensor code filters, which is no file's fault.
+    torch.backends.mkldnn.enabled = False  # type: ignore[assignment]
+    files, outcomes, slowest, rng = samples(), Counter[bool](), 0.0, random.Random(args.seed)
+    # These compile, which should count neither as a slow file nor against the cap.
+    for sound in (*files.values(), *random_files(WARMING_TREES)):
+        assert gives_picture(sound, rng)
     cap_memory()
-    for name, sound in files.items():
-        for data in mutants(sound, -(-args.count // len(files)), args.seed):
+    each, trees = -(-args.count // len(files)), args.count // 100 if args.trees is None else args.trees
+    sources = {f"mutant of {name!r}": mutants(sound, each, args.seed) for name, sound in files.items()}
+    for name, source in {**sources, "random tree": random_files(trees, args.seed + 1)}.items():
+        for data in source:
             start = time.process_time()
             try:
-                code = FractalCode.from_bytes(data, max_pixels=MAX_PIXELS)
-                picture = decode(code, dtype=torch.float32)
-                assert picture.shape == code.shape == decode(code).shape
-                assert picture.isfinite().all() or file_of(code).header.records.grid  # which may hold NaN
-                outcomes["pictures"] += 1
-            except FormatError:
-                outcomes["refused"] += 1
+                outcomes[outcome := gives_picture(data, rng)] += 1
+                assert outcome or name in sources, "a sound file was refused"
             except Exception as error:
-                raise RuntimeError(f"this mutant of {name!r} failed: {data.hex()}") from error
+                raise RuntimeError(f"this {name} failed: {data.hex()}") from error
             slowest = max(slowest, time.process_time() - start)
-    print(f"{outcomes['refused']} refused, {outcomes['pictures']} pictures")
+    print(f"{outcomes[False]} refused, {outcomes[True]} pictures")
     print(f"The slowest took {slowest:.2f} s of processor time; peak memory was {peak_megabytes():.0f} MB")
 
 
