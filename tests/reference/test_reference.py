@@ -9,12 +9,21 @@ import pytest
 import torch
 
 import torchfractal
-from tests.reference import decoder, measurements, records
+from experiments.fuzz import mutants
+from experiments.random_trees import file_of_tree, random_tree
+from tests.reference import adaptive, decoder, measurements, records, static
 from torchfractal.methods import Adaptive
 
 HERE = Path(__file__).parent
 GOLDEN = HERE.parent / "golden"
-SLOW = {"julia", "adaptive-hidden-roots", "lossless-16-bit-text", "lossless-copies", "lossless-poster"}
+SLOW = {
+    "julia",
+    "static-hidden-roots",
+    "adaptive-hidden-roots",
+    "lossless-16-bit-text",
+    "lossless-copies",
+    "lossless-poster",
+}
 
 
 def golden_files():
@@ -56,6 +65,7 @@ def picture(channels, height, width):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("fast_decode", [False, True], ids=["context", "static"])
 @pytest.mark.parametrize("tune", ["psnr", "perceptual", "models"])
 @pytest.mark.parametrize(
     ("shape", "settings"),
@@ -66,9 +76,63 @@ def picture(channels, height, width):
         pytest.param((1, 40, 28), {"residual": False}, id="pure"),
     ],
 )
-def test_fresh_file(tune, shape, settings):
-    data = torchfractal.encode(picture(*shape), Adaptive(tune=tune, **settings), quality=60).to_bytes()
+def test_fresh_file(tune, shape, settings, fast_decode):
+    method = Adaptive(tune=tune, fast_decode=fast_decode, **settings)
+    data = torchfractal.encode(picture(*shape), method, quality=60).to_bytes()
     assert_close(decoder.decode(data), torchfractal.decode(data).numpy())
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_tree_in_the_static_layout(seed):
+    shape = [(3, 66, 20), (1, 8, 5), (4, 20, 32)][seed % 3]
+    data = file_of_tree(random_tree(shape, np.random.default_rng(seed)), shape)
+    assert_close(decoder.decode(data), torchfractal.decode(data).numpy())
+
+
+def parsed_tiles(data):
+    file = decoder.read(data)
+    for rows, columns, _, payload in file.tiles:
+        shape = file.shape[0], rows.stop - rows.start, columns.stop - columns.start
+        yield adaptive.parse(file.settings, payload, shape)
+
+
+def is_refused(read, data, errors):
+    try:
+        read(data)
+    except errors:
+        return True
+    return False
+
+
+@pytest.mark.parametrize("name", ["one-pixel", "alpha", "pure", "bands"])
+def test_both_decoders_refuse_the_same_damage_to_the_static_layout(name):
+    sound, verdicts = (GOLDEN / f"v4/static-{name}.frac").read_bytes(), []
+    for data in mutants(sound, 80):
+        if data[:10] == sound[:10]:  # The reference has no limit on pixels, so the size must stay.
+            verdicts.append(is_refused(torchfractal.decode, data, torchfractal.FormatError))
+            assert is_refused(lambda data: list(parsed_tiles(data)), data, AssertionError) == verdicts[-1]
+    assert set(verdicts) == {False, True}
+
+
+@pytest.mark.slow
+def test_version_4_has_golden_files_of_all_that_the_static_layout_can_hold():
+    files = {path.stem: path.read_bytes() for path in GOLDEN.glob("v4/*.frac")}
+    heads = [decoder.read(data) for data in files.values()]
+    assert {file.settings.tune for file in heads} == {0, 1, 2}
+    assert {file.shape[0] for file in heads} >= {1, 2, 3, 4, 6}
+    assert any(len(file.tiles) > 1 for file in heads) and any(file.tiles[0].outliers for file in heads)
+
+    parts = [part for data in files.values() for part in parsed_tiles(data) if part.tree]
+    assert len({(part.head.residuals, part.head.fractal) for part in parts}) == 3
+    assert any(len(part.layout.streams) > 2 for part in parts)
+    assert any(stream.escapes for part in parts for stream in part.layout.streams)
+    blocks = [b for part in parts for tier in part.tree.blocks.values() for b in tier.values()]
+    coded = {key for b in blocks for key, value in b.values.items() if value}
+    assert coded >= {*static.ELEMENTS, ("detail", 2), (0, 1)} - {"detail", "coefficient"}
+    assert {b.values["source"] for b in blocks} == {0, 1, 2}
+    assert {b.side for b in blocks if b.values["last"]} == {4, 8, 16, 32, 64}
+    assert {b.parent.side > 0 for b in blocks if b.hidden} == {False, True}
+    assert max(abs(b.values[0, 1]) for b in blocks) > 1000  # which is beyond every table
 
 
 def test_version_3_has_golden_files_of_every_sample_type_and_of_tiles():
