@@ -14,7 +14,7 @@ from torchfractal.bitstream import container
 from torchfractal.bitstream.fields import Reader
 from torchfractal.bitstream.records import Metadata
 from torchfractal.codec.parallel import in_parallel
-from torchfractal.codec.payloads import PayloadCoder, coder_of
+from torchfractal.codec.payloads import PayloadCoder, coder_for, coder_of
 from torchfractal.codec.samples import mapping_of, read_outliers
 from torchfractal.images.levels import Depth
 from torchfractal.images.outliers import Outliers
@@ -162,7 +162,7 @@ class File:
         return tile
 
     def _tile(self, place: Rectangle, payload: bytes, outliers: bytes | None) -> Tile:
-        if (stated := self.header.version) < (needed := self.coder.version(payload)):
+        if (stated := self.header.version) < (needed := coder_for(self.stated_method).version(payload)):
             raise FormatError(f"the file is damaged: it states version {stated} but needs version {needed}")
         shape = self.shape[0], place.height, place.width
         return Tile(place, shape, self.coder, payload, self.mapping.windows, outliers)
