@@ -74,12 +74,12 @@ def test_a_crop_of_a_large_image_has_all_that_it_depends_on(large, method, passe
 
 
 def test_a_crop_draws_little_more_than_itself(monkeypatch):
-    drawn, passes = [], collage.Passes
+    drawn, iterate = [], collage.iterate
     code = encode(photo(512, 512), Adaptive(tune="models"))
-    monkeypatch.setattr(collage, "Passes", lambda *args: drawn.append(args) or passes(*args))
+    monkeypatch.setattr(collage, "iterate", lambda *args: drawn.append(args) or iterate(*args))
     decode(code), decode(code, crop=(200, 200, 40, 40))
-    (whole, all_maps), (part, maps) = drawn
-    assert part.size <= whole.size / 4 and 0 < len(maps) < len(all_maps) / 4
+    (whole, _, whole_plan), (part, _, plan) = drawn
+    assert part.size <= whole.size / 4 and 0 < plan.pixels < whole_plan.pixels / 4
 
 
 @pytest.mark.parametrize("method", methods.BY_NAME)

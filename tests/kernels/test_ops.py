@@ -1,5 +1,8 @@
 """Each kernel of ``ops`` and ``images`` against its tensor code, at sizes on both sides of a vector's."""
 
+import itertools
+from functools import partial
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -8,12 +11,13 @@ from torch.testing import assert_close
 from tests.twins import twins
 from torchfractal.images.colour import Colour
 from torchfractal.images.levels import from_levels
+from torchfractal.kernels import colour
 from torchfractal.ops import BlockMaps, contract, dispatch
 from torchfractal.ops.blocks import marked
 from torchfractal.ops.collage import CollageOperator
 from torchfractal.ops.dct import add_inverse_dct
 from torchfractal.ops.pyramid import expand
-from torchfractal.ops.resample import resample
+from torchfractal.ops.resample import resample, resample_to_bytes
 from torchfractal.ops.soft import soft_means
 
 every_shape = pytest.mark.parametrize(
@@ -47,11 +51,22 @@ def test_soft_means(shape, margin):
 @pytest.mark.parametrize("channels", [1, 2, 3, 5])
 def test_colour_and_rounding(shape, channels):
     count, height, width = shape
-    colour = Colour(torch.randn(count, 3, 3), torch.rand(count) + 0.5, torch.randn(count, channels))
+    mixing = Colour(torch.randn(count, 3, 3), torch.rand(count) + 0.5, torch.randn(count, channels))
     images = torch.randn(count, channels, height, width)
-    assert_close(*twins(lambda: (colour.to_planes(images), colour.to_channels(images.flatten(0, 1)))))
+    assert_close(*twins(lambda: (mixing.to_planes(images), mixing.to_channels(images.flatten(0, 1)))))
     halves = (images * 400).round() / 2
     assert all(map(torch.equal, *twins(lambda: [from_levels(image, None, None) for image in halves])))
+
+
+@every_shape
+@pytest.mark.parametrize("channels", [1, 2, 3, 5])
+def test_mixing_a_crop_to_bytes_is_mixing_and_then_rounding(shape, channels):
+    count, height, width = shape
+    mixing = Colour(torch.randn(count, 3, 3), torch.rand(count) + 0.5, 255 * torch.rand(count, channels))
+    planes = (100 * torch.randn(count * channels, height + 2, width + 3))[:, 2:, 3:]
+    found = colour.mix_to_bytes(*(part.numpy() for part in mixing), dispatch.strided(planes))
+    expected = mixing.to_channels(planes).round().clamp(0, 255).to(torch.uint8)
+    assert_close(torch.from_numpy(found), expected, atol=0, rtol=0)
 
 
 @pytest.mark.parametrize("size", [4, 8, 16, 32, 64])
@@ -95,3 +110,15 @@ def test_resampling_is_torchs(kind, size):
     expected = F.interpolate(limited, size, mode=kind, antialias=kind != "area")[0]
     for found in twins(lambda: resample(planes, size, kind, (-1, 2))):
         assert_close(found, expected, atol=2e-5, rtol=0)
+
+
+@pytest.mark.parametrize("kind", ["area", "bilinear", "bicubic"])
+@pytest.mark.parametrize("old", [(1, 1), (20, 15), (3, 16), (16, 17), (5, 32), (40, 33)], ids=str)
+def test_resampling_to_bytes_is_resampling_and_then_rounding(kind, old):
+    levels = (128 + 100 * torch.randn(2, old[0] + 2, old[1] + 3))[:, 2:, 3:]
+    for size in itertools.product([1, 15, 16, 17, 33], repeat=2):
+        with dispatch.without_kernels():
+            expected = resample(levels, size, kind, (0, 255))
+        for found in twins(partial(resample_to_bytes, levels, size, kind)):
+            assert found.dtype == torch.uint8
+            assert_close(found.float(), expected.clamp(0, 255), atol=0.505, rtol=0)
