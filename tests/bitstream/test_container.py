@@ -26,7 +26,7 @@ def test_layout():
         (b"", "not a .frac"),
         (b"\x89PNG\r\n\x1a\n" + bytes(30), "not a .frac"),
         (b"FRAC\1\1\0\1\1" + bytes(4), "checksum"),
-        (sealed(b"FRAC\4\1\0\1\1"), "version 4"),
+        (sealed(b"FRAC\5\1\0\1\1"), "version 5"),
         (sealed(b"FRAC\1\1\x40\1\1"), "unknown flags"),
         (sealed(b"FRAC\1\1\0\0\1"), "empty image"),
         (sealed(b"FRAC\1\1\x10\1\1\5\5"), "16-bit range"),

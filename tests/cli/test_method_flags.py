@@ -90,3 +90,25 @@ def test_adaptive_flags_give_the_same_file_as_the_library(run, flags, settings, 
     assert run(f"encode photo.png {flags}").status == 0
     code = torchfractal.encode("photo.png", methods.Adaptive(**settings), **target)
     assert Path("photo.frac").read_bytes() == code.to_bytes()
+
+
+@pytest.mark.parametrize(
+    ("flags", "method", "version"),
+    [
+        ("--fast-decode", methods.Adaptive(fast_decode=True), 4),
+        ("--no-fast-decode", methods.Adaptive(), 2),
+        ("--tune models", methods.Adaptive(tune="models", fast_decode=True), 4),
+        ("--tune models --no-fast-decode", methods.Adaptive(tune="models", fast_decode=False), 3),
+    ],
+)
+def test_the_tune_chooses_the_layout_unless_a_flag_does(run, flags, method, version):
+    assert run(f"encode photo.png {flags}").status == 0
+    code = torchfractal.load("photo.frac")
+    assert code == torchfractal.encode("photo.png", method) and code.version == version
+
+
+@pytest.mark.parametrize("flag", ["--fast-decode", "--no-fast-decode"])
+def test_only_the_default_coder_has_layouts(refused, flag):
+    assert "fast-decode belongs to --method adaptive" in refused(
+        f"encode photo.png --method jacquin {flag}", status=2
+    )

@@ -134,7 +134,7 @@ def test_everything_takes_the_tune(rgb, tune):
 def test_the_tune_for_models_has_no_filter_at_any_effort(rgb):
     for effort in (1, 5, 9):
         code = encode(rgb, effort=effort, tune="models")
-        assert code.version == 3 and symbols_of(code).tree.heads[0].strength == (0, 0)
+        assert symbols_of(code).tree.heads[0].strength == (0, 0)
 
 
 @pytest.mark.parametrize("channels", [2, 4])
