@@ -16,11 +16,13 @@ import numpy as np
 import torch
 from numba import types
 from numba.extending import is_jitted
+from PIL import Image
 from torch import Tensor
 
 from experiments.fuzz import GOLDEN
 from torchfractal import decode, encode, methods
 from torchfractal.kernels import signatures
+from torchfractal.ops.dispatch import without_kernels
 
 
 def _photograph() -> Tensor:
@@ -30,6 +32,13 @@ def _photograph() -> Tensor:
 def decoding() -> None:
     decode(GOLDEN / "v2/adaptive.frac")
     _photograph()
+
+
+def loading() -> None:
+    file = GOLDEN / "v4/static-models.frac"
+    decode(file)
+    decode(file, crop=(8, 8, 16, 16), size=(12, 12))
+    decode(GOLDEN / "v4/static-bands.frac", crop=(100, 8, 8, 8))
 
 
 def encoding() -> None:
@@ -44,12 +53,15 @@ def exact_coding() -> None:
 def other_uses() -> None:
     image = _photograph()
     decode(encode(image, tune="models"), size=(12, 12), dtype=torch.float32)
+    with without_kernels():
+        decode(GOLDEN / "v4/static-models.frac")
+    Image.open(GOLDEN / "v4/static-models.frac").load()
     decode(encode(image, bpp=1), crop=(8, 8, 16, 16), size=(12, 12))
     decode(encode(image[:, :32, :32], methods.BY_NAME["texture"]()))
 
 
 # A task's kernels are compiled together, as soon as a call needs one of them.
-TASKS = {"decode": decoding, "encode": encoding, "exact": exact_coding}
+TASKS = {"load": loading, "decode": decoding, "encode": encoding, "exact": exact_coding}
 
 
 def called_by(*uses: Callable[[], None]) -> dict[str, list[Any]]:

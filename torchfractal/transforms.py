@@ -35,6 +35,7 @@ __all__ = ["FractalCompression", "RandomResizedDecode"]
 
 _DEFAULT_QUALITY = (20, 80)
 _DRAWS = 10  # of a rectangle that fits
+_FLOAT32_ERROR = 1e-6  # relative; several units of the last place
 
 
 class RandomResizedDecode(torch.nn.Module):
@@ -88,17 +89,20 @@ class RandomResizedDecode(torch.nn.Module):
         return decode_one(code, Request(view, max_pixels=MAX_PIXELS))
 
     def _draw(self, height: int, width: int) -> Rectangle:
-        """The steps of torchvision's ``get_params``, which would take a twentieth of a small image's time."""
-        drawn = torch.empty((), dtype=torch.float32, device="cpu")
+        """Draw a rectangle by the steps of torchvision's ``get_params``, in a fraction of its time."""
+        # Torch draws into arrays, since making and reading tensors would take longer than drawing does.
+        number, place = np.empty((), np.float32), np.empty((), np.int64)
+        draw_number, draw_place = torch.from_numpy(number).uniform_, torch.from_numpy(place).random_
         for _ in range(_DRAWS):
-            area = height * width * drawn.uniform_(*self.scale).item()
-            ratio = drawn.uniform_(*_logarithms(*self.ratio)).exp_().item()
-            rows, columns = round(math.sqrt(area / ratio)), round(math.sqrt(area * ratio))
+            draw_number(*self.scale)
+            area = height * width * float(number)
+            draw_number(*_logarithms(*self.ratio))
+            rows, columns = _sides(area, float(number))
             if 0 < rows <= height and 0 < columns <= width:
-                place = torch.empty((), dtype=torch.int64, device="cpu")
-                top = int(place.random_(height - rows + 1))
-                left = int(place.random_(width - columns + 1))
-                return Rectangle(top, left, rows, columns)
+                draw_place(height - rows + 1)
+                top = int(place)
+                draw_place(width - columns + 1)
+                return Rectangle(top, int(place), rows, columns)
         # None fitted, so take as much of the middle as the ratio allows.
         rows = max(round(width / self.ratio[0]), 1) if width / height < self.ratio[0] else height
         columns = max(round(height * self.ratio[1]), 1) if width / height > self.ratio[1] else width
@@ -106,6 +110,16 @@ class RandomResizedDecode(torch.nn.Module):
 
     def extra_repr(self) -> str:
         return f"size={self.size}, scale={self.scale}, ratio={self.ratio}"
+
+
+def _sides(area: float, log_ratio: float) -> tuple[int, int]:
+    """The height and width that torchvision gives a rectangle of this area and ratio."""
+    rows, columns = math.sqrt(area / math.exp(log_ratio)), math.sqrt(area * math.exp(log_ratio))
+    # Its exponential has 32 bits and is slow to call, but matters only where a side is about to round up.
+    if abs(rows % 1 - 0.5) < _FLOAT32_ERROR * rows or abs(columns % 1 - 0.5) < _FLOAT32_ERROR * columns:
+        ratio = torch.tensor(log_ratio, dtype=torch.float32, device="cpu").exp().item()
+        rows, columns = math.sqrt(area / ratio), math.sqrt(area * ratio)
+    return round(rows), round(columns)
 
 
 @cache

@@ -1,7 +1,6 @@
 """Each kernel of ``ops`` and ``images`` against its tensor code, at sizes on both sides of a vector's."""
 
 import itertools
-from functools import partial
 
 import pytest
 import torch
@@ -12,12 +11,13 @@ from tests.twins import twins
 from torchfractal.images.colour import Colour
 from torchfractal.images.levels import from_levels
 from torchfractal.kernels import colour
+from torchfractal.kernels.resample import mix_and_resample
 from torchfractal.ops import BlockMaps, contract, dispatch
 from torchfractal.ops.blocks import marked
 from torchfractal.ops.collage import CollageOperator
 from torchfractal.ops.dct import add_inverse_dct
 from torchfractal.ops.pyramid import expand
-from torchfractal.ops.resample import resample, resample_to_bytes
+from torchfractal.ops.resample import resample, taps_between
 from torchfractal.ops.soft import soft_means
 
 every_shape = pytest.mark.parametrize(
@@ -113,12 +113,15 @@ def test_resampling_is_torchs(kind, size):
 
 
 @pytest.mark.parametrize("kind", ["area", "bilinear", "bicubic"])
-@pytest.mark.parametrize("old", [(1, 1), (20, 15), (3, 16), (16, 17), (5, 32), (40, 33)], ids=str)
-def test_resampling_to_bytes_is_resampling_and_then_rounding(kind, old):
-    levels = (128 + 100 * torch.randn(2, old[0] + 2, old[1] + 3))[:, 2:, 3:]
+@pytest.mark.parametrize("old", [(1, 1), (20, 15), (3, 16), (16, 17), (5, 32), (40, 33), (150, 70)], ids=str)
+@pytest.mark.parametrize("channels", [1, 3, 4])
+def test_mixing_and_resampling_in_strips_is_one_after_the_other(kind, old, channels):
+    planes = (50 * torch.randn(channels, old[0] + 2, old[1] + 3))[:, 2:, 3:]
+    colour = Colour(torch.randn(1, 3, 3), torch.tensor([1.5]), 128 + torch.randn(1, channels))
     for size in itertools.product([1, 15, 16, 17, 33], repeat=2):
         with dispatch.without_kernels():
-            expected = resample(levels, size, kind, (0, 255))
-        for found in twins(partial(resample_to_bytes, levels, size, kind)):
-            assert found.dtype == torch.uint8
-            assert_close(found.float(), expected.clamp(0, 255), atol=0.505, rtol=0)
+            expected = resample(colour.to_channels(planes)[0], size, kind, (0, 255))
+        arguments = *map(dispatch.array_of, colour), dispatch.strided(planes), *taps_between(old, size, kind)
+        found = torch.from_numpy(mix_and_resample(*arguments))
+        assert found.dtype == torch.uint8
+        assert_close(found.float(), expected.clamp(0, 255), atol=0.505, rtol=0)

@@ -1,7 +1,7 @@
 """Progress bars that stay silent unless the caller asked for them."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import TypeVar
 
@@ -13,11 +13,16 @@ T = TypeVar("T")
 _DELAY = 1.0
 
 _shown = ContextVar("torchfractal_progress", default=False)
+_UNCHANGED = nullcontext()
+
+
+def showing(enabled: bool) -> AbstractContextManager[None]:
+    """Turn the bars of ``track`` on or off for the duration of a call."""
+    return _UNCHANGED if enabled == _shown.get() else _showing(enabled)
 
 
 @contextmanager
-def showing(enabled: bool) -> Iterator[None]:
-    """Turn the bars of ``track`` on or off for the duration of a call."""
+def _showing(enabled: bool) -> Iterator[None]:
     token = _shown.set(enabled)
     try:
         yield

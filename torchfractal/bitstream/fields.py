@@ -48,35 +48,32 @@ class Reader:
     """A cursor over bytes."""
 
     def __init__(self, data: bytes) -> None:
-        self._data, self._at = data, 0
-
-    @property
-    def position(self) -> int:
-        """How many bytes have been read."""
-        return self._at
+        self._data, self._end = data, len(data)
+        self.position = 0  # how many bytes have been read
 
     def take(self, count: int) -> bytes:
-        if self._at + count > len(self._data):
+        start, end = self.position, self.position + count
+        if end > self._end:
             raise FormatError("the file ends in the middle of a field")
-        self._at += count
-        return self._data[self._at - count : self._at]
+        self.position = end
+        return self._data[start:end]
 
     def rest(self) -> bytes:
-        rest, self._at = self._data[self._at :], len(self._data)
+        rest, self.position = self._data[self.position :], self._end
         return rest
 
     def byte(self) -> int:
-        if self._at >= len(self._data):
+        if self.position >= self._end:
             raise FormatError("the file ends in the middle of a field")
-        self._at += 1
-        return self._data[self._at - 1]
+        self.position += 1
+        return self._data[self.position - 1]
 
     def varint(self) -> int:
         value = shift = 0
-        for byte in self._data[self._at : self._at + _LONGEST_VARINT]:
+        for byte in self._data[self.position : self.position + _LONGEST_VARINT]:
             value, shift = value | (byte & 127) << shift, shift + 7
             if byte < 128:
-                self._at += shift // 7
+                self.position += shift // 7
                 return value
         self.take(_LONGEST_VARINT)
         raise FormatError("the file holds a number that is too long")

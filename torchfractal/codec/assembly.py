@@ -26,14 +26,13 @@ from torchfractal.images.outliers import Outliers
 from torchfractal.images.palette import nearest_part
 from torchfractal.images.view import Rectangle, View, scaled_length
 from torchfractal.maps.enlargement import enlarged, surroundings
+from torchfractal.methods.adaptive.drawing import Rounding
 from torchfractal.ops.blocks import pad_to
 from torchfractal.ops.deblocking import deblocked
 from torchfractal.ops.precision import full_precision
-from torchfractal.ops.resample import Filter, resample_part, resample_to_bytes, resize
+from torchfractal.ops.resample import Filter, resample_part, resize, taps_between
 
 Corner: TypeAlias = tuple[int, int]
-
-_UNSCALED = Fraction(1)
 
 # Halving a picture hides most of what the restoration filter would mend, so it is skipped from there on.
 _UNFILTERED_REDUCTION = 2
@@ -53,20 +52,22 @@ class Piece(NamedTuple):
 class Assembly(ABC):
     """One way from a file's tiles to a view of its image: each tile's ``share``, and then a ``finish``."""
 
-    blends = True  # whether it mixes the numbers that the coder draws, which must then not be rounded yet
-
     def __init__(self, file: File, mapping: Mapping, request: Request) -> None:
         self.file, self.mapping, self.view, self.dtype = file, mapping, request.view, request.dtype
         self.cropped = self.view.cropped_size(*file.shape[1:])
         self.size = self.view.output_size(*file.shape[1:])  # of the images that the pieces make up
         device = request.device_for(file)
         start, step = request.start_for(file, device), _unfiltered_step(self.view, self.cropped)
-        rounded = mapping.rounds_to_bytes(self.dtype) and not self.blends
-        self.region = Region(self.drawn_view(), device, start, request.passes, step, rounded)  # of all tiles
+        rounding = self.rounding() if mapping.rounds_to_bytes(self.dtype) else None
+        self.region = Region(self.drawn_view(), device, start, request.passes, step, rounding)  # of all tiles
 
     def drawn_view(self) -> View:
         """What the coder has to draw of the whole image."""
         return View(self.view.crop)
+
+    def rounding(self) -> Rounding | None:
+        """How the coder may turn its levels into bytes, or None if they must first be blended here."""
+        return None
 
     @abstractmethod
     def share(self, packed: Packed, corner: Corner, tile: Tile) -> list[Piece]:
@@ -80,7 +81,7 @@ class Assembly(ABC):
         """The view of a file of one tile, from what its coder drew of the ``region``."""
         assert self.file.whole is not None
         pieces = self._pieces(drawn, self.file.whole, self.region.view, (0, 0))
-        return self.finish(*[piece.pixels for piece in pieces]).to(self.region.device)
+        return self._finished([piece.pixels for piece in pieces])
 
     def of_tiles(self) -> Tensor:
         """The view of a file of several tiles, which are drawn a few at a time."""
@@ -102,7 +103,11 @@ class Assembly(ABC):
                 for image, (pixels, corner, overlaps) in zip(images, pieces, strict=True):
                     target = Rectangle(*corner, *pixels.shape[1:]).cut(image)
                     (target.add_ if overlaps else target.copy_)(pixels)
-        return self.finish(*images).to(region.device)
+        return self._finished(images)
+
+    def _finished(self, images: list[Tensor]) -> Tensor:
+        samples = self.finish(*images)  # Measurements are drawn on the CPU, whatever the device.
+        return samples if samples.device == self.region.device else samples.to(self.region.device)
 
     def _pieces(self, drawn: Tensor, tile: Tile, view: View, corner: Corner) -> list[Piece]:
         outliers = tile.outliers()
@@ -112,21 +117,24 @@ class Assembly(ABC):
 class _DrawnAtScale(Assembly):
     """The coder draws each tile at the wanted scale, so the pieces only have to be laid side by side."""
 
-    blends = False
+    def rounding(self) -> Rounding:
+        return Rounding()
 
     def drawn_view(self) -> View:
         return View(self.view.crop, self.view.scale)
 
     def share(self, packed: Packed, corner: Corner, tile: Tile) -> list[Piece]:
         samples = self.mapping.cast(self.mapping.unpack(packed, self.dtype), self.dtype)
-        top, left = corner
-        return [Piece(samples, (scaled_length(top, packed.scale), scaled_length(left, packed.scale)))]
+        if packed.scale != 1:
+            corner = scaled_length(corner[0], packed.scale), scaled_length(corner[1], packed.scale)
+        return [Piece(samples, corner)]
 
 
 class _Picked(Assembly):
     """Each new pixel takes the sample under its centre."""
 
-    blends = False
+    def rounding(self) -> Rounding:
+        return Rounding()
 
     def share(self, packed: Packed, corner: Corner, tile: Tile) -> list[Piece]:
         samples = self.mapping.cast(self.mapping.unpack(packed, self.dtype), self.dtype)
@@ -150,7 +158,14 @@ class _Averaged(Assembly):
 class _Filtered(Assembly):
     """Shades are filtered to a size, or across tiles to a scale below 1."""
 
+    def rounding(self) -> Rounding | None:
+        if not self.file.whole:
+            return None
+        return Rounding(taps_between(self.cropped, self.size, "bilinear"))
+
     def share(self, packed: Packed, corner: Corner, tile: Tile) -> list[Piece]:
+        if self.region.rounding and packed.numbers.dtype is torch.uint8:  # The coder has done it.
+            return [Piece(packed.numbers, corner)]
         values, whole = self.mapping.unpack(packed, self.dtype).float(), self.cropped
         kind: Filter = "bilinear"
         if not self.view.size:
@@ -159,8 +174,6 @@ class _Filtered(Assembly):
             sides = zip(corner, values.shape[1:], self.cropped, whole, strict=True)
             values = pad_to(values, *(far - at if at + side == end else side for at, side, end, far in sides))
             kind = self._filter_for_scale()
-        elif self.file.whole and self.mapping.rounds_to_bytes(self.dtype):
-            return [Piece(resample_to_bytes(values, self.size, kind), corner)]
         sums = resample_part(values, corner, whole, self.size, kind, (0, self.mapping.peak))
         return [Piece(*sums, overlaps=True)]
 
@@ -205,7 +218,8 @@ class _Enlarged(Assembly):
         rows, columns = range(-seen.top, seen.height, tile_height), range(-seen.left, seen.width, tile_width)
         levels = deblocked(levels, seams, rows, columns)
 
-        large = Packed(enlarged(levels[None], self.view.scale, crop)[0], outliers, self.view.scale)
+        scale = Fraction(self.view.scale)
+        large = Packed(enlarged(levels[None], scale, crop)[0], outliers, scale)
         return self.mapping.cast(self.mapping.unpack(large, self.dtype), self.dtype)
 
 
@@ -215,7 +229,7 @@ def assembly_for(file: File, request: Request, mapping: Mapping | None = None) -
     if request.indices:
         mapping = mapping.as_labels(file.shape[0], file.is_lossless())
     blending = mapping.blending(view, request.dtype)
-    is_resized = view.size != view.cropped_size(*file.shape[1:]) if view.size else view.scale != _UNSCALED
+    is_resized = view.size != view.cropped_size(*file.shape[1:]) if view.size else view.scale != 1
     kind: type[Assembly]
     if not is_resized:
         kind = _DrawnAtScale

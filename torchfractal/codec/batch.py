@@ -49,7 +49,7 @@ class Prepared(NamedTuple):
         """The file of these tiles. Without a ``tiling`` there is one, which needs no index."""
         header, payloads = self.header(), [tile.payload for tile in tiles]
         method = self.coder.stated(self.method, payloads)
-        header = header._replace(version=max(map(coder_of(header, method).version, payloads)))
+        header = header._replace(version=max(map(coder_of(header, coder_for(method)).version, payloads)))
         if tiling is None:
             ((outliers, payload),) = tiles
             header = header._replace(records=header.records._replace(outliers=outliers or None))

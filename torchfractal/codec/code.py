@@ -131,7 +131,9 @@ def file_of(code: FractalCode) -> File:
 
 def check_max_pixels(max_pixels: object) -> int | None:
     """Return the limit as an int, or None for no limit."""
-    return None if max_pixels is None else int(check_number("max_pixels", max_pixels, 1))
+    if max_pixels is None or max_pixels is MAX_PIXELS:
+        return max_pixels
+    return int(check_number("max_pixels", max_pixels, 1))
 
 
 _IN_MEMORY = FractalCode, bytes, bytearray, memoryview

@@ -82,7 +82,8 @@ class File:
         header, body = container.unpack(data)
         self.data, self.header, self.device = data, header, device or _CPU
         self.stated_method = _read_method(header.method, body)
-        self.coder, self.mapping = coder_of(header, self.stated_method), mapping_of(header)
+        self._stated_coder = coder_for(self.stated_method)
+        self.coder, self.mapping = coder_of(header, self._stated_coder), mapping_of(header)
         self.shape = self.mapping.coded_shape(header.shape)
         self.dtype: torch.dtype = getattr(torch, header.dtype)
         payload, outliers = body.rest(), header.records.outliers
@@ -162,7 +163,7 @@ class File:
         return tile
 
     def _tile(self, place: Rectangle, payload: bytes, outliers: bytes | None) -> Tile:
-        if (stated := self.header.version) < (needed := coder_for(self.stated_method).version(payload)):
+        if (stated := self.header.version) < (needed := self._stated_coder.version(payload)):
             raise FormatError(f"the file is damaged: it states version {stated} but needs version {needed}")
         shape = self.shape[0], place.height, place.width
         return Tile(place, shape, self.coder, payload, self.mapping.windows, outliers)

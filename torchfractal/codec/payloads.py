@@ -24,6 +24,7 @@ from torchfractal.images.view import View
 from torchfractal.maps.renderer import Renderer
 from torchfractal.methods import Adaptive, Method, measurements, with_settings
 from torchfractal.methods.adaptive import drawing, inspection
+from torchfractal.methods.adaptive.drawing import Rounding
 from torchfractal.methods.adaptive.format import payload, tree
 from torchfractal.methods.adaptive.format.limits import PASSES
 from torchfractal.methods.adaptive.format.steps import step_size
@@ -42,7 +43,7 @@ class Region(NamedTuple):
     start: Tensor | None = None  # [1 or C, h, w] on the 0–255 scale: the image that the first pass reads
     passes: int | None = None
     unfiltered_step: float = 0  # the coarsest quantizer step whose artefacts a later reduction hides
-    rounded: bool = False  # whether the levels are about to be rounded to uint8, so that the coder may do it
+    rounding: Rounding | None = None  # how the levels become uint8, which the coder may do on its way
 
 
 class PayloadCoder(ABC):
@@ -173,7 +174,7 @@ class AdaptiveCoder(MapCoder):
     def draw(self, symbols: payload.Symbols, shape: Shape, region: Region) -> Sequence[Tensor]:
         symbols = _without_filter(symbols, region.unfiltered_step)
         if region.device.type == "cpu" and region.start is None and compilable():
-            return drawing.draw(symbols, shape, region.view, region.passes or PASSES, region.rounded)
+            return drawing.draw(symbols, shape, region.view, region.passes or PASSES, region.rounding)
         return super().draw(symbols, shape, region)
 
     def each_pass(self, symbols: payload.Symbols, shape: Shape, region: Region) -> Iterator[Sequence[Tensor]]:
@@ -262,6 +263,6 @@ def coder_for(method: Method[Any]) -> MapCoder:
     return _BY_TAG.get(method.tag, MapCoder)(method)
 
 
-def coder_of(header: Header, method: Method[Any]) -> PayloadCoder:
-    """The payload coder of a file with this header, which states this method."""
-    return MeasurementCoder(header.records.grid) if header.records.grid else coder_for(method)
+def coder_of(header: Header, stated: MapCoder) -> PayloadCoder:
+    """The payload coder of a file with this header, whose method is that of the ``stated`` coder."""
+    return MeasurementCoder(header.records.grid) if header.records.grid else stated

@@ -6,7 +6,6 @@ A new sample type is a subclass of ``Mapping``. ``mapping_of`` finds it from a f
 
 from abc import ABC, abstractmethod
 from enum import Enum, auto
-from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +22,7 @@ from torchfractal.images.outliers import Outliers
 from torchfractal.images.palette import colours
 from torchfractal.images.picture import Indexed, Shape
 from torchfractal.images.signed import unshifted
-from torchfractal.images.view import View
+from torchfractal.images.view import Scale, View
 from torchfractal.images.windows import Window
 from torchfractal.methods import lossless
 
@@ -35,7 +34,7 @@ class Packed(NamedTuple):
 
     numbers: Tensor  # [C, h, w] levels from 0 to 255, or measurements as they are
     outliers: Outliers | None = None  # of a 16-bit image, at the coded size
-    scale: Fraction = Fraction(1)  # of the numbers, against the coded size
+    scale: Scale = 1  # of the numbers, against the coded size
 
 
 class Blending(Enum):

@@ -1,13 +1,13 @@
 """Pixels of any depth on the 0–255 scale that methods work on, and back."""
 
 from collections.abc import Sequence
-from fractions import Fraction
 from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
 from torchfractal.images.outliers import Outliers, hidden, restored
+from torchfractal.images.view import Scale
 from torchfractal.images.windows import Window, bulk_windows, full_window
 from torchfractal.kernels.channels import has_chroma
 from torchfractal.kernels.colour import rounded_to_bytes
@@ -75,7 +75,7 @@ def from_levels(levels: Tensor, depth: Depth | None, dtype: torch.dtype | None) 
     return cast(to_values(levels, depth), 65535, dtype) if depth else cast(levels, 255, dtype)
 
 
-def to_values(levels: Tensor, depth: Depth, scale: Fraction = Fraction(1)) -> Tensor:
+def to_values(levels: Tensor, depth: Depth, scale: Scale = 1) -> Tensor:
     """A 16-bit image's levels, drawn at ``scale``, as floats from 0 to 65535 with its outliers in place."""
     values = clamped(levels)
     values *= per_channel([(high - low) / 255 for low, high in depth.windows], levels.device)

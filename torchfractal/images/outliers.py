@@ -1,14 +1,13 @@
 """Samples outside their window: hidden from the method, and laid over what it decodes."""
 
 from collections.abc import Sequence
-from fractions import Fraction
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchfractal.images.view import Rectangle
+from torchfractal.images.view import Rectangle, Scale
 from torchfractal.ops.blocks import pad_to
 from torchfractal.ops.resample import resample
 
@@ -52,7 +51,7 @@ def _pulled(sums: Tensor, weights: Tensor) -> Tensor:
     return torch.where(weights > 0, means, finer)
 
 
-def restored(image: Tensor, outliers: Outliers, scale: Fraction) -> Tensor:
+def restored(image: Tensor, outliers: Outliers, scale: Scale) -> Tensor:
     """Float ``[C, h, w]`` of 16-bit values, decoded at ``scale``, with the outliers in their places."""
     mask, values = outliers.mask.to(image.device), outliers.values.to(image.device).float()
     if scale == 1:

@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 from fractions import Fraction
-from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 from numpy.typing import NDArray
 
@@ -14,6 +13,8 @@ if TYPE_CHECKING:  # Kernels reach this module, and the processes that compile t
 
 _LONGEST = (1 << 35) - 1  # side that a file can state
 
+# The usual scale is the int 1, since arithmetic on fractions would take a tenth of a small image's time.
+Scale: TypeAlias = Fraction | Literal[1]
 Pixels = TypeVar("Pixels", "Tensor", NDArray[Any])
 
 
@@ -53,7 +54,7 @@ class Rectangle(NamedTuple):
         """The same pixels, counted from the corner of ``outer``."""
         return Rectangle(self.top - outer.top, self.left - outer.left, self.height, self.width)
 
-    def scaled(self, scale: Fraction) -> "Rectangle":
+    def scaled(self, scale: Scale) -> "Rectangle":
         """On a grid ``scale`` times as fine, with each number rounded up."""
         return Rectangle(*(scaled_length(length, scale) for length in self))
 
@@ -62,18 +63,22 @@ class View(NamedTuple):
     """A ``crop`` of an image, or all of it, and then either a ``scale`` or a ``size``."""
 
     crop: Rectangle | None = None
-    scale: Fraction = Fraction(1)
+    scale: Scale = 1
     size: tuple[int, int] | None = None
 
     def cropped_size(self, height: int, width: int) -> tuple[int, int]:
-        """Of an image of this size, after the crop."""
+        """The size of the crop of an image of this size."""
         return self.crop[2:] if self.crop else (height, width)
 
     def output_size(self, height: int, width: int) -> tuple[int, int]:
+        """The size of this view of an image of this size."""
+        if self.size or self.scale == 1:
+            return self.size or self.cropped_size(height, width)
         height, width = self.cropped_size(height, width)
-        return self.size or (scaled_length(height, self.scale), scaled_length(width, self.scale))
+        return scaled_length(height, self.scale), scaled_length(width, self.scale)
 
     def check_inside(self, height: int, width: int) -> None:
+        """Refuse a crop that does not lie within an image of this size."""
         if self.crop and (self.crop.bottom > height or self.crop.right > width):
             raise ValueError(
                 f"crop={tuple(self.crop)} reaches outside the image, which is {height} high and {width} "
@@ -88,7 +93,7 @@ def check_view(crop: object, scale: object, size: object) -> View:
     """A caller's arguments, checked as far as they can be without the image."""
     view = View(
         None if crop is None else Rectangle(*_lengths("crop", crop, top=0, left=0, height=1, width=1)),
-        _as_fraction(check_scale(scale)),
+        1 if type(scale) is int and scale == 1 else _as_scale(check_scale(scale)),
         None if size is None else check_output_size(size),
     )
     if view.size and view.scale != 1:
@@ -122,11 +127,11 @@ def _lengths(name: str, value: Any, **least: int) -> list[int]:
     ]
 
 
-@lru_cache
-def _as_fraction(scale: float) -> Fraction:
-    return Fraction(scale).limit_denominator(4096)
+def _as_scale(scale: float) -> Scale:
+    fraction = Fraction(scale).limit_denominator(4096)
+    return 1 if fraction == 1 else fraction
 
 
-def scaled_length(length: int, scale: Fraction) -> int:
-    """Rounded up. Arithmetic on fractions would take a tenth of the time to decode a small image."""
+def scaled_length(length: int, scale: Scale) -> int:
+    """A length on a grid ``scale`` times as fine, rounded up."""
     return -(-length * scale.numerator // scale.denominator)

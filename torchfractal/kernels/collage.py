@@ -6,7 +6,7 @@ import numpy as np
 
 from torchfractal.kernels.dependencies import Schedule, schedule
 from torchfractal.kernels.integer_simd import prefetch
-from torchfractal.kernels.jit import Array, Record, empty, helper, inlined, kernel
+from torchfractal.kernels.jit import Array, Record, as_index, empty, helper, inlined, kernel
 from torchfractal.kernels.simd import (
     LANES,
     Vector,
@@ -25,6 +25,7 @@ from torchfractal.kernels.simd import (
     store,
     store_first,
     total,
+    zip_low,
 )
 
 # A map without an isometry, whose size is a multiple of 4. One that is not normalised has no largest gain.
@@ -184,14 +185,17 @@ def _contract(
         source, at, stride, top, lowest = work, window, 2 * size + 2, 0, 2 * size + 1
     sums = zeros
     for x in range(0, size, lanes_of(zeros)):
-        first = _halved(zeros, source, at + 2 * x + min(max(top, 0), lowest) * stride)
-        second = _halved(zeros, source, at + 2 * x + min(max(top + 1, 0), lowest) * stride)
+        first = _weighted(zeros, source, at + 2 * x + min(max(top, 0), lowest) * stride)
+        second = _weighted(zeros, source, at + 2 * x + min(max(top + 1, 0), lowest) * stride)
+        left_half, right_half = fma(second[0], 3, first[0]), fma(second[1], 3, first[1])
         for y in range(size):
-            third = _halved(zeros, source, at + 2 * x + min(max(top + 2 * y + 2, 0), lowest) * stride)
-            fourth = _halved(zeros, source, at + 2 * x + min(max(top + 2 * y + 3, 0), lowest) * stride)
-            value = fma(second + third, 3, first + fourth) * (1 / 64)
+            third = _weighted(zeros, source, at + 2 * x + min(max(top + 2 * y + 2, 0), lowest) * stride)
+            fourth = _weighted(zeros, source, at + 2 * x + min(max(top + 2 * y + 3, 0), lowest) * stride)
+            low, high = fma(third[0], 3, left_half + fourth[0]), fma(third[1], 3, right_half + fourth[1])
+            left_half, right_half = fma(fourth[0], 3, third[0]), fma(fourth[1], 3, third[1])
+            value = evens(low, high) + odds(low, high)
             store(work, to + y * size + x, value)
-            first, second, sums = third, fourth, sums + value
+            sums += value
     return total(sums)
 
 
@@ -203,16 +207,17 @@ def _copy_window(
     for y in range(side):
         row, line = plane + min(max(top + y, 0), height - 1) * width, work[to + y * side :]
         for x in range(side):
-            line[x] = item(planes, row + min(max(left + x, 0), width - 1))
+            line[as_index(x)] = item(planes, row + min(max(left + x, 0), width - 1))
 
 
 @inlined
-def _halved(zeros: Vector, source: Array, at: int) -> Vector:
-    """The sums with weights 1, 3, 3, 1 that start at every other place of a row."""
+def _weighted(zeros: Vector, source: Array, at: int) -> tuple[Vector, Vector]:
+    """Two vectors of a row, in which each pair of lanes adds up to four pixels by ``[1, 3, 3, 1] / 64``."""
     lanes = lanes_of(zeros)
+    near, far = zip_low(zeros + 1 / 64, zeros + 3 / 64), zip_low(zeros + 3 / 64, zeros + 1 / 64)
     a, b = load_like(zeros, source, at), load_like(zeros, source, at + lanes)
     c, d = load_like(zeros, source, at + 2), load_like(zeros, source, at + 2 + lanes)
-    return evens(fma(c, 3, a), fma(d, 3, b)) + odds(fma(a, 3, c), fma(b, 3, d))
+    return fma(a, near, c * far), fma(b, near, d * far)
 
 
 @inlined

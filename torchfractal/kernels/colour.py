@@ -1,5 +1,7 @@
 """Pixel by pixel: mixing channels, and rounding to bytes."""
 
+from typing import Any
+
 import numpy as np
 
 from torchfractal.kernels.channels import has_chroma
@@ -15,6 +17,11 @@ from torchfractal.kernels.simd import (
     rint,
     store_first,
 )
+
+# What ``mix_into`` makes of its results.
+PLAIN, CLAMPED, BYTES = range(3)
+
+_ZERO: Any = np.float32(0)
 
 
 def mix(matrix: Array, gain: Array, centre: Array, planes: Strided, subtract: bool) -> Array:
@@ -32,43 +39,68 @@ def mix_to_bytes(matrix: Array, gain: Array, centre: Array, planes: Strided) -> 
 
 @kernel
 def _mix(planes: Strided, matrix: Array, gain: Array, centre: Array, subtract: bool, mixed: Array) -> None:
-    _mix_into(planes, matrix, gain, centre, subtract, mixed, False)
+    mix_into(planes, matrix, gain, centre, subtract, mixed, PLAIN)
 
 
 @kernel
 def _mix_to_bytes(planes: Strided, matrix: Array, gain: Array, centre: Array, mixed: Array) -> None:
-    _mix_into(planes, matrix, gain, centre, False, mixed, True)
+    mix_into(planes, matrix, gain, centre, False, mixed, BYTES)
 
 
 @inlined
-def _mix_into(
-    planes: Strided, matrix: Array, gain: Array, centre: Array, subtract: bool, mixed: Array, rounds: bool
+def mix_into(
+    planes: Strided, matrix: Array, gain: Array, centre: Array, subtract: bool, mixed: Array, form: int
 ) -> None:
-    count, channels, height, width = mixed.shape
-    source, apart, together = planes.values, planes.plane_stride, 3 if has_chroma(channels) else 0
-    zero = np.float32(0)
+    """Write some images' channels to ``mixed`` without gaps. ``subtract`` takes the centre off first."""
+    (count, channels), height, width = centre.shape, planes.height, planes.width
+    source, apart, area = planes.values, planes.plane_stride, height * width
+    together = 3 if has_chroma(channels) else 0
     for image in range(count):
-        scale, shifts = gain[image], centre[image]
-        for y in range(height):
-            start = image * channels * apart + y * planes.row_stride
-            for channel in range(channels):
-                to = ((image * channels + channel) * height + y) * width
-                # A channel that is not mixed is read three times, with the weights 1, 0 and 0.
-                at, step, first, second, third = start + channel * apart, 0, scale, zero, zero
-                before = shifts[channel], zero, zero
-                if channel < together:
-                    at, step, weights = start, apart, matrix[image, channel]
-                    first, second, third = weights[0] * scale, weights[1] * scale, weights[2] * scale
-                    before = shifts[0], shifts[1], shifts[2]
-                after = zero if subtract else shifts[channel]
+        first, scale, shifts = image * channels, gain[image], centre[image]
+        for channel in range(together, channels):
+            before, after = (shifts[channel], _ZERO) if subtract else (_ZERO, shifts[channel])
+            for y in range(height):
+                at, to = (
+                    (first + channel) * apart + y * planes.row_stride,
+                    (first + channel) * area + y * width,
+                )
                 for left in range(0, width, LANES):
                     x = last_whole(left, width)
-                    a, b = load_some(source, at + x, width), load_some(source, at + step + x, width)
-                    c = load_some(source, at + 2 * step + x, width)
-                    if subtract:
-                        a, b, c = a - before[0], b - before[1], c - before[2]
-                    value = fma(c, third, fma(b, second, fma(a, first, after)))
-                    store_first(mixed, to + x, width, to_byte(value) if rounds else value)
+                    value = fma(load_some(source, at + x, width) - before, scale, after)
+                    _put(mixed, to + x, width, value, form)
+        if not together:
+            continue
+        red = _weights(matrix[image, 0], scale, _ZERO if subtract else shifts[0])
+        green = _weights(matrix[image, 1], scale, _ZERO if subtract else shifts[1])
+        blue = _weights(matrix[image, 2], scale, _ZERO if subtract else shifts[2])
+        for y in range(height):
+            at, to = first * apart + y * planes.row_stride, first * area + y * width
+            for left in range(0, width, LANES):
+                x = last_whole(left, width)
+                a, b = load_some(source, at + x, width), load_some(source, at + apart + x, width)
+                c = load_some(source, at + 2 * apart + x, width)
+                if subtract:
+                    a, b, c = a - shifts[0], b - shifts[1], c - shifts[2]
+                _put(mixed, to + x, width, _weighted(a, b, c, red), form)
+                _put(mixed, to + area + x, width, _weighted(a, b, c, green), form)
+                _put(mixed, to + 2 * area + x, width, _weighted(a, b, c, blue), form)
+
+
+@inlined
+def _weights(row: Array, gain: float, offset: float) -> tuple[float, float, float, float]:
+    return row[0] * gain, row[1] * gain, row[2] * gain, offset
+
+
+@inlined
+def _weighted(a: Vector, b: Vector, c: Vector, weights: tuple[float, float, float, float]) -> Vector:
+    return fma(c, weights[2], fma(b, weights[1], fma(a, weights[0], weights[3])))
+
+
+@inlined
+def _put(mixed: Array, at: int, count: int, levels: Vector, form: int) -> None:
+    if form == CLAMPED:
+        levels = minimum(maximum(levels, 0), 255)
+    store_first(mixed, at, count, to_byte(levels) if form == BYTES else levels)
 
 
 @inlined
@@ -85,7 +117,8 @@ def load_some(array: Array, at: int, count: int) -> Vector:
 
 @inlined
 def to_byte(levels: Vector) -> Vector:
-    return rint(minimum(maximum(levels, 0), 255))
+    """Levels rounded for an array of bytes. Storing them there clamps the negative ones."""
+    return rint(minimum(levels, 255))
 
 
 def rounded_to_bytes(levels: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from torchfractal.kernels.jit import Array, Record, as_index, inlined, kernel
 
 SQUARE_OCTAVE = 3  # Squares of 8×8 mark little more than is needed, and are quick to mark.
+_SQUARE = 1 << SQUARE_OCTAVE
 
 # A plane; the first and last row; the first and last column.
 Squares: TypeAlias = tuple[int, int, int, int, int]
@@ -23,10 +24,7 @@ class Schedule(NamedTuple):
     needed: Array  # [P, h, w] the squares of the base that are read
     pixels: int  # in the ranges of all maps that are drawn
     largest_size: int  # among those
-    top: int  # of the rectangle around the needed squares, in pixels
-    left: int
-    bottom: int
-    right: int
+    bounds: tuple[int, int, int, int]  # the top, left, height and width of all needed squares, in pixels
 
 
 def schedule(maps: Array, shape: tuple[int, ...], wanted: tuple[int, ...] | None, passes: int) -> Schedule:
@@ -38,14 +36,16 @@ def schedule(maps: Array, shape: tuple[int, ...], wanted: tuple[int, ...] | None
     planes, height, width = shape
     needed = np.zeros((planes, -(-height >> SQUARE_OCTAVE), -(-width >> SQUARE_OCTAVE)), np.uint8)
     early = np.empty(len(maps), np.int64)
-    count, *sizes = _trace(maps, height, tuple(wanted or (0, 0, height, width)), passes, early, needed)
-    return Schedule(passes, early[:count], needed, *sizes)
+    count, pixels, largest_size, bounds = _trace(
+        maps, height, wanted[:] if wanted else (0, 0, height, width), passes, early, needed
+    )
+    return Schedule(passes, early[:count], needed, pixels, largest_size, bounds)
 
 
 @kernel
 def _trace(
     maps: Array, height: int, rectangle: tuple[int, ...], passes: int, early: Array, grid: Array
-) -> tuple[int, int, int, int, int, int, int]:
+) -> tuple[int, int, int, tuple[int, int, int, int]]:
     """Go back through the passes. Each adds the domains of the maps that draw what is read so far."""
     top, left, rows, columns = rectangle
     bottom, right = top + rows, left + columns
@@ -75,16 +75,7 @@ def _trace(
                 block.until, early[count], count = number - 1, place, count + 1
     for plane in range(len(grid)):
         _mark(grid, (plane, wanted[1], wanted[2], wanted[3], wanted[4]))
-    _, first_row, last_row, first_column, last_column = bounds
-    return (
-        count,
-        pixels,
-        largest_size,
-        first_row << SQUARE_OCTAVE,
-        first_column << SQUARE_OCTAVE,
-        last_row + 1 << SQUARE_OCTAVE,
-        last_column + 1 << SQUARE_OCTAVE,
-    )
+    return count, pixels, largest_size, _rectangle_of(bounds)
 
 
 @kernel
@@ -107,6 +98,32 @@ def squares_of(plane: int, top: int, left: int, size: int) -> Squares:
 def _squares_between(plane: int, top: int, left: int, bottom: int, right: int) -> Squares:
     last_row, last_column = bottom - 1 >> SQUARE_OCTAVE, right - 1 >> SQUARE_OCTAVE
     return plane, top >> SQUARE_OCTAVE, last_row, left >> SQUARE_OCTAVE, last_column
+
+
+@inlined
+def _rectangle_of(squares: Squares) -> tuple[int, int, int, int]:
+    """The top, left, height and width of some squares, in pixels."""
+    _, first_row, last_row, first_column, last_column = squares
+    rows, columns = last_row + 1 - first_row, last_column + 1 - first_column
+    return first_row * _SQUARE, first_column * _SQUARE, rows * _SQUARE, columns * _SQUARE
+
+
+@inlined
+def marked_within(grid: Array, plane: int, bounds: tuple[int, int, int, int]) -> tuple[int, int, int, int]:
+    """The least rectangle around a plane's marked squares. It has some, all within ``bounds``."""
+    top, left, height, width = bounds
+    _, first_row, last_row, first_column, last_column = _squares_between(
+        0, top, left, top + height, left + width
+    )
+    while not is_marked(grid, (plane, first_row, first_row, first_column, last_column)):
+        first_row += 1
+    while not is_marked(grid, (plane, last_row, last_row, first_column, last_column)):
+        last_row -= 1
+    while not is_marked(grid, (plane, first_row, last_row, first_column, first_column)):
+        first_column += 1
+    while not is_marked(grid, (plane, first_row, last_row, last_column, last_column)):
+        last_column -= 1
+    return _rectangle_of((plane, first_row, last_row, first_column, last_column))
 
 
 @inlined

@@ -26,13 +26,13 @@ from torchfractal.kernels.simd import (
 def expand(means: Array, limit: float) -> Array:
     planes, rows, columns = means.shape
     quarters = empty(planes, 2 * rows, 2 * columns)
-    _expand(means, limit, lines_for(columns), quarters.reshape(-1))
+    _expand(means, limit, empty(3, line_length(columns)), quarters.reshape(-1))
     return quarters
 
 
-def lines_for(columns: int) -> Array:
-    """The working memory of ``expand_into``, for at most this many columns."""
-    return empty(3, (columns // LANES + 1) * 2 * LANES)
+def line_length(columns: int) -> int:
+    """The least length of the three ``lines`` that ``expand_into`` needs for this many columns."""
+    return (columns // LANES + 1) * 2 * LANES
 
 
 @kernel

@@ -4,18 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfractal.kernels.colour import last_whole, load_some, to_byte
+from torchfractal.kernels.colour import CLAMPED, last_whole, load_some, mix_into, to_byte
 from torchfractal.kernels.jit import Array, Strided, empty, inlined, kernel, zeros
 from torchfractal.kernels.simd import (
     LANES,
     fma,
     item,
     load,
-    maximum,
-    minimum,
     splat,
     store,
-    store_first,
     transpose,
 )
 
@@ -29,111 +26,124 @@ class Taps(NamedTuple):
     weights: Array  # [new, taps] float32
 
 
-def resample(source: Strided, rows: Taps, columns: Taps, low: float, high: float, rounded: bool) -> Array:
-    """The planes at their new size, after clamping them. If ``rounded``, they become bytes."""
-    shape, lines = (
-        (source.planes, len(rows.first), len(columns.first)),
-        zeros(2, (source.width + LANES) * LANES),
-    )
-    resampled = np.empty(shape, np.uint8) if rounded else empty(*shape)
-    tiles, run = np.empty(2 * _TILE, resampled.dtype), _resample_to_bytes if rounded else _resample
-    run(source, rows, columns, (float(low), float(high)), lines, tiles, resampled)
+def resample(source: Strided, rows: Taps, columns: Taps) -> Array:
+    """The planes at their new size."""
+    resampled = empty(source.planes, len(rows.first), len(columns.first))
+    _resample(source, rows, columns, _lines_for(source), empty(_TILE), resampled)
     return resampled
+
+
+def mix_and_resample(
+    matrix: Array, gain: Array, centre: Array, planes: Strided, rows: Taps, columns: Taps
+) -> Array:
+    """One image's channels as bytes: ``colour.mix``, clamped to 0–255, then ``resample``, then rounded.
+
+    It works on strips, so the channels never exist at their old size.
+    """
+    resampled = np.empty((planes.planes, len(rows.first), len(columns.first)), np.uint8)
+    # Neighbouring new rows start at most as far apart as they have taps.
+    tallest = min(LANES * rows.weights.shape[1], planes.height)
+    work = np.empty(planes.planes * tallest * planes.width, np.float32), _lines_for(planes)
+    _mix_and_resample(
+        planes, matrix, gain, centre, rows, columns, *work, np.empty(_TILE, np.uint8), resampled
+    )
+    return resampled
+
+
+def _lines_for(source: Strided) -> Array:
+    """Memory whose first half takes 16 new rows, and the second the same with a column in each vector."""
+    return zeros(2, (source.width + LANES) * LANES)
 
 
 @kernel
 def _resample(
-    source: Strided,
-    rows: Taps,
-    columns: Taps,
-    limits: tuple[float, float],
-    lines: Array,
-    tiles: Array,
-    resampled: Array,
+    source: Strided, rows: Taps, columns: Taps, lines: Array, tiles: Array, resampled: Array
 ) -> None:
-    _resample_into(source, rows, columns, limits, lines, tiles, resampled, False)
-
-
-@kernel
-def _resample_to_bytes(
-    source: Strided,
-    rows: Taps,
-    columns: Taps,
-    limits: tuple[float, float],
-    lines: Array,
-    tiles: Array,
-    resampled: Array,
-) -> None:
-    _resample_into(source, rows, columns, limits, lines, tiles, resampled, True)
-
-
-@inlined
-def _resample_into(
-    source: Strided,
-    rows: Taps,
-    columns: Taps,
-    limits: tuple[float, float],
-    lines: Array,
-    tiles: Array,
-    resampled: Array,
-    rounds: bool,
-) -> None:
-    """The first half of ``lines`` takes 16 new rows, and the second the same with a column in each vector."""
-    (count, height, width), turned = resampled.shape, lines.shape[1]
-    length = turned // LANES
+    count, height, _ = resampled.shape
     for plane in range(count):
         for upper in range(0, height, LANES):
             top = last_whole(upper, height)
-            for line in range(min(LANES, height)):
-                _filter_row(source, plane, rows, top + line, limits, lines, line * length)
-            for x in range(0, source.width, LANES):
-                transpose(lines, x, length, lines, turned + x * LANES, LANES)
-            for leftmost in range(0, width, LANES):
-                left = last_whole(leftmost, width)
-                _filter_columns(lines, turned, columns, left, tiles, rounds)
-                to = (plane * height + top) * width + left
-                if min(height, width) >= LANES:
-                    transpose(tiles, 0, LANES, resampled, to, width)
-                    continue
-                transpose(tiles, 0, LANES, tiles, _TILE, LANES)
-                for line in range(min(LANES, height)):
-                    store_first(resampled, to + line * width, width, load(tiles, _TILE + line * LANES))
+            _filter_rows(source, plane * source.plane_stride, rows, top, lines)
+            _filter_columns(lines, columns, tiles, resampled, plane, top, False)
 
 
-@inlined
-def _filter_row(
-    source: Strided, plane: int, rows: Taps, row: int, limits: tuple[float, float], lines: Array, to: int
+@kernel
+def _mix_and_resample(
+    planes: Strided,
+    matrix: Array,
+    gain: Array,
+    centre: Array,
+    rows: Taps,
+    columns: Taps,
+    mixed: Array,
+    lines: Array,
+    tiles: Array,
+    resampled: Array,
 ) -> None:
-    """Make one new row, two vectors at a time."""
-    (low, high), taps, width = limits, rows.weights.shape[1], source.width
-    start = plane * source.plane_stride + item(rows.first, row) * source.row_stride
-    for x in range(0, width, 2 * LANES):
-        left, right = last_whole(x, width), last_whole(x + LANES, width)
-        first = second = splat(0)
-        for tap in range(taps):
-            at, weight = start + tap * source.row_stride, item(rows.weights, row * taps + tap)
-            first = fma(
-                minimum(maximum(load_some(source.values, at + left, width), low), high), weight, first
-            )
-            second = fma(
-                minimum(maximum(load_some(source.values, at + right, width), low), high), weight, second
-            )
-        store(lines, to + left, first)
-        store(lines, to + right, second)
+    (count, height, _), width, stride = resampled.shape, planes.width, planes.row_stride
+    for upper in range(0, height, LANES):
+        top = last_whole(upper, height)
+        first = item(rows.first, top)
+        tall = item(rows.first, min(top + LANES, height) - 1) + rows.weights.shape[1] - first
+        old = Strided(planes.values[first * stride :], count, tall, width, planes.plane_stride, stride)
+        mix_into(old, matrix, gain, centre, False, mixed, CLAMPED)
+        strip = Strided(mixed, count, tall, width, tall * width, width)
+        for plane in range(count):
+            _filter_rows(strip, (plane * tall - first) * width, rows, top, lines)
+            _filter_columns(lines, columns, tiles, resampled, plane, top, True)
 
 
 @inlined
-def _filter_columns(lines: Array, turned: int, columns: Taps, left: int, tiles: Array, rounds: bool) -> None:
-    """Make 16 new columns of 16 rows, two at a time."""
-    count, taps = columns.weights.shape
-    for column in range(0, min(LANES, count), 2):
-        one, other = left + column, min(left + column + 1, count - 1)
-        at, other_at = turned + item(columns.first, one) * LANES, turned + item(columns.first, other) * LANES
-        first = second = splat(0)
+def _filter_rows(source: Strided, origin: int, rows: Taps, top: int, lines: Array) -> None:
+    """Make 16 new rows from ``top`` on, and turn them. The plane's row 0 would lie at ``origin``."""
+    (height, taps), width, length = rows.weights.shape, source.width, lines.shape[1] // LANES
+    for line in range(min(LANES, height)):
+        start, weights = origin + item(rows.first, top + line) * source.row_stride, (top + line) * taps
+        # A row has as many taps as the widest has, so its last often has no weight.
+        used = taps - (item(rows.weights, weights + taps - 1) == 0)
+        for x in range(0, width, 4 * LANES):
+            one, two = last_whole(x, width), last_whole(x + LANES, width)
+            three, four = last_whole(x + 2 * LANES, width), last_whole(x + 3 * LANES, width)
+            a = b = c = d = splat(0)
+            for tap in range(used):
+                at, weight = start + tap * source.row_stride, item(rows.weights, weights + tap)
+                a = fma(load_some(source.values, at + one, width), weight, a)
+                b = fma(load_some(source.values, at + two, width), weight, b)
+                c = fma(load_some(source.values, at + three, width), weight, c)
+                d = fma(load_some(source.values, at + four, width), weight, d)
+            for place, sums in ((one, a), (two, b), (three, c), (four, d)):
+                store(lines, line * length + place, sums)
+    for x in range(0, width, LANES):
+        transpose(lines, x, length, lines, lines.shape[1] + x * LANES, LANES)
+
+
+@inlined
+def _filter_columns(
+    lines: Array, columns: Taps, tiles: Array, resampled: Array, plane: int, top: int, rounds: bool
+) -> None:
+    """Make the new columns of 16 turned rows, a tile at a time, and turn them back into their place."""
+    (_, height, width), taps = resampled.shape, columns.weights.shape[1]
+    for leftmost in range(0, width, LANES):
+        left = last_whole(leftmost, width)
+        if taps == 2:  # The usual counts are constants, so that their loops unroll.
+            _filter_tile(lines, columns, 2, left, tiles, rounds)
+        elif taps == 3:
+            _filter_tile(lines, columns, 3, left, tiles, rounds)
+        else:
+            _filter_tile(lines, columns, taps, left, tiles, rounds)
+        to = (plane * height + top) * width + left
+        if min(height, width) >= LANES:
+            transpose(tiles, 0, LANES, resampled, to, width)
+            continue
+        for line in range(min(LANES, height)):
+            for column in range(min(LANES, width)):
+                resampled[plane, top + line, left + column] = item(tiles, column * LANES + line)
+
+
+@inlined
+def _filter_tile(lines: Array, columns: Taps, taps: int, left: int, tiles: Array, rounds: bool) -> None:
+    for column in range(left, left + min(LANES, len(columns.first))):
+        at, sums = lines.shape[1] + item(columns.first, column) * LANES, splat(0)
         for tap in range(taps):
-            first = fma(load(lines, at + tap * LANES), item(columns.weights, one * taps + tap), first)
-            second = fma(
-                load(lines, other_at + tap * LANES), item(columns.weights, other * taps + tap), second
-            )
-        store(tiles, column * LANES, to_byte(first) if rounds else first)
-        store(tiles, (column + 1) * LANES, to_byte(second) if rounds else second)
+            sums = fma(load(lines, at + tap * LANES), item(columns.weights, column * taps + tap), sums)
+        store(tiles, (column - left) * LANES, to_byte(sums) if rounds else sums)

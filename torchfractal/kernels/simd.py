@@ -195,7 +195,12 @@ class _Memory:
     def write(self, value: Value) -> None:
         builder = self.builder
         if self.dtype != types.float32:
-            value = builder.trunc(builder.fptosi(value, _integers(self.lanes.count)), self.lanes)
+            integers = _integers(self.lanes.count)
+            value = builder.fptosi(value, integers)
+            if self.dtype == types.uint8:  # Processors narrow with saturation in one instruction.
+                value = builder.select(builder.icmp_signed(">", value, integers(0)), value, integers(0))
+                value = builder.select(builder.icmp_signed("<", value, integers(255)), value, integers(255))
+            value = builder.trunc(value, self.lanes)
         if isinstance(self.count, ir.Constant):
             builder.store(value, self.pointer, align=1)
             return
@@ -253,7 +258,7 @@ def item(_: Any, array: Any, at: Any) -> Any:
 
 @_intrinsic
 def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
-    """Write a vector's elements. For an array of integers they must be whole and within its range."""
+    """Write a vector's elements. For integers they must be whole, and in range unless they become bytes."""
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> None:
         _whole(context, builder, array, values[0], values[1], vector.lanes).write(values[2])

@@ -54,7 +54,7 @@ class Renderer:
         if self.overlay:
             images = torch.where(self.overlay.mask, self.overlay.images, images)
         if is_enlarged:
-            return enlarged(images, self.view.scale, (self.view.crop or drawn).within(drawn))
+            return enlarged(images, Fraction(self.view.scale), (self.view.crop or drawn).within(drawn))
         return self._reduced(images.flatten(0, 1)).unflatten(0, images.shape[:2])
 
     def render(self, start: Tensor | None = None, count: int | None = None) -> Tensor:

@@ -1,7 +1,6 @@
 """Planes on a finer or coarser grid."""
 
 import functools
-import math
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -17,7 +16,6 @@ from torchfractal.ops.dispatch import chunk, compilable, compiled, strided
 Filter: TypeAlias = Literal["area", "bilinear", "bicubic"]
 
 _RADII = {"bilinear": 1, "bicubic": 2}  # in pixels of the coarser grid
-_NO_LIMITS = -math.inf, math.inf
 _PIXELS = 1 << 20  # filtered at a time by the tensor code
 
 
@@ -54,12 +52,9 @@ def resample(
     return _filtered(planes, rows, columns, limits)
 
 
-def resample_to_bytes(levels: Tensor, size: tuple[int, int], kind: Filter) -> Tensor:
-    """``resample`` for levels that are clamped to 0–255 before it, and rounded to uint8 after it."""
-    if not compilable(levels):
-        return resample(levels.detach(), size, kind, (0, 255)).round().clamp_(0, 255).to(torch.uint8)
-    rows, columns = _taps(levels.shape[1], size[0], kind), _taps(levels.shape[2], size[1], kind)
-    return torch.from_numpy(kernels.resample(strided(levels), rows, columns, 0, 255, True))
+def taps_between(old: tuple[int, int], new: tuple[int, int], kind: Filter) -> tuple[Taps, Taps]:
+    """The taps of the rows and of the columns with which ``resample`` goes from one size to another."""
+    return _taps(old[0], new[0], kind), _taps(old[1], new[1], kind)
 
 
 def resample_part(
@@ -81,9 +76,9 @@ def resample_part(
 
 
 def _filtered(planes: Tensor, rows: Taps, columns: Taps, limits: tuple[float, float] | None) -> Tensor:
-    if compilable(planes):
-        return compiled(kernels.resample, strided(planes), rows, columns, *limits or _NO_LIMITS, False)
     planes = planes.clamp(*limits) if limits else planes
+    if compilable(planes):
+        return compiled(kernels.resample, strided(planes), rows, columns)
     # The side that shrinks most goes first, and a few planes at a time, since every tap is copied.
     parts = planes.split(max(chunk(_PIXELS, planes.device) // planes[0].numel(), 1))
     if len(rows.first) * planes.shape[2] <= len(columns.first) * planes.shape[1]:

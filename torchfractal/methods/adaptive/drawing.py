@@ -17,7 +17,7 @@ from torchfractal.images.picture import Shape
 from torchfractal.images.view import Rectangle, View
 from torchfractal.kernels import collage, colour, dependencies
 from torchfractal.kernels.jit import Array, Strided
-from torchfractal.kernels.threads import in_threads
+from torchfractal.kernels.resample import Taps, mix_and_resample
 from torchfractal.maps.enlargement import surroundings
 from torchfractal.maps.renderer import Renderer
 from torchfractal.maps.system import MapSystem
@@ -27,13 +27,17 @@ from torchfractal.methods.adaptive.format.kernels import synthesis as kernels
 from torchfractal.methods.adaptive.format.payload import Exact, Symbols
 from torchfractal.methods.adaptive.format.tools import Tools
 from torchfractal.methods.adaptive.format.tree import Head, canvas
-from torchfractal.methods.adaptive.format.tree_bytes import threads_for
+from torchfractal.methods.adaptive.format.tree_bytes import for_each_image
 from torchfractal.methods.lossless import CELL
 from torchfractal.ops.dispatch import strided
 
 _CPU = torch.device("cpu")
-_RIM = 8  # pixels around a rectangle that the last two expansions of the means read
-_WHOLE_VECTORS = 32  # pixels; in rows of a multiple of this, those expansions need no mask
+
+
+class Rounding(NamedTuple):
+    """How levels become uint8: they are clamped to 0–255, resampled if there are ``taps``, and rounded."""
+
+    taps: tuple[Taps, Taps] | None = None  # of the rows and of the columns
 
 
 class _Image(NamedTuple):
@@ -45,25 +49,25 @@ class _Image(NamedTuple):
     tools: Tools
 
 
-def draw(symbols: Symbols, shape: Shape, view: View, passes: int, rounded: bool) -> list[Tensor]:
-    """The levels ``[C, h, w]`` of each image at a crop and a scale. If ``rounded``, they may be uint8."""
+def draw(symbols: Symbols, shape: Shape, view: View, passes: int, rounding: Rounding | None) -> list[Tensor]:
+    """The levels ``[C, h, w]`` of each image at a crop and a scale, or uint8 by a ``rounding``."""
     tree, exact = symbols.tree, symbols.exact
     if tree is None:
-        return [_draw_exact(part, shape, view, rounded) for part in exact if part]
+        return [_draw_exact(part, shape, view, rounding) for part in exact if part]
     lists = tree.block_lists()
 
     def draw_one(number: int) -> Tensor:
         image = _Image(lists[number], partial(tree.read_rows, number), tree.heads[number], tree.tools)
-        return _draw_tree(image, exact[number], shape, view, passes, rounded)
+        return _draw_tree(image, exact[number], shape, view, passes, rounding)
 
-    return in_threads(draw_one, range(len(lists)), threads_for(lists[0].geometry, len(lists)))
+    return for_each_image(draw_one, lists[0].geometry, len(lists))
 
 
 def _draw_tree(
-    image: _Image, exact: Exact | None, shape: Shape, view: View, passes: int, rounded: bool
+    image: _Image, exact: Exact | None, shape: Shape, view: View, passes: int, rounding: Rounding | None
 ) -> Tensor:
     _, _, head, tools = image
-    is_scaled, is_filtered = view.scale.numerator != view.scale.denominator, any(head.strength)
+    is_scaled, is_filtered = view.scale != 1, any(head.strength)
     shown = _shown(view, shape) if is_scaled else view.crop or Rectangle(0, 0, *shape[1:])
     wanted = shown.grown(restoration.REACH, *canvas(shape), grid=2) if is_filtered else shown
     planes, drawn = _attractor(image, wanted, passes)
@@ -72,7 +76,9 @@ def _draw_tree(
         if is_filtered:
             pixels = strided(_restored(torch.from_numpy(planes), image, drawn, shown.within(drawn)))
         matrix, gain, centre = synthesis.colour_arrays(head, tools)
-        if rounded:
+        if rounding and rounding.taps:
+            return torch.from_numpy(mix_and_resample(matrix, gain, centre, pixels, *rounding.taps))
+        if rounding:
             return torch.from_numpy(colour.mix_to_bytes(matrix, gain, centre, pixels)[0])
         return torch.from_numpy(colour.mix(matrix, gain, centre, pixels, False)[0])
 
@@ -99,15 +105,14 @@ def _attractor(image: _Image, wanted: Rectangle, passes: int) -> tuple[Array, Re
     height, width = rows << octave, columns << octave
     maps = kernels.maps(source, tables)
     plan = dependencies.schedule(maps, (count, height, width), wanted, passes)
-    needed = Rectangle(plan.top, plan.left, plan.bottom - plan.top, plan.right - plan.left)
-    roots = needed.grown(_RIM, height, width, grid=1 << octave)
-    top, _, tall, _ = needed.grown(_RIM, height, width)
-    _, left, _, wide = needed.grown(_RIM, height, width, grid=min(_WHOLE_VECTORS, 1 << octave))
-    image.read_rows(plan.top, plan.bottom)
+    bounds = Rectangle(*plan.bounds)
+    roots = bounds.grown(kernels.RIM, height, width, grid=1 << octave)
+    image.read_rows(bounds.top, bounds.top + bounds.height)
     check_cancelled()
-    planes = kernels.fixed_term(source, tables, kernels.Part(roots[:], (top, left, tall, wide), plan.needed))
+    planes = kernels.fixed_term(source, tables, kernels.Part(roots[:], plan.bounds, plan.needed))
     if plan.pixels:
-        dependencies.move(maps, roots.top, roots.left, height, roots.height)
+        if roots.height < height or roots.left:
+            dependencies.move(maps, roots.top, roots.left, height, roots.height)
         check_cancelled()
         collage.iterate(planes, maps, plan)
     return planes, roots
@@ -126,9 +131,9 @@ def _restored(planes: Tensor, image: _Image, drawn: Rectangle, crop: Rectangle |
     return restoration.restore(planes, torch.from_numpy(classes), image.tools, [image.head.strength], crop)
 
 
-def _draw_exact(exact: Exact, shape: Shape, view: View, rounded: bool) -> Tensor:
+def _draw_exact(exact: Exact, shape: Shape, view: View, rounding: Rounding | None) -> Tensor:
     """The levels of a wholly exact image."""
-    if rounded and view.scale == 1 and not exact.spans:
+    if rounding and not rounding.taps and view.scale == 1 and not exact.spans:
         return torch.from_numpy(
             np.array(view.crop.cut(exact.pixels) if view.crop else exact.pixels, order="C")
         )

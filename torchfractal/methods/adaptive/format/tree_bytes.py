@@ -1,7 +1,7 @@
 """Trees as bytes: a few settings for each image, then its entropy-coded symbols in one of two layouts."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 
@@ -9,7 +9,7 @@ from torchfractal._support.errors import FormatError
 from torchfractal.bitstream.fields import Reader
 from torchfractal.kernels.channels import has_chroma
 from torchfractal.kernels.jit import Array
-from torchfractal.kernels.threads import in_threads
+from torchfractal.kernels.threads import Result, in_threads
 from torchfractal.methods.adaptive.format import context_layout
 from torchfractal.methods.adaptive.format.blocks import BlockList, ReadRows
 from torchfractal.methods.adaptive.format.grids import Geometry
@@ -34,7 +34,7 @@ def write(tree: Tree, covered: Covered) -> list[bytes]:
         hidden = hidden_nodes(covered[number], lists[number].geometry)
         return _pack(tree.heads[number]) + write_blocks(lists[number], tree.tools, hidden)
 
-    return in_threads(write_one, range(len(lists)), threads_for(lists[0].geometry, len(lists)))
+    return for_each_image(write_one, lists[0].geometry, len(lists))
 
 
 def read(payloads: Sequence[bytes], covered: Covered, geometry: Geometry, tools: Tools) -> Tree:
@@ -47,13 +47,14 @@ def read(payloads: Sequence[bytes], covered: Covered, geometry: Geometry, tools:
         blocks, unread = read_blocks(fields.rest(), geometry, tools, hidden)
         return head, blocks, unread
 
-    images = in_threads(read_one, range(len(payloads)), threads_for(geometry, len(payloads)))
-    return ParsedTree(tools, *zip(*images, strict=True))
+    return ParsedTree(tools, *zip(*for_each_image(read_one, geometry, len(payloads)), strict=True))
 
 
-def threads_for(geometry: Geometry, images: int) -> int:
-    """How many threads should share this many images of a ``geometry``."""
-    return torch.get_num_threads() if images > 1 and geometry.nodes >= _THREADED_NODES else 1
+def for_each_image(work: Callable[[int], Result], geometry: Geometry, count: int) -> list[Result]:
+    """``work`` on the number of each of some images of this ``geometry``, in threads where those pay."""
+    if count == 1:
+        return [work(0)]
+    return in_threads(work, range(count), torch.get_num_threads() if geometry.nodes >= _THREADED_NODES else 1)
 
 
 def _pack(head: Head) -> bytes:

@@ -108,25 +108,36 @@ def dequantize_block(
     lanes, radii = lanes_of(zeros), octave * _AREA
     reach = max(diagonal, SECONDARY_DIAGONAL) if secondary else diagonal
     side = lanes if lanes < LANES else min(1 << octave, MAX_FREQUENCIES)
+    # A lane holds a coefficient while its distance from the last diagonal is negative.
+    row_distance, sloped_step = lane_numbers_like(zeros) - (diagonal + 1), slope * step
     for u in range(lanes if lanes < LANES else min(reach // 4 * 4 + 4, side)):
-        row, length = first + item(ROW_STARTS, starts + u), zeros + (diagonal + 1 - u)
-        for v in range(0, side, lanes):
-            found = load_like(zeros, coefficients, row + v)
-            coded = where_less(lane_numbers_like(zeros) + v, length, found, 0)
-            steps = fma(load_like(zeros, tables.radii, radii + u * side + v), slope, 1) * step
+        row, distance = first + item(ROW_STARTS, starts + u), row_distance
+        for v in range(0, lanes if lanes < LANES else min(reach + 1 - u // 4 * 4, side), lanes):
+            coded = where_less(distance, 0, load_like(zeros, coefficients, row + v), 0)
+            steps = fma(load_like(zeros, tables.radii, radii + u * side + v), sloped_step, step)
             store(work, _CODED + u * side + v, coded)
             store(spectrum, u * side + v, coded * steps)
+            distance += lanes
+        row_distance += 1
     if secondary:
         count = tables.counts[as_index(octave), as_index(min(diagonal, SECONDARY_DIAGONAL))]
-        _transform_lowest(coding, count, tables, work, spectrum)
+        _transform_lowest(lanes == 4, coding, count, tables, work, spectrum)
     return reach
 
 
 @inlined
 def _transform_lowest(
-    coding: tuple[int, int, float, float], count: int, tables: Tables, work: Array, spectrum: Array
+    is_tiny: bool,
+    coding: tuple[int, int, float, float],
+    count: int,
+    tables: Tables,
+    work: Array,
+    spectrum: Array,
 ) -> None:
-    """Replace the lowest frequencies by the secondary transform of their first ``count`` coefficients."""
+    """Replace the lowest frequencies by the secondary transform of their first ``count`` coefficients.
+
+    Those of a block that ``is_tiny`` fit one vector.
+    """
     (octave, secondary, step, slope), used = coding, 0
     basis, symmetry = (secondary - 1) // SYMMETRIES, (secondary - 1) % SYMMETRIES
     upright, turned = octave * SYMMETRIES * ROOM, (octave * SYMMETRIES + symmetry) * ROOM
@@ -140,14 +151,18 @@ def _transform_lowest(
         at = (
             (min(octave, _WIDEST_OCTAVE) * BASES + basis) * ROOM + as_int(item(work, _NUMBERS + number))
         ) * ROOM
-        a, b = fma(value, load(tables.bases, at), a), fma(value, load(tables.bases, at + LANES), b)
-        c = fma(value, load(tables.bases, at + 2 * LANES), c)
-        d = fma(value, load(tables.bases, at + 3 * LANES), d)
-        e = fma(value, load(tables.bases, at + 4 * LANES), e)
+        a = fma(value, load(tables.bases, at), a)
+        if not is_tiny:
+            b = fma(value, load(tables.bases, at + LANES), b)
+            c = fma(value, load(tables.bases, at + 2 * LANES), c)
+            d = fma(value, load(tables.bases, at + 3 * LANES), d)
+            e = fma(value, load(tables.bases, at + 4 * LANES), e)
     at = 0
     for part in (a, b, c, d, e):
-        steps = fma(load(tables.input_radii, octave * ROOM + at), slope, 1) * step
+        steps = fma(load(tables.input_radii, octave * ROOM + at), slope * step, step)
         store(work, _OUTPUTS + at, part * load(tables.signs, turned + at) * steps)
+        if is_tiny:
+            break
         at += LANES
     for number in range(tables.counts[as_index(octave), SECONDARY_DIAGONAL]):
         spectrum[as_index(item(tables.places, turned + number))] = item(work, _OUTPUTS + number)

@@ -6,10 +6,10 @@ import numpy as np
 
 from torchfractal.kernels.collage import MAP
 from torchfractal.kernels.dct import add_block
-from torchfractal.kernels.dependencies import is_marked, squares_of
+from torchfractal.kernels.dependencies import is_marked, marked_within, squares_of
 from torchfractal.kernels.integer_simd import prefetch
-from torchfractal.kernels.jit import Array, Record, as_index, as_int, empty, inlined, kernel
-from torchfractal.kernels.pyramid import expand_into, lines_for
+from torchfractal.kernels.jit import Array, Record, as_index, as_int, empty, helper, inlined, kernel
+from torchfractal.kernels.pyramid import expand_into, line_length
 from torchfractal.kernels.simd import (
     LANES,
     Vector,
@@ -37,6 +37,9 @@ from torchfractal.methods.adaptive.format.kernels.residuals import dequantize_bl
 from torchfractal.methods.adaptive.format.limits import LARGEST, LUMA, MAX_FREQUENCIES
 from torchfractal.methods.adaptive.format.packing import LAST_DIAGONALS, row_starts
 
+RIM = 8  # pixels around a rectangle that the last two expansions of the means read
+
+_WHOLE_VECTORS = 2 * LANES  # pixels that one vector of means becomes
 _EVERY_LEAF = np.zeros((0, 0, 0), np.uint8)
 _LINES = MAX_FREQUENCIES * LARGEST  # floats between the two halves of an inverse DCT
 
@@ -58,11 +61,12 @@ class Part(NamedTuple):
     """What to draw of the canvas. A rectangle is a top, a left, a height and a width, in pixels."""
 
     roots: tuple[int, int, int, int]  # the rectangle that the planes hold, which is made of whole roots
-    means: tuple[int, int, int, int]  # the one within it that gets its means, which is made of 4×4 cells
+    bounds: tuple[int, int, int, int]  # the one around all that is needed, at least RIM from any cut edge
     needed: Array  # [P, h, w] the canvas's squares, of which a leaf must touch one; empty for all leaves
 
     @classmethod
     def whole(cls, source: BlockList) -> "Part":
+        """The part that is all of a list's canvas."""
         _, rows, columns, octave, _ = source.geometry
         canvas = 0, 0, rows << octave, columns << octave
         return cls(canvas, canvas, _EVERY_LEAF)
@@ -71,14 +75,22 @@ class Part(NamedTuple):
 def fixed_term(source: BlockList, tables: Tables, part: Part) -> Array:
     """The planes of a part without their fractal terms. Pixels that are not needed may hold anything."""
     geometry, (_, _, height, width) = source.geometry, part.roots
-    planes, work = empty(geometry.planes, height, width), empty(3, _LINES)
+    planes = empty(geometry.planes, height, width)
+    work = empty(3, max(_LINES, line_length(geometry.columns << geometry.octave - 1)))
     means = np.empty(first_node(geometry, geometry.depth) + height * width // 4, np.float32)
-    _draw_means(source, tables, part, means, lines_for(geometry.columns << geometry.octave - 1), planes)
-    _draw_leaves(source, tables, part, means, work, planes)
+    _fixed_term(source, tables, part, means, work, planes)
     return planes
 
 
 @kernel
+def _fixed_term(
+    source: BlockList, tables: Tables, part: Part, means: Array, work: Array, planes: Array
+) -> None:
+    _draw_means(source, tables, part, means, work, planes)
+    _draw_leaves(source, tables, part, means, work, planes)
+
+
+@helper
 def _draw_means(
     source: BlockList, tables: Tables, part: Part, means: Array, lines: Array, planes: Array
 ) -> None:
@@ -96,13 +108,10 @@ def _draw_means(
                 _add_details(source, number, tables.slopes, means)
             number += 1
 
-    tier, (top, left, height, width) = geometry.depth - 1, part.means
-    stride, halves, (_, plane_height, plane_width) = (
-        geometry.columns << tier,
-        first_node(geometry, tier + 1),
-        planes.shape,
-    )
+    tier, (_, plane_height, plane_width) = geometry.depth - 1, planes.shape
+    stride, halves = geometry.columns << tier, first_node(geometry, tier + 1)
     for plane in range(geometry.planes):
+        top, left, height, width = _with_rim(part, plane)
         to = (plane * plane_height + top - part.roots[0]) * plane_width + left - part.roots[1]
         if tier < geometry.octave:
             at, rows, columns = node_at(geometry, tier, plane, top // 4, left // 4), height // 4, width // 4
@@ -115,6 +124,18 @@ def _draw_means(
                 at = node_at(geometry, tier, plane, top + y, left)
                 for x in range(0, width, 4):
                     store(planes, to + y * plane_width + x, load_like(four_zeros(), means, at + x))
+
+
+@inlined
+def _with_rim(part: Part, plane: int) -> tuple[int, int, int, int]:
+    """The rectangle of a plane that gets its means. It is whole vectors wide, so that no store is masked."""
+    top, left, height, width = (
+        marked_within(part.needed, plane, part.bounds) if len(part.needed) else part.bounds
+    )
+    roots_top, roots_left, roots_height, roots_width = part.roots
+    top, bottom = max(top - RIM, roots_top), min(top + height + RIM, roots_top + roots_height)
+    width = min(-(-(width + 2 * RIM) // _WHOLE_VECTORS) * _WHOLE_VECTORS, roots_width)
+    return top, min(max(left - RIM, roots_left), roots_left + roots_width - width), bottom - top, width
 
 
 @inlined
@@ -140,7 +161,7 @@ def _slope(slopes: Array, block: Record) -> float:
     return item(slopes, block.plane if block.plane < len(slopes) else block.plane % len(slopes))
 
 
-@kernel
+@helper
 def _draw_leaves(
     source: BlockList, tables: Tables, part: Part, means: Array, work: Array, planes: Array
 ) -> None:
@@ -161,7 +182,7 @@ def _draw_leaves(
 def _is_needed(block: Record, part: Part) -> bool:
     if not len(part.needed):
         return True
-    size, (top, left, height, width) = as_int(block.size), part.means
+    size, (top, left, height, width) = as_int(block.size), part.bounds
     row, column = block.row * size, block.column * size
     is_near = (top - size < row) & (row < top + height) & (left - size < column) & (column < left + width)
     return is_near and is_marked(part.needed, squares_of(block.plane, row, column, size))
@@ -207,27 +228,36 @@ def _draw_leaf(
 
 def maps(source: BlockList, tables: Tables) -> Array:
     """The fractal terms, as rows of ``MAP``."""
-    table = np.empty(len(source.blocks), MAP)
-    return table[: _maps(source, tables, table)]
+    table, height = np.empty(len(source.blocks), MAP), source.geometry.rows << source.geometry.octave
+    gains = tables.gain_step, tables.max_gain  # Typing all the tables would take as long as the work.
+    return table[: _maps(source.blocks, source.values, height, gains, tables.slopes, tables.shifts, table)]
 
 
 @kernel
-def _maps(source: BlockList, tables: Tables, table: Array) -> int:
-    count, height = 0, source.geometry.rows << source.geometry.octave
-    for number in range(1, len(source.blocks)):
-        gain = item(source.values, number * BLOCK_VALUES + GAIN_VALUE)
+def _maps(
+    blocks: Array,
+    values: Array,
+    height: int,
+    gains: tuple[float, float],
+    slopes: Array,
+    shifts: Array,
+    table: Array,
+) -> int:
+    (gain_step, max_gain), count = gains, 0
+    for number in range(1, len(blocks)):
+        gain = item(values, number * BLOCK_VALUES + GAIN_VALUE)
         if not gain:
             continue
-        block, row, count = source.blocks[as_index(number)], table[as_index(count)], count + 1
-        size, shift = as_int(block.size), (block.octave * tables.shifts.shape[1] + block.domain) * 2
+        block, row, count = blocks[as_index(number)], table[as_index(count)], count + 1
+        size, shift = as_int(block.size), (block.octave * shifts.shape[1] + block.domain) * 2
         row.size, row.plane, row.across = size, block.plane, block.domain == LUMA
-        row.scale = gain * tables.gain_step * (1 + _slope(tables.slopes, block) / size)
-        row.offset, row.max_gain = 0, tables.max_gain
+        row.scale = gain * gain_step * (1 + _slope(slopes, block) / size)
+        row.offset, row.max_gain = 0, max_gain
         row.ranges[0], row.ranges[1] = block.row * size, block.column * size
-        row.domains[0] = row.ranges[0] + item(tables.shifts, shift)
-        row.domains[1] = row.ranges[1] + item(tables.shifts, shift + 1)
+        row.domains[0] = row.ranges[0] + item(shifts, shift)
+        row.domains[1] = row.ranges[1] + item(shifts, shift + 1)
         if row.across:
-            row.domains[0] -= (block.plane - source.blocks[as_index(block.luma)].plane) * height
+            row.domains[0] -= (block.plane - blocks[as_index(block.luma)].plane) * height
     return count
 
 
