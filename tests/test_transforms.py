@@ -117,6 +117,18 @@ def test_a_random_decoding_is_torchvisions_crop_of_the_image(shape, options):
         assert torch.equal(state, torch.get_rng_state())
 
 
+@pytest.mark.parametrize("sides", [(320, 427), (500, 375), (40_000, 60_000)])
+def test_a_random_decoding_draws_torchvisions_rectangles(sides):
+    """Of the largest image, many sides lie so near a half that the last bit of the ratio decides."""
+    decoder, shape = RandomResizedDecode(8), torch.empty(3, *sides, device="meta")
+    torch.manual_seed(0)
+    found = [decoder._draw(*sides) for _ in range(1500)]
+    torch.manual_seed(0)
+    crop = v2.RandomResizedCrop(8)
+    drawn = [crop.make_params([shape]) for _ in found]
+    assert found == [(one["top"], one["left"], one["height"], one["width"]) for one in drawn]
+
+
 def test_a_random_decoding_checks_its_arguments(rgb):
     assert RandomResizedDecode(8)(encode(rgb[:, :1, :1])).shape == (3, 8, 8)
     for options in (

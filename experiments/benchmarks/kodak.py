@@ -1,4 +1,4 @@
-"""The Kodak images as the benchmarks take them, and the peers' curves on them."""
+"""The images as the benchmarks take them, and the peers' curves on Kodak."""
 
 import argparse
 import hashlib
@@ -6,6 +6,7 @@ import json
 from pathlib import Path
 
 import PIL
+from PIL import Image
 from torch import Tensor
 
 from torchfractal import read_image
@@ -15,13 +16,14 @@ from torchfractal.comparison.peers import AVIF_FOR_PSNR, PEERS, Peer
 from torchfractal.comparison.sweeps import peer_curve
 from torchfractal.io.folders import list_images
 from torchfractal.io.pillow import from_pil, to_pil
+from torchfractal.io.reduction import reduced
 
 _CACHE = Path("results", "peers")
 
 
 def data_parser(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("data", type=Path, help="the folder that holds kodak/ and classic/")
+    parser.add_argument("data", type=Path, help="the folder that holds kodak/ and the other sets of images")
     return parser
 
 
@@ -29,6 +31,14 @@ def kodak_paths(data: Path) -> list[Path]:
     if not (data / "kodak").is_dir() or not (paths := list_images(data / "kodak")):
         raise SystemExit(f"there are no images in {data / 'kodak'}")
     return paths
+
+
+def reduced_photographs(folder: Path, short_side: int) -> list[Image.Image]:
+    """A folder's images in RGB and without metadata, reduced as ``--short-side`` reduces them."""
+    if not folder.is_dir() or not (paths := list_images(folder)):
+        raise SystemExit(f"there are no images in {folder}")
+    pictures = (from_pil(Image.open(path).convert("RGB"), path.name) for path in paths)
+    return [to_pil(reduced(picture, short_side, lossless=False).pixels) for picture in pictures]
 
 
 def read(path: Path, luma: bool) -> Tensor:

@@ -1,4 +1,4 @@
-"""Random crops beside JPEG, WebP and AVIF: ``python -m experiments.benchmarks.loader DATA``."""
+"""Loading training crops beside JPEG, WebP and AVIF: ``python -m experiments.benchmarks.loader DATA``."""
 
 import io
 from collections.abc import Callable, Sequence
@@ -12,103 +12,140 @@ from PIL import Image
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 from torchvision.datasets import ImageFolder
+from torchvision.io import ImageReadMode, decode_jpeg, read_file
 from torchvision.transforms import v2
 
-from experiments.benchmarks.batches import crops
-from experiments.benchmarks.kodak import data_parser, kodak_paths
+from experiments.benchmarks.kodak import data_parser, reduced_photographs
 from experiments.benchmarks.speed import Jobs, one_thread, saved
 from experiments.timing import best_times
-from torchfractal import encode, read_image
+from torchfractal import FractalCode, decode, encode
 from torchfractal.datasets import FractalFolder
-from torchfractal.transforms import FractalCompression, RandomResizedDecode
+from torchfractal.methods import Adaptive
+from torchfractal.transforms import RandomResizedDecode
 
-SIDES = 500, 333  # the usual size in ImageNet
 PEER_QUALITY = 90
-SHARE_OF_JPEG = 0.55  # of its bytes, which gives at least its features
 BATCH_SIZE = 16
+# The side and the share of the area of DINO's two large and eight small crops (Caron et al. 2021).
+DINO_CROPS = [(224, (0.4, 1.0))] * 2 + [(96, (0.05, 0.4))] * 8
 
-_OURS = ".frac"
-_DECODE, _CROP = RandomResizedDecode(224), v2.Compose([v2.RandomResizedCrop(224), v2.PILToTensor()])
+Files = dict[str, list[bytes]]
+Route = tuple[str, Callable[[bytes], object]]  # the kind of file, and what loads one
+
+_DECODE, _CROP = RandomResizedDecode(224), v2.RandomResizedCrop(224)
+_DINO_DECODES = [RandomResizedDecode(side, scale) for side, scale in DINO_CROPS]
+_DINO_CROPS = [v2.RandomResizedCrop(side, scale) for side, scale in DINO_CROPS]
 
 
-def files_of(paths: list[Path]) -> dict[str, list[bytes]]:
-    pictures = [Image.open(path).convert("RGB") for path in paths]
-    pictures = [
-        picture.resize(SIDES if picture.width > picture.height else SIDES[::-1], Image.Resampling.LANCZOS)
-        for picture in pictures
-    ]
-    files = {
-        name: [saved(picture, name, quality=PEER_QUALITY) for picture in pictures]
-        for name in ("JPEG", "WEBP")
+def files_of(pictures: list[Image.Image]) -> Files:
+    """The pictures in each format, at its usual quality."""
+    methods = {"frac": Adaptive(tune="models"), "smaller frac": Adaptive(tune="models", fast_decode=False)}
+    return {
+        "JPEG": [saved(picture, "JPEG", quality=PEER_QUALITY) for picture in pictures],
+        "WebP": [saved(picture, "WEBP", quality=PEER_QUALITY) for picture in pictures],
+        "AVIF": [saved(picture, "AVIF") for picture in pictures],
+        **{name: [code.to_bytes() for code in encode(pictures, method)] for name, method in methods.items()},
     }
-    files["AVIF"] = [saved(picture, "AVIF") for picture in pictures]
-    files[_OURS] = [
-        encode(picture, tune="models", bpp=SHARE_OF_JPEG * 8 * len(jpeg) / (SIDES[0] * SIDES[1])).to_bytes()
-        for picture, jpeg in zip(pictures, files["JPEG"], strict=True)
-    ]
-    return files
 
 
-def through_pillow(data: bytes) -> Tensor:
+def through_torchvision(data: bytes) -> Tensor:
+    return decode_jpeg(torch.frombuffer(bytearray(data), dtype=torch.uint8), ImageReadMode.RGB)
+
+
+def crop_through_pillow(data: bytes) -> Image.Image:
     return _CROP(Image.open(io.BytesIO(data)).convert("RGB"))
 
 
-def crop_all(load: Callable[[bytes], Tensor], files: list[bytes]) -> None:
+def crops_of_one_image(load: Callable[[bytes], Tensor], data: bytes) -> list[Tensor]:
+    image = load(data)
+    return [crop(image) for crop in _DINO_CROPS]
+
+
+def crops_of_one_code(data: bytes) -> list[Tensor]:
+    code = FractalCode.from_bytes(data)
+    return [decoder(code) for decoder in _DINO_DECODES]
+
+
+def central_block(data: bytes) -> Tensor:
+    code = FractalCode(data)
+    return decode(code, crop=(code.shape[1] // 2, code.shape[2] // 2, 8, 8))
+
+
+# Each work has its peer first.
+WORKS: dict[str, dict[str, Route]] = {
+    "A random crop of 224×224": {
+        "decode_jpeg and RandomResizedCrop": ("JPEG", lambda data: _CROP(through_torchvision(data))),
+        "RandomResizedDecode": ("frac", _DECODE),
+        "the same with fast_decode=False": ("smaller frac", _DECODE),
+    },
+    "The whole image": {"decode_jpeg": ("JPEG", through_torchvision), "decode": ("frac", decode)},
+    "A random crop through Pillow": {
+        name: (name, crop_through_pillow) for name in ("JPEG", "frac", "WebP", "AVIF")
+    },
+    "DINO's ten crops": {
+        "decode_jpeg and RandomResizedCrop": ("JPEG", partial(crops_of_one_image, through_torchvision)),
+        "decode and RandomResizedCrop": ("frac", partial(crops_of_one_image, decode)),
+        "RandomResizedDecode of one code": ("frac", crops_of_one_code),
+    },
+    "A small part": {"the whole image": ("frac", decode), "8×8 pixels": ("frac", central_block)},
+}
+
+
+def load_all(load: Callable[[bytes], object], files: list[bytes]) -> None:
     torch.manual_seed(0)  # so that every codec gets the same rectangles
     for data in files:
         load(data)
 
 
-def loader_of(name: str, files: list[bytes], root: Path, workers: int) -> DataLoader[Any]:
-    (root / "class").mkdir(parents=True, exist_ok=True)
+def read_jpeg(path: str) -> Tensor:
+    return decode_jpeg(read_file(path), ImageReadMode.RGB)
+
+
+def loader_of(kind: str, files: list[bytes], scratch: Path, workers: int) -> DataLoader[Any]:
+    """A loader of random crops from a folder of these JPEG or ``.frac`` files."""
+    root = scratch / kind
+    (root / "class").mkdir(parents=True)
     for number, data in enumerate(files):
-        (root / "class" / f"{number}.{name.strip('.').lower()}").write_bytes(data)
+        (root / "class" / f"{number}.{kind.lower()}").write_bytes(data)
     dataset: Dataset[Any] = (
-        FractalFolder(root, decoder=_DECODE)
-        if name == _OURS
-        else ImageFolder(root, _CROP, is_valid_file=bool)
+        FractalFolder(root, decoder=_DECODE) if kind == "frac" else ImageFolder(root, _CROP, loader=read_jpeg)
     )
     return DataLoader(dataset, BATCH_SIZE, num_workers=workers, persistent_workers=workers > 0)
 
 
-def report(title: str, seconds: dict[str, float], count: int) -> None:
+def report(title: str, jobs: Jobs, count: int, repeats: int) -> None:
+    """Print each job's time for one of its ``count`` images, and its ratio to the first job's."""
+    seconds = best_times(jobs, repeats)
+    peer = next(iter(seconds.values()))
     print(title)
     for name, taken in seconds.items():
-        ratios = ", ".join(f"{taken / seconds[peer]:.2f}× {peer}" for peer in ("WEBP", "JPEG"))
-        print(
-            f"  {name:6} {1000 * taken / count:5.2f} ms, {count / taken:4.0f} images/s; {ratios}", flush=True
-        )
+        speed = f"{1000 * taken / count:5.2f} ms, {count / taken:5.0f} images/s"
+        print(f"  {name:34} {speed}, {taken / peer:.2f}× the time", flush=True)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = data_parser(__doc__)
-    parser.add_argument("--crops", type=int, default=16, help="of each image in one run (default: 16)")
+    parser.add_argument("--short-side", type=int, default=320, help="of the images (default: 320)")
+    parser.add_argument("--epochs", type=int, default=10, help="in one run of the DataLoader (default: 10)")
     parser.add_argument("--workers", type=int, default=2, help="of the DataLoader (default: 2)")
-    parser.add_argument("--repeats", type=int, default=7, help="the best of this many runs counts")
+    parser.add_argument("--repeats", type=int, default=15, help="the best of this many runs counts")
     args = parser.parse_args(argv)
-    paths = kodak_paths(args.data)[::3]
-    files = {name: each * args.crops for name, each in files_of(paths).items()}
-    count = len(files[_OURS])
-    print(", ".join(f"{name} {sum(map(len, each)) / count / 1000:.1f} kB" for name, each in files.items()))
+    pictures = reduced_photographs(args.data / "imagenet", args.short_side)
+    files, count = files_of(pictures), len(pictures)
+    print(", ".join(f"{kind} {sum(map(len, each)) / count / 1000:.2f} kB" for kind, each in files.items()))
     with one_thread(), TemporaryDirectory() as scratch:
+        for title, routes in WORKS.items():
+            jobs: Jobs = {name: partial(load_all, load, files[kind]) for name, (kind, load) in routes.items()}
+            report(f"{title}, on one thread", jobs, count, args.repeats)
         jobs = {
-            name: partial(crop_all, _DECODE if name == _OURS else through_pillow, files[name])
-            for name in files
+            kind: partial(_exhaust, loader_of(kind, files[kind] * args.epochs, Path(scratch), args.workers))
+            for kind in ("JPEG", "frac")
         }
-        report("From bytes to a 224×224 tensor, on one thread", best_times(jobs, args.repeats), count)
-        loaders = {
-            name: loader_of(name, files[name], Path(scratch, name.strip(".")), args.workers) for name in files
-        }
-        epochs: Jobs = {name: partial(list, loader) for name, loader in loaders.items()}
-        report(f"Through a DataLoader with {args.workers} workers", best_times(epochs, args.repeats), count)
+        report(f"Random crops from a DataLoader with {args.workers} workers", jobs, count * args.epochs, args.repeats)
 
-    images = crops([read_image(path) for path in paths], len(paths), 256)
-    augmentations = {"FractalCompression": FractalCompression(50), "v2.JPEG": v2.JPEG(50)}
-    calls = {
-        name: lambda augment=augment: list(map(augment, images)) for name, augment in augmentations.items()
-    }
-    for name, seconds in best_times(calls, args.repeats).items():
-        print(f"{name} at quality 50, one image of 256×256 a call: {len(images) / seconds:.0f} images/s")
+
+def _exhaust(loader: DataLoader[Any]) -> None:
+    for _ in loader:
+        pass
 
 
 if __name__ == "__main__":

@@ -10,12 +10,14 @@ from typing import Any
 import torch
 from PIL import AvifImagePlugin, Image
 from torch import Tensor
+from torchvision.transforms import v2
 
 from experiments.benchmarks.kodak import data_parser, kodak_paths
 from experiments.timing import best_times
 from torchfractal import decode, encode, psnr, read_image
 from torchfractal.io.pillow import to_pil
 from torchfractal.methods import Adaptive
+from torchfractal.transforms import FractalCompression
 
 QUALITY, BPP = 70, 1.0
 
@@ -86,6 +88,11 @@ def encoding_near_a_rate(image: Tensor) -> Jobs:
     }
 
 
+def augmenting(image: Tensor) -> Jobs:
+    ours, theirs = FractalCompression(50), v2.JPEG(50)
+    return {"FractalCompression": lambda: ours(image), "v2.JPEG": lambda: theirs(image)}
+
+
 def middle(image: Tensor, side: int) -> Tensor:
     top, left = (max(0, length - side) // 2 for length in image.shape[1:])
     return image[:, top : top + side, left : left + side].contiguous()
@@ -112,7 +119,7 @@ def report(title: str, images: Sequence[Jobs], repeats: int) -> None:
     for name in ours:
         ratio, worst = means[name] / means[peer], max(image[name] / image[peer] for image in times)
         print(
-            f"  {name:17} {1000 * means[name]:7.2f} ms  {ratio:.2f}× {peer}, at worst {worst:.2f}×",
+            f"  {name:18} {1000 * means[name]:7.2f} ms  {ratio:.2f}× {peer}, at worst {worst:.2f}×",
             flush=True,
         )
 
@@ -132,6 +139,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         report("256×256", [decoding(image, "WEBP") for image in medium], 4 * args.repeats)
         report("64×64", [decoding(image, "AVIF", subsampling="4:4:4") for image in small], 4 * args.repeats)
         report("256×256", [fast_encoding(image) for image in medium], args.repeats)
+        report("256×256 at quality 50", [augmenting(image) for image in medium], args.repeats)
     print(f"{torch.get_num_threads()} thread(s), near {BPP:g} bpp, beside AVIF's defaults")
     report("Whole images", [encoding_near_a_rate(image) for image in whole], args.repeats)
 

@@ -25,14 +25,13 @@ def test_batches(tiny, capsys):
     assert out.count("2 of 2 equal") == 4 and out.count("target 3×") == 8
 
 
-def test_loader(tmp_path, monkeypatch, capsys):
-    (tmp_path / "kodak").mkdir()
-    write_image(photo(256, 256), tmp_path / "kodak" / "a.png")
-    monkeypatch.setattr(loader, "SIDES", (96, 64))
-    loader.main([str(tmp_path), "--crops", "1", "--repeats", "1", "--workers", "0"])
+def test_loader(tmp_path, capsys):
+    (tmp_path / "imagenet").mkdir()
+    write_image(photo(200, 256), tmp_path / "imagenet" / "a.png")
+    loader.main([str(tmp_path), "--short-side", "128", "--epochs", "1", "--repeats", "1", "--workers", "0"])
     out = capsys.readouterr().out
-    jpeg, _, _, ours = map(float, re.findall(r"([\d.]+) kB", out))
-    assert ours < 0.65 * jpeg and out.count("images/s") == 10
+    jpeg, _, _, ours, smaller = map(float, re.findall(r"([\d.]+) kB", out))
+    assert max(ours, smaller) < 0.65 * jpeg and out.count("images/s") == 16
 
 
 def test_features(tmp_path, monkeypatch, capsys):

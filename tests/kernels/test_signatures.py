@@ -50,6 +50,7 @@ def test_a_call_brings_only_what_its_task_will_need():
         return signatures.needed_with(next(name for name in signatures.names() if name.endswith(kernel)))
 
     assert needed_with(":code_tree") == signatures.names("decode")
+    assert needed_with(":read_tree") == signatures.names("load")
     assert needed_with(":_rd_costs") == signatures.names("encode")
     assert needed_with(":code_pixels") == signatures.names("exact")
     assert needed_with(":_contract") == needed_with(":_tally") == signatures.needed_with("new:kernel") == []
