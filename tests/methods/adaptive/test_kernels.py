@@ -106,6 +106,12 @@ def test_ranking_and_fitting_domains(planes, size, candidates, keep, with_residu
     )
 
 
+def in_raster_order(maps):
+    """The fields of some maps. The kernel lists them as a file does, quarter by quarter."""
+    order = ((maps.plane << 32) + (maps.ranges[:, 0] << 16) + maps.ranges[:, 1]).argsort()
+    return [maps.size, *(field[order] for field in maps[1:-1])]
+
+
 @every_mode
 @pytest.mark.parametrize("shape", [(5, 7, 1), (20, 30, 2), (130, 70, 3), (64, 200, 5)], ids=str)
 def test_synthesis_and_restoration(method, shape):
@@ -114,7 +120,7 @@ def test_synthesis_and_restoration(method, shape):
     ).tree
     assert_close(*twins(lambda: synthesis.fixed_term(tree.roots, tree.tiers, tree.tools)), atol=1e-4, rtol=0)
     assert torch.equal(*twins(lambda: restoration.leaf_classes(tree.tiers)))
-    assert_close(*twins(lambda: [maps[:-1] for maps in synthesis.fractal_terms(tree.tiers, tree.tools)]))
+    assert_close(*twins(lambda: list(map(in_raster_order, synthesis.fractal_terms(tree.tiers, tree.tools)))))
     base = synthesis.fixed_term(tree.roots, tree.tiers, tree.tools)
     assert_close(
         *twins(
