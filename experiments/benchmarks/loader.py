@@ -140,7 +140,12 @@ def main(argv: Sequence[str] | None = None) -> None:
             kind: partial(_exhaust, loader_of(kind, files[kind] * args.epochs, Path(scratch), args.workers))
             for kind in ("JPEG", "frac")
         }
-        report(f"Random crops from a DataLoader with {args.workers} workers", jobs, count * args.epochs, args.repeats)
+        report(
+            f"Random crops from a DataLoader with {args.workers} workers",
+            jobs,
+            count * args.epochs,
+            args.repeats,
+        )
 
 
 def _exhaust(loader: DataLoader[Any]) -> None:

@@ -2,8 +2,20 @@
 
 import numpy as np
 
+from torchfractal.kernels.integer_simd import bit_length
 from torchfractal.kernels.jit import Array, inlined, kernel
-from torchfractal.kernels.simd import LANES, largest, load_first
+from torchfractal.kernels.simd import (
+    LANES,
+    Vector,
+    eight_zeros,
+    four_zeros,
+    join_four,
+    join_two,
+    largest,
+    load,
+    load_first,
+    load_like,
+)
 
 
 def marked(grid: Array) -> Array:
@@ -32,3 +44,23 @@ def corner(planes: Array, blocks: Array, number: int, size: int) -> int:
     """The address of a block's top left pixel."""
     _, height, width = planes.shape
     return (blocks[number, 0] * height + blocks[number, 1] * size) * width + blocks[number, 2] * size
+
+
+@inlined
+def pixels_from(planes: Array, at: int, stride: int, size: int, first: int) -> Vector:
+    """16 pixels of the block at ``at``, counted row by row from ``first``: several rows of a small block.
+
+    Its side is a power of two, and at least 4. A stride is the distance between rows.
+    """
+    if size == 4:
+        zeros = four_zeros()
+        a, b = load_like(zeros, planes, at), load_like(zeros, planes, at + stride)
+        return join_four(
+            a, b, load_like(zeros, planes, at + 2 * stride), load_like(zeros, planes, at + 3 * stride)
+        )
+    start = at + (first >> bit_length(size) - 1) * stride + (first & size - 1)
+    if size == 8:
+        return join_two(
+            load_like(eight_zeros(), planes, start), load_like(eight_zeros(), planes, start + stride)
+        )
+    return load(planes, start)

@@ -10,7 +10,6 @@ from torchfractal.kernels.simd import (
     LANES,
     Vector,
     fma,
-    load,
     load_first,
     maximum,
     minimum,
@@ -66,7 +65,7 @@ def mix_into(
                 )
                 for left in range(0, width, LANES):
                     x = last_whole(left, width)
-                    value = fma(load_some(source, at + x, width) - before, scale, after)
+                    value = fma(load_first(source, at + x, width) - before, scale, after)
                     _put(mixed, to + x, width, value, form)
         if not together:
             continue
@@ -77,8 +76,8 @@ def mix_into(
             at, to = first * apart + y * planes.row_stride, first * area + y * width
             for left in range(0, width, LANES):
                 x = last_whole(left, width)
-                a, b = load_some(source, at + x, width), load_some(source, at + apart + x, width)
-                c = load_some(source, at + 2 * apart + x, width)
+                a, b = load_first(source, at + x, width), load_first(source, at + apart + x, width)
+                c = load_first(source, at + 2 * apart + x, width)
                 if subtract:
                     a, b, c = a - shifts[0], b - shifts[1], c - shifts[2]
                 _put(mixed, to + x, width, _weighted(a, b, c, red), form)
@@ -110,12 +109,6 @@ def last_whole(start: int, length: int) -> int:
 
 
 @inlined
-def load_some(array: Array, at: int, count: int) -> Vector:
-    """``load_first`` for a count that is the same throughout a loop, and so costs no mask if it is large."""
-    return load(array, at) if count >= LANES else load_first(array, at, count)
-
-
-@inlined
 def to_byte(levels: Vector) -> Vector:
     """Levels rounded for an array of bytes. Storing them there clamps the negative ones."""
     return rint(minimum(levels, 255))
@@ -131,7 +124,7 @@ def rounded_to_bytes(levels: Array) -> Array:
 def _round(levels: Array, pixels: Array) -> None:
     for start in range(0, levels.size, LANES):
         at = last_whole(start, levels.size)
-        store_first(pixels, at, levels.size, to_byte(load_some(levels, at, levels.size)))
+        store_first(pixels, at, levels.size, to_byte(load_first(levels, at, levels.size)))
 
 
 def interleaved(planes: Array) -> Array:

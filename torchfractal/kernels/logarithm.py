@@ -3,8 +3,9 @@
 from torchfractal.kernels.jit import inlined
 from torchfractal.kernels.simd import Vector, exponent, fma, mantissa, splat
 
-# Chebyshev interpolation of log₂(1 + t) / t from 0 to 1, highest power first. The error is below 4e-7.
-_SERIES = (-0.01207702, 0.06274843, -0.15415201, 0.25517635, -0.35309635, 0.48001246, -0.72130676, 1.44269472)
+# Chebyshev interpolation of log₂(1 + t) / t from 0 to 1, highest power first. The error is below 6e-5, which
+# is plenty for estimates of bits.
+_SERIES = (0.05866494, -0.22510303, 0.44059903, -0.71671466, 1.44260389)
 
 
 @inlined

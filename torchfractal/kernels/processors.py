@@ -45,6 +45,14 @@ def variables(processor: str) -> dict[str, str]:
     return {} if processor == NATIVE else {"NUMBA_CPU_NAME": processor, "NUMBA_CPU_FEATURES": ""}
 
 
+def has_wide_registers() -> bool:
+    """Whether this process compiles for AVX-512, whose registers hold 16 floats."""
+    name, features, has_avx = _overrides()
+    if features is None:
+        return has_avx and "avx512f" in _features()
+    return name == "x86-64-v4" or "+avx512f" in features
+
+
 def may_have_tf32() -> bool:
     """oneDNN has it only with the later versions of Intel's matrix unit."""
     return not _features() or "amx-fp16" in _features() or "amx-tf32" in _features()

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfractal.kernels.colour import CLAMPED, last_whole, load_some, mix_into, to_byte
+from torchfractal.kernels.colour import CLAMPED, last_whole, mix_into, to_byte
 from torchfractal.kernels.jit import Array, Strided, empty, inlined, kernel, zeros
 from torchfractal.kernels.simd import (
     LANES,
     fma,
     item,
     load,
+    load_first,
     splat,
     store,
     transpose,
@@ -107,10 +108,10 @@ def _filter_rows(source: Strided, origin: int, rows: Taps, top: int, lines: Arra
             a = b = c = d = splat(0)
             for tap in range(used):
                 at, weight = start + tap * source.row_stride, item(rows.weights, weights + tap)
-                a = fma(load_some(source.values, at + one, width), weight, a)
-                b = fma(load_some(source.values, at + two, width), weight, b)
-                c = fma(load_some(source.values, at + three, width), weight, c)
-                d = fma(load_some(source.values, at + four, width), weight, d)
+                a = fma(load_first(source.values, at + one, width), weight, a)
+                b = fma(load_first(source.values, at + two, width), weight, b)
+                c = fma(load_first(source.values, at + three, width), weight, c)
+                d = fma(load_first(source.values, at + four, width), weight, d)
             for place, sums in ((one, a), (two, b), (three, c), (four, d)):
                 store(lines, line * length + place, sums)
     for x in range(0, width, LANES):

@@ -21,6 +21,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from torchfractal.kernels.lowering import INT32, Value, broadcast, call, on_vectors, shuffle
 from torchfractal.kernels.numba_internals import check_bounds
+from torchfractal.kernels.processors import has_wide_registers
 
 LANES = 16
 
@@ -136,8 +137,24 @@ def _mantissa(builder: Any, value: Value) -> Value:
     return builder.bitcast(builder.or_(fraction, integers(127 << 23)), value.type)
 
 
+def _bit_pattern(builder: Any, value: Value) -> Value:
+    return builder.sitofp(builder.bitcast(value, _integers(value.type.count)), value.type)
+
+
+def _joined(builder: Any, *parts: Value) -> Value:
+    """Vectors of one width, end to end."""
+    if len(parts) == 1:
+        return parts[0]
+    low, high = _joined(builder, *parts[: len(parts) // 2]), _joined(builder, *parts[len(parts) // 2 :])
+    return shuffle(builder, low, high, range(2 * low.type.count))
+
+
+def _zeros_of(lanes: int) -> Any:
+    return _VectorType(lanes)(), lambda *_: _floats(lanes)(None)
+
+
 def _zeros(lanes: int) -> Any:
-    return intrinsic(lambda _: (_VectorType(lanes)(), lambda *_: _floats(lanes)(None)))
+    return intrinsic(lambda _: _zeros_of(lanes))
 
 
 def _counting(kind: Any) -> Value:
@@ -151,6 +168,7 @@ floor, rint = _llvm("floor", 1), _llvm("rint", 1)
 maximum, minimum = _function(2, _larger), _function(2, _smaller)
 where_less = _function(4, _where_less)  # c where a < b, else d
 exponent, mantissa = _function(1, _exponent), _function(1, _mantissa)  # of positive floats; from 1 to 2
+bit_pattern = _function(1, _bit_pattern)  # each float's bits, read as an integer
 total, largest, smallest = _reduction(ir.IRBuilder.fadd), _reduction(_larger), _reduction(_smaller)
 evens, odds = _permutation(lambda n: range(0, 2 * n, 2)), _permutation(lambda n: range(1, 2 * n, 2))
 zip_low, zip_high = _permutation(lambda n: _interleaved(n)[:n]), _permutation(lambda n: _interleaved(n)[n:])
@@ -158,6 +176,9 @@ delayed = _permutation(lambda n: [n, *range(n - 1)])  # the first lane of b, the
 lane_numbers = intrinsic(lambda _: (_VECTOR(), lambda *_: _counting(_floats(LANES))))
 
 four_zeros, eight_zeros, sixteen_zeros = _zeros(4), _zeros(8), _zeros(LANES)
+# For a loop that is short of registers. It must only work lane by lane, so that the width changes no result.
+register_zeros = intrinsic(lambda _: _zeros_of(LANES if has_wide_registers() else 8))
+join_two, join_four = _function(2, _joined, _VECTOR), _function(4, _joined, _VECTOR)  # into 16 lanes
 lanes_of = _function(1, lambda _, value: ir.IntType(64)(value.type.count), types.int64)  # a constant
 lane_numbers_like = _function(1, lambda _, value: _counting(value.type))
 
@@ -182,15 +203,27 @@ class _Memory:
 
     def read(self) -> Value:
         builder = self.builder
-        if isinstance(self.count, ir.Constant):
-            value = builder.load(self.pointer, align=1)
-        else:
-            alignment, zeros = INT32(1), self.lanes(None)
-            arguments = self.pointer, alignment, self._mask(), zeros
-            value = call(builder, self._masked("load"), self.lanes, *arguments)
+        value = (
+            builder.load(self.pointer, align=1) if isinstance(self.count, ir.Constant) else self._read_some()
+        )
         if self.dtype == types.float32:
             return value
         return (builder.sitofp if self.dtype.signed else builder.uitofp)(value, _floats(self.lanes.count))
+
+    def _read_some(self) -> Value:
+        """Arm loads under a mask lane by lane, so a whole vector takes none."""
+        builder = self.builder
+        with builder.if_else(self._is_whole(), likely=True) as (whole, part):
+            with whole:
+                all_lanes = builder.load(self.pointer, align=1), builder.block
+            with part:
+                alignment, zeros = INT32(1), self.lanes(None)
+                arguments = self.pointer, alignment, self._mask(), zeros
+                some_lanes = call(builder, self._masked("load"), self.lanes, *arguments), builder.block
+        value = builder.phi(self.lanes)
+        value.add_incoming(*all_lanes)
+        value.add_incoming(*some_lanes)
+        return value
 
     def write(self, value: Value) -> None:
         builder = self.builder
@@ -287,14 +320,6 @@ def store_first(_: Any, array: Any, at: Any, count: Any, vector: Any) -> Any:
     return types.void(array, types.intp, types.intp, _VECTOR), lower
 
 
-def _joined(builder: Any, parts: list[Value]) -> Value:
-    """Vectors of one width, end to end."""
-    if len(parts) == 1:
-        return parts[0]
-    low, high = _joined(builder, parts[: len(parts) // 2]), _joined(builder, parts[len(parts) // 2 :])
-    return shuffle(builder, low, high, range(2 * low.type.count))
-
-
 @_intrinsic
 def transpose(_: Any, source: Any, at: Any, stride: Any, target: Any, to: Any, target_stride: Any) -> Any:
     """Copy a 16×16 tile with rows and columns exchanged. A stride is the distance between rows.
@@ -318,7 +343,7 @@ def transpose(_: Any, source: Any, at: Any, stride: Any, target: Any, to: Any, t
             pieces = [
                 builder.load(memory(source, values[:3], row, left, side), align=1) for row in range(LANES)
             ]
-            rows = [_joined(builder, pieces[row::side]) for row in range(side)]
+            rows = [_joined(builder, *pieces[row::side]) for row in range(side)]
             for _ in range(side.bit_length() - 1):  # So many perfect shuffles make a transposition.
                 pairs = zip(rows[: side // 2], rows[side // 2 :], strict=True)
                 rows = [shuffle(builder, *pair, half) for pair in pairs for half in halves]

@@ -21,6 +21,8 @@ MARGIN = 56  # no domain lies further than this outside its range
 # Secondary transforms are compared by an estimate of their bits. Each coefficient is either dropped, or costs
 # about this much more than the logarithm of its energy. Later ones lengthen the residual, so count for more.
 SIGNIFICANCE_BITS, LATENESS, SECONDARY_BIT = 4.0, 0.5, 0.12
+# That logarithm is a float's bits read as an integer: exact at powers of two, and linear between them.
+OCTAVES_PER_PATTERN, EXPONENT_BIAS = 2.0**-23, 127
 
 BEYOND = 0.7  # the frequency at which the error beyond a large block's coded ones is weighted
 

@@ -21,7 +21,8 @@ from torchfractal.methods.adaptive.encoder.constants import (
     STICKINESS,
 )
 from torchfractal.methods.adaptive.encoder.kernels import residual as kernels
-from torchfractal.methods.adaptive.encoder.secondary import best_secondary
+from torchfractal.methods.adaptive.encoder.kernels.secondary import Secondaries
+from torchfractal.methods.adaptive.encoder.secondary import best_secondary, by_parity
 from torchfractal.methods.adaptive.encoder.tunes import Tradeoff
 from torchfractal.methods.adaptive.format import residuals
 from torchfractal.methods.adaptive.format.limits import LAST_DIAGONAL
@@ -122,7 +123,7 @@ def _chunks(count: int, costs: Costs, device: torch.device) -> list[slice]:
 
 def _tables(costs: Costs) -> kernels.Tables:
     size, side = costs.size, frequencies(costs.size)
-    bits = array_of(costs.lasts), array_of(costs.secondaries)
+    bits = array_of(costs.lasts), Secondaries(array_of(costs.secondaries), *by_parity(size))
     return size, basis(size, side), _last_diagonals(side), *bits, residuals.tables(), *costs.tradeoff
 
 

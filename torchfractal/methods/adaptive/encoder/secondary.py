@@ -1,11 +1,19 @@
 """Choosing a residual's secondary transform."""
 
+import functools
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchfractal.kernels.jit import Array
-from torchfractal.methods.adaptive.encoder.constants import LATENESS, SECONDARY_BIT, SIGNIFICANCE_BITS
+from torchfractal.methods.adaptive.encoder.constants import (
+    EXPONENT_BIAS,
+    LATENESS,
+    OCTAVES_PER_PATTERN,
+    SECONDARY_BIT,
+    SIGNIFICANCE_BITS,
+)
 from torchfractal.methods.adaptive.format import residuals
 from torchfractal.methods.adaptive.format.limits import SYMMETRIES
 from torchfractal.ops.constants import constant
@@ -22,6 +30,13 @@ def best_secondary(spectra: Tensor, size: int, bits: Tensor) -> Tensor:
     return torch.cat([_best(some, size, bits) for some in pieces])
 
 
+@functools.cache
+def by_parity(size: int) -> tuple[Array, Array]:
+    """For the kernel: the inputs of a transform in order of their parities, and the bounds of each class."""
+    parities = np.array([v % 2 + 2 * (u % 2) for u, v in residuals.lowest_frequencies(size)])
+    return parities.argsort(kind="stable"), np.searchsorted(np.sort(parities), range(5))
+
+
 def _best(spectra: Tensor, size: int, bits: Tensor) -> Tensor:
     device = spectra.device
     inputs = spectra.flatten(1)[:, residuals.places(size, device)] * residuals.signs(size, device)
@@ -33,7 +48,8 @@ def _best(spectra: Tensor, size: int, bits: Tensor) -> Tensor:
 
 def estimated_bits(coefficients: Tensor) -> Tensor:
     energy = coefficients.square()
-    return torch.minimum(energy / SECONDARY_BIT, (energy + 1).log2_().add_(SIGNIFICANCE_BITS))
+    octaves = (energy + 1).view(torch.int32) * OCTAVES_PER_PATTERN
+    return torch.minimum(energy / SECONDARY_BIT, octaves.add_(SIGNIFICANCE_BITS - EXPONENT_BIAS))
 
 
 @constant

@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfractal.kernels.blocks import corner
+from torchfractal.kernels.blocks import corner, pixels_from
 from torchfractal.kernels.collage import centre, limited_factor
-from torchfractal.kernels.jit import Array, empty, helper, inlined, kernel, zeros
+from torchfractal.kernels.jit import Array, as_index, empty, helper, inlined, kernel, zeros
 from torchfractal.kernels.logarithm import log2
 from torchfractal.kernels.simd import (
     LANES,
     Vector,
     absolute,
     evens,
-    floor,
     fma,
+    item,
     lane_numbers,
     largest,
     load,
@@ -27,7 +27,6 @@ from torchfractal.kernels.simd import (
     splat,
     sqrt,
     store,
-    store_first,
     total,
     where_less,
 )
@@ -66,7 +65,7 @@ def rank(
     size, best = search.planes.shape[2] // search.means.shape[2], np.empty((len(blocks), keep), np.int64)
 
     def work(some: slice) -> None:
-        room = empty(size * size), zeros(size * size + LANES), zeros(_COST + 1, len(search.shifts))
+        room = empty(size * size), empty(size * size), zeros(_COST + 1, len(search.shifts))
         _rank(search, blocks[some], costs, *visible, residual, *room, best[some])
 
     in_slices(work, len(blocks), _THREADED_PIXELS // (costs.shape[1] * size), threads)
@@ -90,14 +89,12 @@ def _rank(
     candidates, pool = costs.shape[1], sums.shape[1]
     stride = 2 if size > FULLY_COMPARED else 1
     side = size // stride
-    row_lanes = max(side, 8)  # that a row of samples takes in a vector
-    used = where_less(lane_numbers() - row_lanes * floor(lane_numbers() / row_lanes), side, 1, 0)
     for number in range(len(blocks)):
         energy, sample_sum = _centred_range(search, blocks, number, size, target), 0.0
         for y in range(side):
             for x in range(side):
-                samples[y * row_lanes + x] = target[(y * size + x) * stride]
-                sample_sum += samples[y * row_lanes + x]
+                value = item(target, (y * size + x) * stride)
+                samples[as_index(y * side + x)], sample_sum = value, sample_sum + value
         origin = _origin(search, blocks, number, size)
         for candidate in range(candidates):
             down, across = search.shifts[candidate, 0], search.shifts[candidate, 1]
@@ -105,13 +102,12 @@ def _rank(
             inside = (top >= 0) & (left >= 0) & (top <= height - 2 * size) & (left <= width - 2 * size)
             at = origin + down * search.contracted.shape[2] + across
             # Lowered by one of its own pixels, so that the sums stay small and a flat domain gives zeros.
-            pivot = splat(search.contracted.flat[at])
+            pivot = splat(item(search.contracted, at))
             linear = square = product = splat(0)
-            for start in range(0, side * row_lanes, LANES):
-                value = (_sampled(search.contracted, at, size) - pivot) * used
-                linear, square = linear + value, fma(value, value, square)
-                product = fma(value, load(samples, start), product)
-                at += (2 if row_lanes == 8 else 1) * 2 * stride * search.contracted.shape[2]
+            for first in range(0, side * side, LANES):
+                pixels = _sampled(search.contracted, at, size, first) - pivot
+                linear, square = linear + pixels, fma(pixels, pixels, square)
+                product = fma(pixels, load(samples, first), product)
             sums[_LINEAR, candidate] = total(linear)
             sums[_SQUARE, candidate] = total(square)
             sums[_PRODUCT, candidate] = total(product)
@@ -136,16 +132,20 @@ def _rank(
 
 
 @inlined
-def _sampled(contracted: Array, at: int, size: int) -> Vector:
-    """16 of the pixels that are compared: a row of the largest domains, and two rows of the others."""
+def _domain_pixels(contracted: Array, at: int, stride: int, size: int, first: int) -> Vector:
+    """``pixels_from`` for a block that is every other pixel of each row."""
+    low = pixels_from(contracted, at, stride, 2 * size, 2 * first)
+    return evens(low, pixels_from(contracted, at, stride, 2 * size, 2 * first + LANES))
+
+
+@inlined
+def _sampled(contracted: Array, at: int, size: int, first: int) -> Vector:
+    """16 of a domain's pixels that are compared: all of a small one's, and a quarter of a large one's."""
     width = contracted.shape[2]
     if size <= FULLY_COMPARED:
-        return evens(load(contracted, at), load(contracted, at + 2 * width))
-    second = at + (4 * width if size == 16 else 2 * LANES)
-    return evens(
-        evens(load(contracted, at), load(contracted, at + LANES)),
-        evens(load(contracted, second), load(contracted, second + LANES)),
-    )
+        return _domain_pixels(contracted, at, 2 * width, size, first)
+    low = _domain_pixels(contracted, at, 4 * width, size, 2 * first)
+    return evens(low, _domain_pixels(contracted, at, 4 * width, size, 2 * first + LANES))
 
 
 @inlined
@@ -171,12 +171,10 @@ def _centred_range(search: Search, blocks: Array, number: int, size: int, target
     """Copy a block without its mean to ``target``, and return its energy."""
     at, width, energy = corner(search.planes, blocks, number, size), search.planes.shape[2], splat(0)
     mean = splat(search.means[blocks[number, 0], blocks[number, 1], blocks[number, 2]])
-    for y in range(size):
-        for x in range(0, size, LANES):
-            value = load_first(search.planes, at + y * width + x, size - x) - mean
-            value = where_less(lane_numbers(), size, value, 0)
-            store_first(target, y * size + x, size - x, value)
-            energy = fma(value, value, energy)
+    for first in range(0, size * size, LANES):
+        value = pixels_from(search.planes, at, width, size, first) - mean
+        store(target, first, value)
+        energy = fma(value, value, energy)
     return total(energy)
 
 
@@ -231,13 +229,11 @@ def _read_domain(search: Search, blocks: Array, number: int, domain: int, size: 
     else:
         down, across = search.shifts[domain, 0], search.shifts[domain, 1]
         start = _origin(search, blocks, number, size) + down * source.shape[2] + across
-    for y in range(size):
-        for x in range(0, size, LANES):
-            if domain == LUMA:
-                value = load_first(search.reference, start + y * width + x, size - x)
-            else:
-                at, count = start + 2 * (y * source.shape[2] + x), 2 * (size - x) - 1
-                value = evens(load_first(source, at, count), load_first(source, at + LANES, count - LANES))
-            store_first(pixels, y * size + x, size - x, value)
-            sums += value
+    for first in range(0, size * size, LANES):
+        if domain == LUMA:
+            value = pixels_from(search.reference, start, width, size, first)
+        else:
+            value = _domain_pixels(source, start, 2 * source.shape[2], size, first)
+        store(pixels, first, value)
+        sums += value
     return total(sums)

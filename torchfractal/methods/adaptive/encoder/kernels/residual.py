@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfractal.kernels.blocks import corner
+from torchfractal.kernels.blocks import corner, pixels_from
 from torchfractal.kernels.dct import dct_in_lanes
 from torchfractal.kernels.jit import Array, empty, helper, inlined, kernel, zeros
 from torchfractal.kernels.logarithm import log2
@@ -22,7 +22,6 @@ from torchfractal.kernels.simd import (
     fma,
     largest,
     load,
-    load_first,
     maximum,
     minimum,
     rint,
@@ -41,16 +40,16 @@ from torchfractal.methods.adaptive.encoder.constants import (
     QUIET,
     STICKINESS,
 )
-from torchfractal.methods.adaptive.encoder.kernels.secondary import try_secondaries
+from torchfractal.methods.adaptive.encoder.kernels.secondary import WORK, Secondaries, try_secondaries
 from torchfractal.methods.adaptive.format.kernels import residuals
-from torchfractal.methods.adaptive.format.kernels.residuals import ROOM
 
 _BORDER = 2  # of zeros around ``rounded`` and ``pulls``, so that every coefficient has five neighbours
 _THREADED_PIXELS = 1 << 16
+_SHORT_RUN = 10  # bits; up to here a geometric code is the shorter one
 _LN_2 = math.log(2)
 
 # The first fields of ``Lanes``.
-Tables = tuple[int, Array, Array, Array, Array, residuals.Tables, float, float]
+Tables = tuple[int, Array, Array, Array, Secondaries, residuals.Tables, float, float]
 
 
 class Lanes(NamedTuple):
@@ -60,7 +59,7 @@ class Lanes(NamedTuple):
     basis: Array
     last_diagonals: Array  # those that such a block can have
     last_bits: Array  # and what each costs
-    secondary_bits: Array
+    secondaries: Secondaries
     transforms: residuals.Tables
     bit: float
     rounding: float
@@ -70,7 +69,7 @@ class Lanes(NamedTuple):
     spectra: Array  # [k², 16]
     rounded: Array  # [(k + 4)², 16] magnitudes
     pulls: Array  # [(k + 4)², 16] the bits that each would gain if a neighbour before it grew
-    lowest: Array  # [4, ROOM, 16] for ``try_secondaries``
+    lowest: Array  # [WORK, 16] for ``try_secondaries``
     steps: Array  # [16]
     slopes: Array  # [16]
     energies: Array  # [16] and then costs
@@ -80,7 +79,7 @@ class Lanes(NamedTuple):
     def of(cls, tables: Tables) -> "Lanes":
         size, keep = tables[0], len(tables[1])
         bordered = (keep + 2 * _BORDER) ** 2
-        lengths = size * size, size * (keep + 2) + LANES, keep * keep, bordered, bordered, 4 * ROOM, 1, 1, 1
+        lengths = size * size, size * (keep + 2) + LANES, keep * keep, bordered, bordered, WORK, 1, 1, 1
         memory, ends = zeros(sum(lengths) * LANES), [0, *accumulate(length * LANES for length in lengths)]
         parts = (memory[start:stop] for start, stop in pairwise(ends))
         lanes = cls(*tables, size.bit_length() - 1, *parts, np.zeros(LANES, np.int64))  # type: ignore[call-arg]
@@ -120,7 +119,10 @@ def _rd_costs(
         if filled == LANES or (filled and number == stop - 1):
             dct_in_lanes(lanes.pixels, size, len(lanes.basis), lanes.basis, lanes.work, lanes.spectra)
             left = _weigh(lanes, weights, filled) if len(weights) else load(lanes.energies, 0)
-            store(lanes.energies, 0, left + _choose(lanes, False)[0])
+            if largest(left) < (1 - lanes.rounding) ** 2:  # Under any transform, all would round to zero.
+                store(lanes.energies, 0, left + lanes.bit * lanes.last_bits[0])
+            else:
+                store(lanes.energies, 0, left + _choose(lanes, False)[0])
             for lane in range(filled):
                 costs[lanes.numbers[lane]] = lanes.energies[lane]
             filled = 0
@@ -222,12 +224,12 @@ def _weigh(lanes: Lanes, weights: Array, filled: int) -> Vector:
 @helper
 def _choose(lanes: Lanes, keep_result: bool) -> tuple[Vector, Vector, Vector, Vector, Vector]:
     """``_best_last``, then the secondary transform and its bits. The spectra can be left as it makes them."""
-    if not len(lanes.secondary_bits):
+    if not len(lanes.secondaries.bits):
         change, last, diagonal = _best_last(lanes, _round(lanes), splat(0))
         return change, last, diagonal, splat(0), splat(0)
-    plain, plain_last, plain_diagonal = _best_last(lanes, _round(lanes), splat(lanes.secondary_bits[0]))
+    plain, plain_last, plain_diagonal = _best_last(lanes, _round(lanes), splat(lanes.secondaries.bits[0]))
     secondary, bits = try_secondaries(
-        lanes.spectra, lanes.transforms, lanes.octave, lanes.secondary_bits, lanes.lowest
+        lanes.spectra, lanes.transforms, lanes.octave, lanes.secondaries, lanes.lowest
     )
     change, last, diagonal = _best_last(lanes, _round(lanes), bits)
     for number in range(lanes.transforms.counts[lanes.octave, -1] if keep_result else 0):
@@ -239,7 +241,7 @@ def _choose(lanes: Lanes, keep_result: bool) -> tuple[Vector, Vector, Vector, Ve
         where_less(change, plain, last, plain_last),
         where_less(change, plain, diagonal, plain_diagonal),
         where_less(change, plain, secondary, 0),
-        where_less(change, plain, bits, lanes.secondary_bits[0]),
+        where_less(change, plain, bits, lanes.secondaries.bits[0]),
     )
 
 
@@ -247,13 +249,12 @@ def _choose(lanes: Lanes, keep_result: bool) -> tuple[Vector, Vector, Vector, Ve
 def _gather(planes: Array, prediction: Array, at: int, size: int, pixels: Array, lane: int) -> float:
     """Put what the prediction lacks of the block at ``at`` in a row of ``pixels``, and return its energy."""
     width, energy = planes.shape[2], splat(0)
-    for y in range(size):
-        for x in range(0, size, LANES):
-            value = load_first(planes, at + y * width + x, size - x)
-            if prediction.size:
-                value -= load_first(prediction, at + y * width + x, size - x)
-            store_first(pixels, (lane * size + y) * size + x, size - x, value)
-            energy = fma(value, value, energy)
+    for first in range(0, size * size, LANES):
+        value = pixels_from(planes, at, width, size, first)
+        if prediction.size:
+            value -= pixels_from(prediction, at, width, size, first)
+        store(pixels, lane * size * size + first, value)
+        energy = fma(value, value, energy)
     return total(energy)
 
 
@@ -316,7 +317,9 @@ def _best_last(lanes: Lanes, busy: int, secondary_bits: Vector) -> tuple[Vector,
                 mean, value = _expected(rounded, keep, u, v), load(rounded, _place(keep, u, v))
                 stop = log2(mean + 1)
                 run = (stop - log2(mean)) * value
-                bits = minimum(run, log2(run + 1) * 3) + stop + minimum(value, 1)
+                if largest(run) > _SHORT_RUN:
+                    run = minimum(run, log2(run + 1) * 3)
+                bits = run + stop + minimum(value, 1)
                 magnitude = absolute(load(spectra, (u * keep + v) * LANES))
                 change += _on_grid(fma(value, fma(magnitude, -2, value), bits * lanes.bit))
         cost = fma(lanes.last_bits[index], lanes.bit, change * (1 / 256))

@@ -16,23 +16,25 @@ from torchfractal.kernels.simd import (
     absolute,
     evens,
     fma,
-    lane_numbers,
+    lanes_of,
     load,
     load_first,
+    load_like,
     maximum,
     minimum,
     odds,
+    register_zeros,
     splat,
     store,
     store_first,
     transpose,
-    where_less,
     zip_high,
     zip_low,
 )
 from torchfractal.kernels.threads import in_slices
 
-_GROUP, _SPAN = 4, 2 * LANES  # channels and cells that are summed together, which fills the registers
+_GROUP = 4  # channels that are summed together, each for two registers of cells
+_SPAN = 2 * LANES  # the most cells that those hold
 _CELL_CHANNELS = 6
 _THREADED_CELLS = 1 << 14
 
@@ -168,12 +170,17 @@ def _convolve(
     record, to = network.layers[layer], _line(layer + 1, row, length)
     inputs, low, high, gate = _line(layer, row, length), record.low, record.high, record.gate
     added = _line(layer - 1, row, length) if record.skip else to if record.embedding else 0
-    for x in range(0, columns, _SPAN):
+    zeros = register_zeros()
+    lanes = lanes_of(zeros)
+    for x in range(0, columns, 2 * lanes):
         for first in range(0, record.outputs, _GROUP):
             weights = network.weights[layer, first // _GROUP]
-            a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat(0)
+            a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = zeros
             for tap in range(count):
-                left, right = load(lines, taps[tap] + x), load(lines, taps[tap] + x + LANES)
+                left, right = (
+                    load_like(zeros, lines, taps[tap] + x),
+                    load_like(zeros, lines, taps[tap] + x + lanes),
+                )
                 if gate:
                     left, right = absolute(left), absolute(right)
                 a0, a1 = fma(weights[tap, 0], left, a0), fma(weights[tap, 0], right, a1)
@@ -182,13 +189,15 @@ def _convolve(
                 d0, d1 = fma(weights[tap, 3], left, d0), fma(weights[tap, 3], right, d1)
             sums = a0, a1, b0, b1, c0, c1, d0, d1
             for number in range(2 * _GROUP):
-                channel, start = first + number // 2, x + number % 2 * LANES
-                at = channel * length + start
-                bias = load(lines, added + at) if added else splat(network.biases[layer, channel])
+                channel = first + number // 2
+                at = channel * length + x + number % 2 * lanes
+                bias = (
+                    load_like(zeros, lines, added + at) if added else zeros + network.biases[layer, channel]
+                )
                 value = minimum(maximum(sums[number] + bias, low), high)
-                if gate:
-                    value *= load(lines, inputs + at)
-                store(lines, to + at, where_less(lane_numbers(), columns - start, value, 0))
+                store(lines, to + at, value * load_like(zeros, lines, inputs + at) if gate else value)
+    for channel in range(record.outputs):  # Beyond the picture, features are zero.
+        lines[to + channel * length + columns] = 0
 
 
 @helper
