@@ -16,7 +16,6 @@ from torchfractal.images.picture import Shape
 from torchfractal.maps.relaxation import with_gradient
 from torchfractal.maps.system import MapSystem
 from torchfractal.methods.adaptive.encoder import exact_cells, forecast, rate_control
-from torchfractal.methods.adaptive.encoder.efforts import EFFORTS
 from torchfractal.methods.adaptive.encoder.encoder import Encoder
 from torchfractal.methods.adaptive.encoder.quality import finest_step, quality_step
 from torchfractal.methods.adaptive.encoder.tunes import TUNES
@@ -75,7 +74,8 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
         self, images: Tensor, spans: Sequence[Spans], *, trials: bool = False, exact: bool = True
     ) -> Encoder:
         """``choose`` for any step; with ``trials``, for several that share one search."""
-        effort, tune = EFFORTS[self.effort], TUNES[self.tune]
+        tune = TUNES[self.tune]
+        effort = tune.efforts[self.effort]
         secondary, large_filter = self.residual and effort.bases > 0, effort.large_filter and not tune.weights
         tools = Tools(
             images.shape[1],

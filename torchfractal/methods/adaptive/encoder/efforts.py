@@ -29,3 +29,14 @@ EFFORTS = {
     8: Effort(2, MAP_SIZES, 128, 3, 1, 3, True, 8, 8, large_filter=True),
     9: Effort(2, MAP_SIZES, 128, 6, 3, 4, True, 8, 8, large_filter=True),
 }
+
+# Steps that are fine against the picture's detail leave it near the original, so drafts and refinements gain
+# nothing. And where maps are charged for their time to decode, hardly any of 4×4 is worth it.
+_LARGER_MAPS = MAP_SIZES[:-1]
+MODELS_EFFORTS = EFFORTS | {
+    2: Effort(0, _LARGER_MAPS, 12, 1, 0, 2, False, 0, 0),
+    3: Effort(0, _LARGER_MAPS, 12, 1, 0, 2, False, 2, 0),
+    4: Effort(0, _LARGER_MAPS, 24, 1, 0, 2, False, 8, 0),
+    5: Effort(0, _LARGER_MAPS, 32, 1, 0, 2, False, 8, 1),
+    6: Effort(0, MAP_SIZES, 48, 2, 0, 2, False, 8, 4),
+}

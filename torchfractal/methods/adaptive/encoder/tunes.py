@@ -1,7 +1,9 @@
 """What each ``tune`` keeps: how errors are weighed, and how they are traded for bits."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
+from torchfractal.methods.adaptive.encoder.efforts import EFFORTS, MODELS_EFFORTS, Effort
 from torchfractal.methods.adaptive.format.tools import GAIN_UNIT, WEIGHT_UNIT, Weights
 
 
@@ -17,7 +19,8 @@ class DecodingTime(NamedTuple):
 
     coefficient: float = 0
     split: float = 0
-    map: float = 0
+    map: float = 0  # from the pool
+    secondary: float = 0
 
 
 class Masking(NamedTuple):
@@ -38,6 +41,7 @@ class Tune(NamedTuple):
     masking: Masking | None = None
     filtered: bool = True  # whether files use the restoration filter
     decoding_time: DecodingTime = DecodingTime()
+    efforts: Mapping[int, Effort] = EFFORTS
 
 
 def _weights(luma_slope: float, chroma_slope: float, chroma_gain: float) -> Weights:
@@ -56,13 +60,14 @@ TUNES = {
     # Near the peak of a quadratic fitted to random settings, scored by the features of ResNet-18 and DINOv2-S
     # on the fitting images of objects. Networks mind faint texture and coarse colour, and not block edges, so
     # λ is small and the filter is off. The step gives the default quality the features of JPEG at 90.
-    # Counting the time to decode costs 1% in size, and saves a seventh of a random crop's time.
+    # Counting the time to decode costs under 2% in size, and saves about a quarter of that time.
     "models": Tune(
         Tradeoff(0.05, 0.44),
         0.67,
         _weights(3, 14, 0.55),
         Masking(0.27, 0.05, 0.08, 7, 0.33),
         filtered=False,
-        decoding_time=DecodingTime(0.1, 6, 6),
+        decoding_time=DecodingTime(coefficient=0.1, split=12, map=20, secondary=5),
+        efforts=MODELS_EFFORTS,
     ),
 }

@@ -13,9 +13,11 @@ from torchfractal.kernels.channels import plane_groups
 from torchfractal.kernels.jit import Array, empty, helper, inlined, kernel, zeros
 from torchfractal.kernels.simd import (
     LANES,
+    Vector,
     absolute,
     evens,
     fma,
+    item,
     lanes_of,
     load,
     load_first,
@@ -175,19 +177,10 @@ def _convolve(
     for x in range(0, columns, 2 * lanes):
         for first in range(0, record.outputs, _GROUP):
             weights = network.weights[layer, first // _GROUP]
-            a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = zeros
-            for tap in range(count):
-                left, right = (
-                    load_like(zeros, lines, taps[tap] + x),
-                    load_like(zeros, lines, taps[tap] + x + lanes),
-                )
-                if gate:
-                    left, right = absolute(left), absolute(right)
-                a0, a1 = fma(weights[tap, 0], left, a0), fma(weights[tap, 0], right, a1)
-                b0, b1 = fma(weights[tap, 1], left, b0), fma(weights[tap, 1], right, b1)
-                c0, c1 = fma(weights[tap, 2], left, c0), fma(weights[tap, 2], right, c1)
-                d0, d1 = fma(weights[tap, 3], left, d0), fma(weights[tap, 3], right, d1)
-            sums = a0, a1, b0, b1, c0, c1, d0, d1
+            if gate:  # Each call is compiled for its own case.
+                sums = _sums(lines, taps, count, weights, x, True)
+            else:
+                sums = _sums(lines, taps, count, weights, x, False)
             for number in range(2 * _GROUP):
                 channel = first + number // 2
                 at = channel * length + x + number % 2 * lanes
@@ -198,6 +191,24 @@ def _convolve(
                 store(lines, to + at, value * load_like(zeros, lines, inputs + at) if gate else value)
     for channel in range(record.outputs):  # Beyond the picture, features are zero.
         lines[to + channel * length + columns] = 0
+
+
+@inlined
+def _sums(
+    lines: Array, taps: Array, count: int, weights: Array, x: int, of_magnitudes: bool
+) -> tuple[Vector, ...]:
+    """Two registers of cells from ``x`` on, for each of a group of outputs."""
+    a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = zeros = register_zeros()
+    for tap in range(count):
+        at = item(taps, tap) + x
+        left, right = load_like(zeros, lines, at), load_like(zeros, lines, at + lanes_of(zeros))
+        if of_magnitudes:
+            left, right = absolute(left), absolute(right)
+        a, b = item(weights, _GROUP * tap), item(weights, _GROUP * tap + 1)
+        c, d = item(weights, _GROUP * tap + 2), item(weights, _GROUP * tap + 3)
+        a0, a1, b0, b1 = fma(a, left, a0), fma(a, right, a1), fma(b, left, b0), fma(b, right, b1)
+        c0, c1, d0, d1 = fma(c, left, c0), fma(c, right, c1), fma(d, left, d0), fma(d, right, d1)
+    return a0, a1, b0, b1, c0, c1, d0, d1
 
 
 @helper
