@@ -45,6 +45,10 @@ def encoding() -> None:
     decode(encode(_photograph()).to_bytes())
 
 
+def converting() -> None:
+    encode(decode(GOLDEN / "v4/static-models.frac"), tune="models")
+
+
 def exact_coding() -> None:
     pixels = torch.arange(3 * 32 * 32).square().remainder(251).to(torch.uint8).view(3, 32, 32)
     decode(encode(pixels, lossless=True).to_bytes())
@@ -55,13 +59,20 @@ def other_uses() -> None:
     decode(encode(image, tune="models"), size=(12, 12), dtype=torch.float32)
     with without_kernels():
         decode(GOLDEN / "v4/static-models.frac")
+    decode(GOLDEN / "v4/runs-mask.frac")
     Image.open(GOLDEN / "v4/static-models.frac").load()
     decode(encode(image, bpp=1), crop=(8, 8, 16, 16), size=(12, 12))
     decode(encode(image[:, :32, :32], methods.BY_NAME["texture"]()))
 
 
 # A task's kernels are compiled together, as soon as a call needs one of them.
-TASKS = {"load": loading, "decode": decoding, "encode": encoding, "exact": exact_coding}
+TASKS = {
+    "load": loading,
+    "decode": decoding,
+    "encode": encoding,
+    "convert": converting,
+    "exact": exact_coding,
+}
 
 
 def called_by(*uses: Callable[[], None]) -> dict[str, list[Any]]:

@@ -8,6 +8,7 @@ from statistics import fmean
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from experiments.benchmarks.kodak import cached_curve, data_parser, kodak_paths
@@ -21,8 +22,9 @@ from torchfractal.io.pillow import to_pil
 from torchfractal.methods import Adaptive
 from torchfractal.methods.adaptive.encoder.graphics import are_graphics
 
-PARTS = ("lossy", "lossless", "speed")
+PARTS = ("lossy", "lossless", "speed", "masks")
 SIDE, HIGHEST_PSNR = 768, 50.0
+MASK_ROUGHNESS = 0.05  # of their edges, which then stray by a few pixels
 QUALITIES = (2, 8, 18, 35, 55, 75, 90, 100)
 LOSSLESS_PEERS: dict[str, dict[str, Any]] = {"PNG": {}, "WEBP": {"lossless": True, "exact": True}}
 
@@ -94,6 +96,29 @@ def looking(photograph: Tensor) -> Jobs:
     }
 
 
+def generated_mask(seed: int) -> Tensor:
+    """A 640×480 mask of a dozen classes, each where its own smooth random field is the highest."""
+    generator = torch.Generator().manual_seed(seed)
+    coarse, fine = (
+        F.interpolate(torch.randn(1, 12, *sides, generator=generator), (480, 640), mode="bicubic")
+        for sides in ((3, 4), (60, 80))
+    )
+    return (coarse + MASK_ROUGHNESS * fine).argmax(1).to(torch.uint8)
+
+
+def report_masks(repeats: int) -> None:
+    masks = [generated_mask(seed) for seed in range(4)]
+    peers = [saved(to_pil(mask), "PNG") for mask in masks]
+    for fast_decode in (True, False):
+        files = [code.to_bytes() for code in encode(masks, Adaptive(fast_decode=fast_decode), lossless=True)]
+        jobs: list[Jobs] = [
+            {"decode": partial(decode, file), "PNG": partial(opened, peer)}
+            for file, peer in zip(files, peers, strict=True)
+        ]
+        share = sum(map(len, files)) / sum(map(len, peers))
+        report(f"Masks with fast_decode={fast_decode}, {share:.2f} of PNG's bytes", jobs, repeats)
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     parser = data_parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="default: all")
@@ -105,6 +130,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     if "lossless" in args.only:
         report_lossless("Screenshots", list(screens.values()))
         report_lossless("Kodak", kodak)
+    if "masks" in args.only:
+        with one_thread():
+            report_masks(10 * args.repeats)
     if "speed" in args.only:
         with one_thread():
             for title, images in (("Screenshots", list(screens.values())), ("Kodak", kodak[::8])):

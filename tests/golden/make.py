@@ -21,7 +21,7 @@ from tests.golden.objects import (
     zarr_store,
 )
 from tests.palettes import PALETTE_IMAGES, mask
-from tests.pictures import photo, screenshot, text
+from tests.pictures import photo, regions, screenshot, text
 from tests.rasters import DTYPES, depth_map, raster, scan
 from tests.tiling import no_tiles, small_tiles
 from torchfractal import methods, nn
@@ -61,6 +61,7 @@ def codes():
         | measurements()
         | tiles()
         | static_layout(rgb)
+        | runs()
         | {
             "adaptive": encode(photo(136, 152, seed=4), quality=60),
             "adaptive-coarse": encode(photo(192, 192, channels=1, seed=5), quality=12),
@@ -237,6 +238,24 @@ def static_layout(rgb):
         "one-pixel": encode(rgb[:, :1, :1], fractal=False),
     }
     return {f"static-{name}": code for name, code in found.items()}
+
+
+def runs():
+    """Version 4: masks by their runs."""
+
+    def encode(image):
+        return torchfractal.encode(image, methods.Adaptive(fast_decode=True), lossless=True)
+
+    classes = regions(90, 120)
+    with small_tiles():
+        tiled = encode(classes)
+    return {
+        "runs-mask": encode(classes),
+        "runs-rough": encode(regions(70, 200, roughness=0.5, seed=1)),
+        "runs-colours": encode(torch.cat([classes * 20, 255 - classes, classes % 3])),
+        "runs-16-bit": encode((classes.int() * 5000 + 7).to(torch.uint16)),
+        "runs-tiles": tiled,
+    }
 
 
 def stored_pixels(path):

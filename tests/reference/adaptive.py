@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tests.reference import exact, reconstruction, static, symbols
+from tests.reference import exact, reconstruction, runs, static, symbols
 from tests.reference.fields import Fields
 from tests.reference.tree import Tree
 
@@ -76,14 +76,15 @@ def levels(settings, payload, shape):
 def parse(settings, payload, shape):
     fields, channels = Fields(payload), shape[0]
     flags = fields.byte() if payload[0] & 0x80 else 0x01
-    assert flags & 0x03 and not flags & (0x40 if flags & 0x01 else 0x78)
+    assert flags & 0x03 and not flags & (0x40 if flags & 0x01 else 0x38 if settings.static else 0x78)
     weights = Weights(fields.byte() / 8, fields.byte() / 8, fields.byte() / 64) if flags & 0x10 else None
     spans = np.array([fields.varint() if flags & 0x06 == 0x06 else 255 for _ in range(channels)])
     assert (not weights or weights.chroma_gain) and 1 <= spans.min() <= spans.max() <= 65535
 
     exact_levels, covered = None, None
     if flags & 0x02:
-        values, modes = exact.decode(fields.sized() if flags & 0x01 else fields.rest(), shape)
+        data = fields.sized() if flags & 0x01 else fields.rest()
+        values, modes = (runs.decode(data, shape), np.ones(1)) if flags & 0x40 else exact.decode(data, shape)
         exact_levels, covered = 255 * values / spans[:, None, None], modes > 0
         assert values.max() <= (65535 if flags & 0x04 else 255)
         assert covered.any() and covered.all() != has_tree(payload)

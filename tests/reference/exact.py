@@ -12,6 +12,7 @@ NAMES = [
     *("COMPLETION", "COMPLETION_SLOT"),
     *("VOTES", "SHAPE", "WIDE_SHAPE", "MATCHES", "COUNTS", "SLOPE", "COLOUR", "RANK"),
     *("LINEAR", "CORNER", "TRENDS", "EDGE", "REFUSED", "VALUE", "SHADES", "FOLLOWER"),
+    *("NEARBY", "FOLLOWS", "STRAIGHT", "BENDS"),
 ]  # fmt: skip
 ODDS = [1 << 40]
 while len(ODDS) <= 2815:

@@ -169,7 +169,7 @@ class AdaptiveCoder(MapCoder):
         return self.method.read_lazily(payloads, shape)
 
     def stated(self, method: Method[Any], payloads: Sequence[bytes]) -> Method[Any]:
-        return method if any(map(payload.has_tree, payloads)) else replace(self.method, fast_decode=False)
+        return method if any(map(payload.has_layout, payloads)) else replace(self.method, fast_decode=False)
 
     def draw(self, symbols: payload.Symbols, shape: Shape, region: Region) -> Sequence[Tensor]:
         symbols = _without_filter(symbols, region.unfiltered_step)

@@ -49,7 +49,8 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
         tune: ``"psnr"`` for the least squared error, ``"perceptual"`` for what looks best, or ``"models"``
             for what pretrained networks respond to. Files of that tune are also the quickest to decode.
         fast_decode: Whether to write the same picture in a layout that is several times as quick to parse,
-            for about 1% more bytes. It needs release 4.0 to read. None means True for ``tune="models"``.
+            for about 1% more bytes; and a lossless mask by its runs. Such files need release 4.0 to read.
+            None means True for ``tune="models"``.
     """
 
     tag: ClassVar[int] = 0
@@ -96,7 +97,8 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
     def choose_at(self, images: Tensor, target: Target, spans: Sequence[Spans]) -> Symbols:
         """``choose`` at a quality, or without loss."""
         if target.keeps_values:
-            return Symbols(None, list(map(exact_cells.whole_image, images, spans)))
+            pairs = zip(images, spans, strict=True)
+            return Symbols(None, [exact_cells.whole_image(*pair, self.is_static) for pair in pairs])
         return self.encoder(images, spans).at(self.step(target.quality))
 
     def probe(self, encoder: Encoder, measure: Callable[[Symbols], Outcome]) -> rate_control.Probe:

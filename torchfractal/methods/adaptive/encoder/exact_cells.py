@@ -16,6 +16,8 @@ from torchfractal.ops.blocks import contract
 
 _HEAD_START = 0.95  # scales the bits of the first choice, since the second can drop a cell but hardly add one
 _CELL_BITS = 0.3  # for saying that a cell is exact
+# Runs are usually the smaller for a mask, and are taken up to this size. Text needs the cells' matches.
+_RUNS_SHARE, _RUNS_BYTES = 1.1, 32
 
 
 class ExactCells:
@@ -81,11 +83,14 @@ def whole_numbers(image: Tensor, spans: Spans) -> Array | None:
     return pixels if np.array_equal(pixels, levels) else None
 
 
-def whole_image(image: Tensor, spans: Spans) -> Exact:
+def whole_image(image: Tensor, spans: Spans, fast_decode: bool) -> Exact:
     """All of an image. ``encode`` refuses unfit floats earlier, unless they come as a ready ``Picture``."""
     if (pixels := whole_numbers(image, spans)) is None:
         raise ValueError(
             "lossless=True cannot keep a float image whose values lie between those of 8 bits; "
             "round it to uint8 or uint16 first"
         )
-    return ExactCells(pixels, spans).whole
+    whole, runs = ExactCells(pixels, spans).whole, lossless.write_runs(pixels) if fast_decode else None
+    if runs is None or len(runs) > _RUNS_SHARE * len(whole.data) + _RUNS_BYTES:
+        return whole
+    return whole._replace(data=runs, as_runs=True)

@@ -20,7 +20,7 @@ from torchfractal.methods.adaptive.format.tree import Tree, geometry_of
 
 # Version 1 has no flags. It starts with the top of the step's number, which never has _SECOND_VERSION set.
 _SECOND_VERSION, _TREE, _EXACT, _DEEP, _SECONDARY, _WEIGHTS = 0x80, 0x01, 0x02, 0x04, 0x08, 0x10
-_LARGE_FILTER, _UNKNOWN = 0x20, 0x40
+_LARGE_FILTER, _RUNS = 0x20, 0x40
 _OF_THE_TREE = _SECONDARY | _WEIGHTS | _LARGE_FILTER
 
 
@@ -31,6 +31,7 @@ class Exact(NamedTuple):
     covered: Array  # [h, w] bool: the cells in which they count
     spans: Spans
     data: bytes  # both arrays, as ``lossless.write`` codes them
+    as_runs: bool = False  # or as ``lossless.write_runs`` codes a whole image
 
 
 def is_whole(part: Exact | None) -> bool:
@@ -54,6 +55,11 @@ def version(payload: bytes) -> int:
 
 def has_tree(payload: bytes) -> bool:
     return version(payload) == 1 or bool(payload[0] & _TREE)
+
+
+def has_layout(payload: bytes) -> bool:
+    """Whether ``fast_decode`` makes any difference to it: it has a tree, or runs."""
+    return has_tree(payload) or bool(payload[0] & _RUNS)
 
 
 def variant(payload: bytes) -> tuple[int, bytes] | None:
@@ -81,7 +87,7 @@ def write_whole(part: Exact) -> bytes:
 
 
 def _flags_of(part: Exact | None) -> int:
-    return _EXACT | _DEEP * bool(part.spans) if part else 0
+    return _EXACT | _DEEP * bool(part.spans) | _RUNS * part.as_runs if part else 0
 
 
 def _pack(part: Exact | None, tools: Tools, tree: bytes) -> bytes:
@@ -115,10 +121,8 @@ def _tools_of(
     channels: int, residual: bool, fractal: bool, static: bool, flags: int, weights: bytes
 ) -> Tools:
     """The tools that a payload's flags and weights state."""
-    if flags & _UNKNOWN:
-        raise FormatError(
-            f"unknown payload flags {flags & _UNKNOWN:#04x}: the file needs a newer torchfractal"
-        )
+    if flags & _RUNS and (flags & _TREE or not static):
+        raise FormatError(f"unknown payload flags {_RUNS:#04x}: the file needs a newer torchfractal")
     is_weighted = len(weights) == len(Weights._fields)  # A payload that is cut short is refused later.
     if is_weighted and not weights[-1]:
         raise FormatError("the file states an impossible gain for chroma, 0")
@@ -145,7 +149,14 @@ def _unpack(payload: bytes, shape: Shape) -> tuple[Exact | None, bytes]:
     if spans and not all(1 <= span <= 65535 for span in spans):
         raise FormatError(f"the file states impossible spans for its exact pixels, {spans}")
     data = reader.take(reader.varint()) if flags & _TREE else reader.rest()
-    pixels, covered = lossless.read(data, shape, np.uint16 if spans else np.uint8)
+    dtype = np.uint16 if spans else np.uint8
+    if flags & _RUNS:
+        pixels, covered = (
+            lossless.read_runs(data, shape, dtype),
+            np.ones(lossless.cell_grid(*shape[1:]), bool),
+        )
+        return Exact(pixels, covered, spans, data, as_runs=True), b""
+    pixels, covered = lossless.read(data, shape, dtype)
     if covered.all() == bool(flags & _TREE) or not covered.any():
         raise FormatError("the payload is damaged: its exact cells do not match its flags")
     return Exact(pixels, covered, spans, data), reader.rest()

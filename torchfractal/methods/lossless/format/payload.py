@@ -10,20 +10,19 @@ from torchfractal._support.errors import FormatError
 from torchfractal._support.heap import expect_large_blocks
 from torchfractal.bitstream.container import MAX_CHANNELS
 from torchfractal.kernels.jit import Array
-from torchfractal.methods.lossless.format import arithmetic, planes
+from torchfractal.methods.lossless.format import planes
 from torchfractal.methods.lossless.format.cells import CELL, UNCOVERED, bordered, cell_grid, covered_pixels
 from torchfractal.methods.lossless.format.linear import first_weights
 from torchfractal.methods.lossless.format.photographic import FIRST_COUNT, FIRST_PROBABILITY
 from torchfractal.methods.lossless.format.scan import code_pixels
-from torchfractal.methods.lossless.format.side import code_modes, code_numbers
+from torchfractal.methods.lossless.format.side import code_modes
 from torchfractal.methods.lossless.format.state import (
-    COUNTER,
     DISTANCES,
     ERRORS,
     MARGIN,
-    MODEL,
     SLOT,
 )
+from torchfractal.methods.lossless.format.stream import Stream
 
 _COVERAGE = 0  # the field of the head that says which of these holds
 _ALL, _SOME, _NONE = range(3)
@@ -72,7 +71,7 @@ def write(source: Array, layout: planes.Layout, modes: Array, height: int, width
         if layout.planes:
             stream.code_pixels(layout, framed, source, bits)
         if not stream.has_run_out():
-            return arithmetic.finish(stream.model, stream.data), bits
+            return stream.written(), bits
         room *= 4
 
 
@@ -80,7 +79,7 @@ def write_nothing() -> bytes:
     """The payload of an image that has no covered cell."""
     stream = _Stream(np.empty(16, np.uint8), 1, 1, writing=True)
     stream.put(_COVERAGE, [_NONE])
-    return arithmetic.finish(stream.model, stream.data)
+    return stream.written()
 
 
 def read(data: bytes, shape: tuple[int, ...], dtype: DTypeLike) -> tuple[Array, Array]:
@@ -102,10 +101,7 @@ def read(data: bytes, shape: tuple[int, ...], dtype: DTypeLike) -> tuple[Array, 
         stream.code_modes(coverage, modes)
         if layout.planes and not stream.has_run_out():
             samples = stream.code_pixels(layout, modes, np.empty(0, np.uint16), np.empty((0, 0), np.float32))
-    if stream.has_run_out():
-        raise FormatError("the exact pixels are cut short or damaged")
-    if not arithmetic.is_finished(stream.model, stream.data):
-        raise FormatError("the exact pixels are damaged, or followed by other bytes")
+    stream.check_end()
 
     pixels, covered = np.zeros(shape, dtype), modes[1:, 1:-1] != UNCOVERED
     for rows, inside in _bands(covered, height, width):
@@ -115,29 +111,13 @@ def read(data: bytes, shape: tuple[int, ...], dtype: DTypeLike) -> tuple[Array, 
     return pixels, covered
 
 
-class _Stream:
-    """The bytes, and the model that writes or reads them."""
+class _Stream(Stream):
+    """The range code of an image's cells."""
 
     def __init__(self, data: Array, height: int, width: int, writing: bool) -> None:
         expect_large_blocks()
-        self.data, self.height, self.width = data, height, width
-        self.models = np.zeros(1, MODEL)
-        self.model = self.models[0]
-        self.model["writing"] = writing
-        self.counters = np.zeros(1 << min(max((height * width).bit_length() - 2, 11), 15), COUNTER)
-        arithmetic.start(self.model, data)
-
-    def has_run_out(self) -> bool:
-        return bool(arithmetic.has_run_out(self.model, self.data))
-
-    def put(self, field: int, numbers: list[int]) -> list[int]:
-        array = np.array(numbers, np.int64)
-        if numbers:
-            code_numbers(self.models, self.data, self.counters, field, array)
-        return array.tolist()
-
-    def get(self, field: int, count: int) -> list[int]:
-        return self.put(field, [0] * count)
+        super().__init__(data, 1 << min(max((height * width).bit_length() - 2, 11), 15), writing)
+        self.height, self.width = height, width
 
     def code_modes(self, coverage: int, modes: Array) -> None:
         code_modes(self.models, self.data, self.counters, int(coverage == _ALL), modes)

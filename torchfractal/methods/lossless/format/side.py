@@ -1,7 +1,7 @@
 """What precedes the pixels: lists of numbers, and the mode of each cell."""
 
 from torchfractal.kernels.integer_simd import at, bit_length, integer
-from torchfractal.kernels.jit import Array, Record, kernel
+from torchfractal.kernels.jit import Array, Record, helper, kernel
 from torchfractal.methods.lossless.format.arithmetic import has_run_out
 from torchfractal.methods.lossless.format.cells import GRAPHIC, PHOTOGRAPHIC, UNCOVERED
 from torchfractal.methods.lossless.format.contexts import (
@@ -16,24 +16,29 @@ from torchfractal.methods.lossless.format.counters import code_counted
 _NUMBER_BITS = 16
 
 
+@helper
+def code_number(model: Record, data: Array, counters: Array, field: int, number: int) -> int:
+    """A number below 2¹⁶: its length in unary, then its bits after the leading 1."""
+    length = integer(0)
+    while length < _NUMBER_BITS:
+        longer = bit_length(number) > length
+        if not code_counted(model, data, counters, context(NUMBER_LENGTH, field, length, 0, 0), longer):
+            break
+        length += 1
+    known = min(length, 1)
+    for shift in range(length - 2, -1, -1):
+        hashed = context(NUMBER_BIT, field, length, known, 0)
+        known = 2 * known + code_counted(model, data, counters, hashed, number >> shift & 1 == 1)
+    return known
+
+
 @kernel
 def code_numbers(models: Array, data: Array, counters: Array, field: int, numbers: Array) -> None:
-    """int64 ``numbers`` below 2¹⁶: each one's length in unary, then its bits after the leading 1."""
-    model: Record = models[0]
+    """A list of int64 ``numbers``."""
     for index in range(len(numbers)):
-        if has_run_out(model, data):
+        if has_run_out(models[0], data):
             return
-        number, length = numbers[index], integer(0)
-        while length < _NUMBER_BITS:
-            longer = bit_length(number) > length
-            if not code_counted(model, data, counters, context(NUMBER_LENGTH, field, length, 0, 0), longer):
-                break
-            length += 1
-        known = min(length, 1)
-        for shift in range(length - 2, -1, -1):
-            hashed = context(NUMBER_BIT, field, length, known, 0)
-            known = 2 * known + code_counted(model, data, counters, hashed, number >> shift & 1 == 1)
-        numbers[index] = known
+        numbers[index] = code_number(models[0], data, counters, field, numbers[index])
 
 
 @kernel
