@@ -54,12 +54,15 @@ def exact_coding() -> None:
     decode(encode(pixels, lossless=True).to_bytes())
 
 
+def loading_masks() -> None:
+    decode(GOLDEN / "v4/runs-mask.frac")
+
+
 def other_uses() -> None:
     image = _photograph()
     decode(encode(image, tune="models"), size=(12, 12), dtype=torch.float32)
     with without_kernels():
         decode(GOLDEN / "v4/static-models.frac")
-    decode(GOLDEN / "v4/runs-mask.frac")
     Image.open(GOLDEN / "v4/static-models.frac").load()
     decode(encode(image, bpp=1), crop=(8, 8, 16, 16), size=(12, 12))
     decode(encode(image[:, :32, :32], methods.BY_NAME["texture"]()))
@@ -72,6 +75,7 @@ TASKS = {
     "encode": encoding,
     "convert": converting,
     "exact": exact_coding,
+    "masks": loading_masks,
 }
 
 

@@ -20,7 +20,6 @@ from torchfractal.kernels.simd import (
     load_first,
     load_like,
     odds,
-    sixteen_zeros,
     splat,
     store,
     store_first,
@@ -109,12 +108,13 @@ def _iterate(
                 is_due = block.is_final if is_last else block.until >= number
                 if not is_due or (number and (stage == _DRAW_ACROSS) != block.across):
                     continue
-                if block.size % LANES == 0:
-                    _run_stage(sixteen_zeros(), stage, planes, target, sides, block, work, at, 2 * room)
-                elif block.size == 8:
-                    _run_stage(eight_zeros(), stage, planes, target, sides, block, work, at, 2 * room)
+                memory = planes, target, work
+                if block.size == 8:  # With a constant size, its loops are unrolled.
+                    _run_stage(eight_zeros(), stage, memory, sides, block, 8, at, 2 * room)
+                elif block.size % 8 == 0:
+                    _run_stage(eight_zeros(), stage, memory, sides, block, block.size, at, 2 * room)
                 else:
-                    _run_stage(four_zeros(), stage, planes, target, sides, block, work, at, 2 * room)
+                    _run_stage(four_zeros(), stage, memory, sides, block, block.size, at, 2 * room)
                 at += block.size * block.size
 
 
@@ -122,17 +122,15 @@ def _iterate(
 def _run_stage(
     zeros: Vector,
     stage: int,
-    planes: Array,
-    target: Array,
+    memory: tuple[Array, Array, Array],
     sides: tuple[int, int],
     block: Record,
-    work: Array,
+    size: int,
     at: int,
     window: int,
 ) -> None:
     """One stage of a pass for one map, which has its place in ``work`` at ``at``."""
-    (height, width), lanes = sides, lanes_of(zeros)
-    size = 8 if lanes == 8 else block.size
+    (planes, target, work), (height, width), lanes = memory, sides, lanes_of(zeros)
     corner = (block.plane * height + block.ranges[0]) * width + block.ranges[1]
     if stage == _SAVE:
         block.saved = at
@@ -185,12 +183,12 @@ def _contract(
         source, at, stride, top, lowest = work, window, 2 * size + 2, 0, 2 * size + 1
     sums = zeros
     for x in range(0, size, lanes_of(zeros)):
-        first = _weighted(zeros, source, at + 2 * x + min(max(top, 0), lowest) * stride)
-        second = _weighted(zeros, source, at + 2 * x + min(max(top + 1, 0), lowest) * stride)
+        first = _weighted(zeros, source, at + 2 * x, top, lowest, stride)
+        second = _weighted(zeros, source, at + 2 * x, top + 1, lowest, stride)
         left_half, right_half = fma(second[0], 3, first[0]), fma(second[1], 3, first[1])
         for y in range(size):
-            third = _weighted(zeros, source, at + 2 * x + min(max(top + 2 * y + 2, 0), lowest) * stride)
-            fourth = _weighted(zeros, source, at + 2 * x + min(max(top + 2 * y + 3, 0), lowest) * stride)
+            third = _weighted(zeros, source, at + 2 * x, top + 2 * y + 2, lowest, stride)
+            fourth = _weighted(zeros, source, at + 2 * x, top + 2 * y + 3, lowest, stride)
             low, high = fma(third[0], 3, left_half + fourth[0]), fma(third[1], 3, right_half + fourth[1])
             left_half, right_half = fma(fourth[0], 3, third[0]), fma(fourth[1], 3, third[1])
             value = evens(low, high) + odds(low, high)
@@ -211,9 +209,11 @@ def _copy_window(
 
 
 @inlined
-def _weighted(zeros: Vector, source: Array, at: int) -> tuple[Vector, Vector]:
+def _weighted(
+    zeros: Vector, source: Array, left: int, row: int, lowest: int, stride: int
+) -> tuple[Vector, Vector]:
     """Two vectors of a row, in which each pair of lanes adds up to four pixels by ``[1, 3, 3, 1] / 64``."""
-    lanes = lanes_of(zeros)
+    lanes, at = lanes_of(zeros), left + min(max(row, 0), lowest) * stride
     near, far = zip_low(zeros + 1 / 64, zeros + 3 / 64), zip_low(zeros + 3 / 64, zeros + 1 / 64)
     a, b = load_like(zeros, source, at), load_like(zeros, source, at + lanes)
     c, d = load_like(zeros, source, at + 2), load_like(zeros, source, at + 2 + lanes)

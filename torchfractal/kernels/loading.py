@@ -26,6 +26,12 @@ def provide(kernel: Dispatcher, signature: Signature) -> None:
     interruptibly(lambda stop: obtain(job, lambda: _needed_with(job), stop))
 
 
+def provide_early(kernel: Dispatcher) -> None:
+    """Give a kernel its code before its first call, so that spare cores start on all that its task needs."""
+    if not getattr(kernel, "signatures", True):
+        provide(*signatures.find(signatures.name_of(kernel.py_func)))
+
+
 def obtain(job: Job, ahead: Callable[[], Iterable[Job]], stop: threading.Event) -> None:
     """Give a kernel its code. If that must be compiled, spare cores take the jobs ``ahead``."""
     kernel, signature, key = job

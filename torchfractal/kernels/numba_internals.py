@@ -150,3 +150,14 @@ def check_bounds(context: Any, builder: Any, index: Any, count: Any) -> None:
     if (check := _find("cgutils:do_boundscheck")) is None:
         raise RuntimeError("this Numba cannot check the bounds of vectors; unset NUMBA_BOUNDSCHECK")
     check(context, builder, index, count)
+
+
+@functools.cache
+def share_helpers() -> None:
+    """To compile a helper once for all its callers. It changes Numba itself, so only a compile server may.
+
+    Numba keeps a helper for each set of options that its callers have, though it inherits only a few of them.
+    """
+    inherited = "nrt", "fastmath", "error_model", "boundscheck"
+    if (flags := _find("compiler:Flags")) and all(hasattr(flags, name) for name in ("values", *inherited)):
+        flags.values = lambda self: {name: getattr(self, name) for name in inherited}

@@ -15,6 +15,7 @@ from torchfractal.methods.adaptive.encoder.efforts import Effort
 from torchfractal.methods.adaptive.encoder.exact_cells import ExactCells
 from torchfractal.methods.adaptive.encoder.filtering import best_strength
 from torchfractal.methods.adaptive.encoder.graphics import are_graphics
+from torchfractal.methods.adaptive.encoder.kernels.residual import prepare
 from torchfractal.methods.adaptive.encoder.masking import block_steps
 from torchfractal.methods.adaptive.encoder.quality import step_number
 from torchfractal.methods.adaptive.encoder.source import Source
@@ -30,6 +31,7 @@ from torchfractal.methods.adaptive.format.tools import Tools
 from torchfractal.methods.adaptive.format.tree import Head, Tree, canvas, geometry_of
 from torchfractal.methods.lossless import CELL, cell_grid
 from torchfractal.ops.blocks import pad_to
+from torchfractal.ops.dispatch import compilable
 from torchfractal.ops.inpaint import inpainted
 
 _OVERSHOOT = 1.25  # steps; about the largest error beside a hard edge
@@ -53,6 +55,8 @@ class Encoder:
         trials: bool,
         exact: bool,
     ) -> None:
+        if compilable(images):
+            prepare()
         self.images, self.spans, self.tools, self.tune, self.effort = images, spans, tools, tune, effort
         self.shape = (images.shape[1], images.shape[2], images.shape[3])
         self.geometry, self.trees = geometry_of(self.shape, tools.residual), TreeEncoder(effort, trials)

@@ -12,6 +12,7 @@ import numpy as np
 from torchfractal.kernels.blocks import corner, pixels_from
 from torchfractal.kernels.dct import dct_in_lanes
 from torchfractal.kernels.jit import Array, empty, helper, inlined, kernel, zeros
+from torchfractal.kernels.loading import provide_early
 from torchfractal.kernels.logarithm import log2
 from torchfractal.kernels.simd import (
     LANES,
@@ -85,6 +86,11 @@ class Lanes(NamedTuple):
         lanes = cls(*tables, size.bit_length() - 1, *parts, np.zeros(LANES, np.int64))  # type: ignore[call-arg]
         lanes.steps.fill(1)  # so that an unused lane divides by no zero
         return lanes
+
+
+def prepare() -> None:
+    """Have the encoder's kernels compiled side by side, which its first, general ones would not do."""
+    provide_early(_rd_costs)
 
 
 def rd_costs(
