@@ -100,7 +100,7 @@ def _compile(request: Request) -> bytes | None:
     signature = pickle.loads(request.signature)
     if cache.source_key(kernel.py_func, signature) != request.key:  # The source has changed since its import.
         return None
-    numba_internals.share_helpers()
+    numba_internals.avoid_repeated_work(kernel.typingctx)
     numba_internals.optimise_only(kernel)
     type(kernel).compile(kernel, signature)
     return numba_internals.dump(kernel, signature)

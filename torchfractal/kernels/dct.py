@@ -39,13 +39,8 @@ def _add_inverse_dct(
     keep = len(basis)
     for number in range(len(blocks)):
         at, spectrum = corner(planes, blocks, number, size), spectra[number]
-        if size == 4:
-            add_block(four_zeros(), planes, at, size, spectrum, keep, 0, basis, lines)
-        elif size == 8:
-            add_block(eight_zeros(), planes, at, size, spectrum, keep, 0, basis, lines)
-        else:
-            diagonal = _last_diagonal(spectrum, keep)
-            add_block(sixteen_zeros(), planes, at, size, spectrum, keep, diagonal, basis, lines)
+        diagonal = _last_diagonal(spectrum, keep) if size >= LANES else 0
+        add_block(planes, at, size, spectrum, keep, diagonal, basis, lines)
 
 
 @inlined
@@ -61,7 +56,6 @@ def _last_diagonal(spectrum: Array, keep: int) -> int:
 
 @inlined
 def add_block(
-    zeros: Vector,
     planes: Array,
     at: int,
     size: int,
@@ -76,9 +70,27 @@ def add_block(
     Rows are read in fours, as far as the first of them reaches the anti-diagonal ``diagonal``. A block that
     is narrower than 16 is read whole, since loops of a constant length are quicker.
     """
+    if size == 4:
+        _add_block(four_zeros(), planes, at, 4, spectrum, 4, 8, basis, lines)
+    elif size == 8:
+        _add_block(eight_zeros(), planes, at, 8, spectrum, 8, 16, basis, lines)
+    else:
+        _add_block(sixteen_zeros(), planes, at, size, spectrum, keep, diagonal, basis, lines)
+
+
+@inlined
+def _add_block(
+    zeros: Vector,
+    planes: Array,
+    at: int,
+    size: int,
+    spectrum: Array,
+    keep: int,
+    diagonal: int,
+    basis: Array,
+    lines: Array,
+) -> None:
     lanes, width, length = lanes_of(zeros), planes.shape[2], basis.shape[1]
-    if lanes < LANES:
-        size, keep, diagonal = lanes, lanes, 2 * lanes
     rows = min(diagonal + 1, keep)
     for u in range(0, rows, 4):
         for x in range(0, size, lanes):

@@ -82,17 +82,11 @@ def _dequantize(
     for number in range(len(spectra)):
         rows = coefficients, number * spectra.shape[1], starts, every_diagonal
         coding, spectrum = (octave, as_int(secondary[number]), step[number], slope[number]), spectra[number]
-        if octave == 2:
-            dequantize_block(four_zeros(), rows, coding, tables, work, spectrum)
-        elif octave == 3:
-            dequantize_block(eight_zeros(), rows, coding, tables, work, spectrum)
-        else:
-            dequantize_block(sixteen_zeros(), rows, coding, tables, work, spectrum)
+        dequantize_block(rows, coding, tables, work, spectrum)
 
 
 @inlined
 def dequantize_block(
-    zeros: Vector,
     rows: tuple[Array, int, int, int],
     coding: tuple[int, int, float, float],
     tables: Tables,
@@ -104,9 +98,32 @@ def dequantize_block(
     ``rows`` has the coefficients, the residual's first, its place in ``ROW_STARTS`` and its last diagonal.
     ``coding`` has its octave, its secondary transform, its step and its slope.
     """
-    (coefficients, first, starts, diagonal), (octave, secondary, step, slope) = rows, coding
-    lanes, radii = lanes_of(zeros), octave * _AREA
+    diagonal, (octave, secondary, _, _), radii = rows[3], coding, tables.radii
     reach = max(diagonal, SECONDARY_DIAGONAL) if secondary else diagonal
+    if octave == 2:
+        _scale(four_zeros(), rows, coding, reach, radii, work, spectrum)
+    elif octave == 3:
+        _scale(eight_zeros(), rows, coding, reach, radii, work, spectrum)
+    else:
+        _scale(sixteen_zeros(), rows, coding, reach, radii, work, spectrum)
+    if secondary:
+        count = tables.counts[as_index(octave), as_index(min(diagonal, SECONDARY_DIAGONAL))]
+        _transform_lowest(coding, count, tables, work, spectrum)
+    return reach
+
+
+@inlined
+def _scale(
+    zeros: Vector,
+    rows: tuple[Array, int, int, int],
+    coding: tuple[int, int, float, float],
+    reach: int,
+    radii: Array,
+    work: Array,
+    spectrum: Array,
+) -> None:
+    """Put the coefficients in ``work``, and times their steps in ``spectrum``, as far as ``reach``."""
+    (coefficients, first, starts, diagonal), (octave, _, step, slope), lanes = rows, coding, lanes_of(zeros)
     side = lanes if lanes < LANES else min(1 << octave, MAX_FREQUENCIES)
     # A lane holds a coefficient while its distance from the last diagonal is negative.
     row_distance, sloped_step = lane_numbers_like(zeros) - (diagonal + 1), slope * step
@@ -114,31 +131,24 @@ def dequantize_block(
         row, distance = first + item(ROW_STARTS, starts + u), row_distance
         for v in range(0, lanes if lanes < LANES else min(reach + 1 - u // 4 * 4, side), lanes):
             coded = where_less(distance, 0, load_like(zeros, coefficients, row + v), 0)
-            steps = fma(load_like(zeros, tables.radii, radii + u * side + v), sloped_step, step)
+            steps = fma(load_like(zeros, radii, octave * _AREA + u * side + v), sloped_step, step)
             store(work, _CODED + u * side + v, coded)
             store(spectrum, u * side + v, coded * steps)
             distance += lanes
         row_distance += 1
-    if secondary:
-        count = tables.counts[as_index(octave), as_index(min(diagonal, SECONDARY_DIAGONAL))]
-        _transform_lowest(lanes == 4, coding, count, tables, work, spectrum)
-    return reach
 
 
 @inlined
 def _transform_lowest(
-    is_tiny: bool,
     coding: tuple[int, int, float, float],
     count: int,
     tables: Tables,
     work: Array,
     spectrum: Array,
 ) -> None:
-    """Replace the lowest frequencies by the secondary transform of their first ``count`` coefficients.
-
-    Those of a block that ``is_tiny`` fit one vector.
-    """
+    """Replace the lowest frequencies by the secondary transform of their first ``count`` coefficients."""
     (octave, secondary, step, slope), used = coding, 0
+    is_tiny = octave == 2  # Its frequencies fit one vector.
     basis, symmetry = (secondary - 1) // SYMMETRIES, (secondary - 1) % SYMMETRIES
     upright, turned = octave * SYMMETRIES * ROOM, (octave * SYMMETRIES + symmetry) * ROOM
     for number in range(count):  # without a branch, which could not be predicted

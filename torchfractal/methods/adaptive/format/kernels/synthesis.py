@@ -7,18 +7,14 @@ import numpy as np
 from torchfractal.kernels.collage import MAP
 from torchfractal.kernels.dct import add_block
 from torchfractal.kernels.dependencies import is_marked, marked_within, squares_of
-from torchfractal.kernels.integer_simd import prefetch
 from torchfractal.kernels.jit import Array, Record, as_index, as_int, empty, helper, inlined, kernel
 from torchfractal.kernels.pyramid import expand_into, line_length
 from torchfractal.kernels.simd import (
     LANES,
-    Vector,
     eight_zeros,
     four_zeros,
     item,
-    lanes_of,
     load_like,
-    sixteen_zeros,
     store,
 )
 from torchfractal.methods.adaptive.format.blocks import BLOCK_VALUES, FIRST_DETAIL, GAIN_VALUE, BlockList
@@ -165,17 +161,38 @@ def _slope(slopes: Array, block: Record) -> float:
 def _draw_leaves(
     source: BlockList, tables: Tables, part: Part, means: Array, work: Array, planes: Array
 ) -> None:
-    memory = means, work[0], work[1], work[2], planes
+    (top, left, height, width), coded, spectrum, lines = part.roots, work[0], work[1], work[2]
     for number in range(1, len(source.blocks)):
         block, gain = source.blocks[as_index(number)], item(source.values, number * BLOCK_VALUES + GAIN_VALUE)
         if not gain | block.last or not _is_needed(block, part):
             continue
-        if block.size == 4:
-            _draw_leaf(four_zeros(), source, block, gain != 0, tables, part, memory)
-        elif block.size == 8:
-            _draw_leaf(eight_zeros(), source, block, gain != 0, tables, part, memory)
-        else:
-            _draw_leaf(sixteen_zeros(), source, block, gain != 0, tables, part, memory)
+        octave, size = as_int(block.octave), as_int(block.size)
+        at = (block.plane * height + block.row * size - top) * width + block.column * size - left
+        if gain:  # It starts from its bare mean, since the domain brings its own slope.
+            node = node_at(
+                source.geometry, source.geometry.octave - octave, block.plane, block.row, block.column
+            )
+            _fill(planes, at, size, item(means, node))
+        if not block.last:
+            continue
+        starts, last = row_starts(source.is_packed, block), item(LAST_DIAGONALS, block.last)
+        step = item(tables.step_factors, block.step_scale)
+        coding = octave, as_int(block.secondary), step, _slope(tables.slopes, block)
+        diagonal = dequantize_block(
+            (source.coefficients, block.first, starts, last), coding, tables.residuals, coded, spectrum
+        )
+        spectrum[0] = 0  # A packed residual has no coefficient there.
+        basis = tables.bases[as_index(octave)]
+        add_block(planes, at, size, spectrum, min(size, MAX_FREQUENCIES), diagonal, basis, lines)
+
+
+@inlined
+def _fill(planes: Array, at: int, size: int, mean: float) -> None:
+    for row in range(at, at + size * planes.shape[2], planes.shape[2]):
+        if size == 4:
+            store(planes, row, four_zeros() + mean)
+        for x in range(size // 8):
+            store(planes, row + 8 * x, eight_zeros() + mean)
 
 
 @inlined
@@ -186,44 +203,6 @@ def _is_needed(block: Record, part: Part) -> bool:
     row, column = block.row * size, block.column * size
     is_near = (top - size < row) & (row < top + height) & (left - size < column) & (column < left + width)
     return is_near and is_marked(part.needed, squares_of(block.plane, row, column, size))
-
-
-@inlined
-def _draw_leaf(
-    zeros: Vector,
-    source: BlockList,
-    block: Record,
-    is_mapped: bool,
-    tables: Tables,
-    part: Part,
-    memory: tuple[Array, Array, Array, Array, Array],
-) -> None:
-    (means, work, spectrum, lines, planes), (top, left, height, width) = memory, part.roots
-    lanes, octave = lanes_of(zeros), as_int(block.octave)
-    size = lanes if lanes < LANES else 1 << octave
-    at = (block.plane * height + block.row * size - top) * width + block.column * size - left
-    if is_mapped:  # It starts from its bare mean, since the domain brings its own slope.
-        tier = source.geometry.octave - octave
-        mean = zeros + item(means, node_at(source.geometry, tier, block.plane, block.row, block.column))
-        for y in range(size):
-            for x in range(0, size, lanes):
-                store(planes, at + y * width + x, mean)
-    if block.last:
-        for y in range(0 if is_mapped else size):  # The planes are larger than the cache.
-            for x in range(0, size, LANES):
-                prefetch(planes, at + y * width + x)
-        rows = (
-            source.coefficients,
-            block.first,
-            row_starts(source.is_packed, block),
-            item(LAST_DIAGONALS, block.last),
-        )
-        step = item(tables.step_factors, block.step_scale)
-        coding = octave, as_int(block.secondary), step, _slope(tables.slopes, block)
-        diagonal = dequantize_block(zeros, rows, coding, tables.residuals, work, spectrum)
-        spectrum[0] = 0  # A packed residual has no coefficient there.
-        basis = tables.bases[as_index(octave)]
-        add_block(zeros, planes, at, size, spectrum, min(size, MAX_FREQUENCIES), diagonal, basis, lines)
 
 
 def maps(source: BlockList, tables: Tables) -> Array:
