@@ -164,6 +164,10 @@ def avoid_repeated_work(typing_context: Any) -> None:
     if _find("typing.context:BaseContext.resolve_function_type"):
         resolve = typing_context.resolve_function_type
         remembered = functools.cache(lambda function, arguments: resolve(function, arguments, {}))
-        typing_context.resolve_function_type = lambda function, arguments, keywords: (
-            resolve(function, arguments, keywords) if keywords else remembered(function, tuple(arguments))
-        )
+
+        def resolve_once(function: Any, arguments: Any, keywords: Any) -> Any:
+            if keywords or isinstance(function, str):  # A name comes with values, which may have no hash.
+                return resolve(function, arguments, keywords)
+            return remembered(function, tuple(arguments))
+
+        typing_context.resolve_function_type = resolve_once
