@@ -19,17 +19,21 @@ from typing import TypeAlias
 import numpy as np
 from numpy import inf, uint64
 
+from torchfractal.kernels.dct import store_four
 from torchfractal.kernels.jit import Array, empty, helper, inlined, kernel
 from torchfractal.kernels.simd import (
     LANES,
     Vector,
     evens,
     fma,
+    lanes_of,
     load,
     load_first,
+    load_like,
     maximum,
     minimum,
     odds,
+    register_zeros,
     rint,
     smallest,
     splat,
@@ -45,10 +49,10 @@ Scales: TypeAlias = tuple[float, float, float, float]
 
 BLOCK = 8
 _PIXELS = BLOCK * BLOCK
-# Domains gathered at a time. Two ranges by four vectors are the eight sums that keep two FMA units busy.
+# Domains gathered at a time. Two ranges by four registers are the eight sums that keep two FMA units busy.
 _TILE = 4 * LANES
 # A tile has a column for each domain, and a row for each pixel and for each of these.
-_MEAN, _ENERGY, _INVERSE, _ERROR = range(_PIXELS, _PIXELS + 4)
+_MEAN, _ENERGY, _INVERSE, _FIRST_PRODUCT, _SECOND_PRODUCT, _ERROR = range(_PIXELS, _PIXELS + 6)
 # About half a millisecond of work, several times the cost of waking a thread.
 _PAIRS_A_THREAD = 1 << 18
 
@@ -144,9 +148,9 @@ def _search_spans(
                 members[count] = members[count - 1]  # an odd one out is paired with itself
             for at in range(0, count, 2):
                 a, b = members[at], members[at + 1]
-                with_a, with_b = _products(ranges[0], who[a], who[b], tile)
-                _keep_best(with_a, ranges, scales, who[a], a, spans, start, tile, least, places)
-                _keep_best(with_b, ranges, scales, who[b], b, spans, start, tile, least, places)
+                _products(ranges[0], who[a], who[b], tile)
+                _keep_best(_FIRST_PRODUCT, ranges, scales, who[a], a, spans, start, tile, least, places)
+                _keep_best(_SECOND_PRODUCT, ranges, scales, who[b], b, spans, start, tile, least, places)
         first = last
 
 
@@ -183,21 +187,25 @@ def _gather(domains: Domains, scales: Scales, start: int, staging: Array, tile: 
 
 
 @inlined
-def _products(pixels: Array, a: int, b: int, tile: Array) -> tuple[tuple[Vector, ...], tuple[Vector, ...]]:
-    """The dot products of the ranges ``a`` and ``b`` with a tile's domains."""
-    a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0)
-    for pixel in range(_PIXELS):
-        at, x, y = pixel * _TILE, pixels[a, pixel], pixels[b, pixel]
-        d0, d1 = load(tile, at), load(tile, at + LANES)
-        d2, d3 = load(tile, at + 2 * LANES), load(tile, at + 3 * LANES)
-        a0, a1, a2, a3 = fma(x, d0, a0), fma(x, d1, a1), fma(x, d2, a2), fma(x, d3, a3)
-        b0, b1, b2, b3 = fma(y, d0, b0), fma(y, d1, b1), fma(y, d2, b2), fma(y, d3, b3)
-    return (a0, a1, a2, a3), (b0, b1, b2, b3)
+def _products(pixels: Array, a: int, b: int, tile: Array) -> None:
+    """Put the dot products of the ranges ``a`` and ``b`` with a tile's domains in their rows of it."""
+    zeros = register_zeros()
+    lanes = lanes_of(zeros)
+    for column in range(0, _TILE, 4 * lanes):
+        a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = zeros
+        for pixel in range(_PIXELS):
+            at, x, y = pixel * _TILE + column, pixels[a, pixel], pixels[b, pixel]
+            d0, d1 = load_like(zeros, tile, at), load_like(zeros, tile, at + lanes)
+            d2, d3 = load_like(zeros, tile, at + 2 * lanes), load_like(zeros, tile, at + 3 * lanes)
+            a0, a1, a2, a3 = fma(x, d0, a0), fma(x, d1, a1), fma(x, d2, a2), fma(x, d3, a3)
+            b0, b1, b2, b3 = fma(y, d0, b0), fma(y, d1, b1), fma(y, d2, b2), fma(y, d3, b3)
+        store_four(tile, _FIRST_PRODUCT * _TILE + column, lanes, a0, a1, a2, a3)
+        store_four(tile, _SECOND_PRODUCT * _TILE + column, lanes, b0, b1, b2, b3)
 
 
 @inlined
 def _keep_best(
-    products: tuple[Vector, ...],
+    row: int,
     ranges: Ranges,
     scales: Scales,
     number: int,
@@ -208,12 +216,12 @@ def _keep_best(
     least: Array,
     places: Array,
 ) -> None:
-    """Turn a range's products with a tile into errors, and keep one in its span that beats the best."""
+    """Turn the products in a row of a tile into errors, and keep one in its span that beats the best."""
     pixel_sum, unmatched = ranges[1][number], ranges[2][number]
-    e0 = _tile_change(products[0], pixel_sum, scales, tile, 0)
-    e1 = _tile_change(products[1], pixel_sum, scales, tile, LANES)
-    e2 = _tile_change(products[2], pixel_sum, scales, tile, 2 * LANES)
-    e3 = _tile_change(products[3], pixel_sum, scales, tile, 3 * LANES)
+    e0 = _tile_change(row, pixel_sum, scales, tile, 0)
+    e1 = _tile_change(row, pixel_sum, scales, tile, LANES)
+    e2 = _tile_change(row, pixel_sum, scales, tile, 2 * LANES)
+    e3 = _tile_change(row, pixel_sum, scales, tile, 3 * LANES)
     if least[member] > 0 and smallest(minimum(minimum(e0, e1), minimum(e2, e3))) + unmatched < least[member]:
         for vector, change in enumerate((e0, e1, e2, e3)):
             store(tile, _ERROR * _TILE + vector * LANES, maximum(change + unmatched, 0))
@@ -223,8 +231,8 @@ def _keep_best(
 
 
 @inlined
-def _tile_change(products: Vector, pixel_sum: float, scales: Scales, tile: Array, column: int) -> Vector:
-    covariance = fma(-pixel_sum, load(tile, _MEAN * _TILE + column), products)
+def _tile_change(row: int, pixel_sum: float, scales: Scales, tile: Array, column: int) -> Vector:
+    covariance = fma(-pixel_sum, load(tile, _MEAN * _TILE + column), load(tile, row * _TILE + column))
     energy, inverse = load(tile, _ENERGY * _TILE + column), load(tile, _INVERSE * _TILE + column)
     return _error_change(covariance, energy, inverse, scales)
 

@@ -48,6 +48,7 @@ _BORDER = 2  # of zeros around ``rounded`` and ``pulls``, so that every coeffici
 _THREADED_PIXELS = 1 << 16
 _SHORT_RUN = 10  # bits; up to here a geometric code is the shorter one
 _LN_2 = math.log(2)
+_INNER_ZERO_BITS, _EDGE_ZERO_BITS = math.log2(1 + QUIET), math.log2(1 + 2 * QUIET)
 
 # The first fields of ``Lanes``.
 Tables = tuple[int, Array, Array, Array, Secondaries, residuals.Tables, float, float]
@@ -238,10 +239,13 @@ def _choose(lanes: Lanes, keep_result: bool) -> tuple[Vector, Vector, Vector, Ve
         lanes.spectra, lanes.transforms, lanes.octave, lanes.secondaries, lanes.lowest
     )
     change, last, diagonal = _best_last(lanes, _round(lanes), bits)
+    is_turned = where_less(
+        change, plain, 1, 0
+    )  # a weight, since LLVM would make a choice into a masked store
     for number in range(lanes.transforms.counts[lanes.octave, -1] if keep_result else 0):
         at = lanes.transforms.places[lanes.octave, 0, number] * LANES
         turned, upright = load(lanes.spectra, at), load(lanes.lowest, number * LANES)
-        store(lanes.spectra, at, where_less(change, plain, turned, upright))
+        store(lanes.spectra, at, fma(turned, is_turned, upright * (1 - is_turned)))
     return (
         minimum(change, plain),
         where_less(change, plain, last, plain_last),
@@ -303,32 +307,37 @@ def _on_grid(cost: Vector) -> Vector:
 
 
 @helper
+def _cost_diagonals(lanes: Lanes, busy: int) -> None:
+    """Put in ``work`` what coding up to each anti-diagonal adds to a block's energy, in 256ths."""
+    keep, rounded, spectra, change = len(lanes.basis), lanes.rounded, lanes.spectra, splat(0)
+    store(lanes.work, 0, change)
+    for diagonal in range(1, lanes.last_diagonals[-1] + 1):
+        top, bottom = max(0, diagonal - keep + 1), min(keep, diagonal + 1)
+        if diagonal > busy + _BORDER:  # It has only zeros among zeros.
+            edges = 2 if diagonal < keep else 0
+            change += _on_grid(splat(_INNER_ZERO_BITS * lanes.bit)) * (bottom - top - edges)
+            change += _on_grid(splat(_EDGE_ZERO_BITS * lanes.bit)) * edges
+            bottom = top
+        for u in range(top, bottom):
+            v = diagonal - u
+            mean, value = _expected(rounded, keep, u, v), load(rounded, _place(keep, u, v))
+            stop = log2(mean + 1)
+            run = (stop - log2(mean)) * value
+            if largest(run) > _SHORT_RUN:
+                run = minimum(run, log2(run + 1) * 3)
+            bits, magnitude = run + stop + minimum(value, 1), absolute(load(spectra, (u * keep + v) * LANES))
+            change += _on_grid(fma(value, fma(magnitude, -2, value), bits * lanes.bit))
+        store(lanes.work, diagonal * LANES, change)
+
+
+@helper
 def _best_last(lanes: Lanes, busy: int, secondary_bits: Vector) -> tuple[Vector, Vector, Vector]:
     """What the best last diagonal adds to each block's energy, its index, and the diagonal itself."""
-    keep, rounded, spectra = len(lanes.basis), lanes.rounded, lanes.spectra
-    inner_zero = _on_grid(log2(splat(1 + QUIET)) * lanes.bit)
-    edge_zero = _on_grid(log2(splat(1 + 2 * QUIET)) * lanes.bit)
-    least, change, diagonal = splat(math.inf), splat(0), 0
-    best_index = best_diagonal = splat(0)
+    _cost_diagonals(lanes, busy)
+    least, best_index, best_diagonal = splat(math.inf), splat(0), splat(0)
     for index in range(len(lanes.last_diagonals)):
-        while diagonal < lanes.last_diagonals[index]:
-            diagonal += 1
-            top, bottom = max(0, diagonal - keep + 1), min(keep, diagonal + 1)
-            if diagonal > busy + _BORDER:
-                edges = 2 if diagonal < keep else 0
-                change += inner_zero * (bottom - top - edges) + edge_zero * edges
-                continue
-            for u in range(top, bottom):
-                v = diagonal - u
-                mean, value = _expected(rounded, keep, u, v), load(rounded, _place(keep, u, v))
-                stop = log2(mean + 1)
-                run = (stop - log2(mean)) * value
-                if largest(run) > _SHORT_RUN:
-                    run = minimum(run, log2(run + 1) * 3)
-                bits = run + stop + minimum(value, 1)
-                magnitude = absolute(load(spectra, (u * keep + v) * LANES))
-                change += _on_grid(fma(value, fma(magnitude, -2, value), bits * lanes.bit))
-        cost = fma(lanes.last_bits[index], lanes.bit, change * (1 / 256))
+        diagonal = lanes.last_diagonals[index]
+        cost = fma(lanes.last_bits[index], lanes.bit, load(lanes.work, diagonal * LANES) * (1 / 256))
         cost = fma(secondary_bits, lanes.bit * (index > 0), cost)
         best_index = where_less(cost, least, index, best_index)
         best_diagonal = where_less(cost, least, diagonal, best_diagonal)
@@ -343,7 +352,7 @@ def _optimise(lanes: Lanes, busy: int, last_diagonal: Vector) -> None:
     for u in range(keep):
         for v in range(min(keep, busy + _BORDER + 1 - u)):
             at = _place(keep, u, v)
-            store(rounded, at, where_less(last_diagonal, u + v, 0, load(rounded, at)))
+            store(rounded, at, minimum(load(rounded, at), where_less(last_diagonal, u + v, 0, math.inf)))
             mean = _expected(rounded, keep, u, v)
             pull = (mean - load(rounded, at)) / ((mean + PER_NEIGHBOUR) * (mean + 1))
             pull *= PER_NEIGHBOUR / _LN_2 * (1 if u and v else 2)
