@@ -50,10 +50,7 @@ class RateModel(NamedTuple):
             counts = residual.last_masks(frequencies(size), self.device).sum(1)
             lasts = lasts[: len(counts)] + self.decoding_time.coefficient * counts
         tried = 1 + bases * SYMMETRIES if bases and self.tools.secondary else 0
-        secondaries = self.bits("secondary", size)[:tried]
-        if self.decoding_time.secondary and tried:
-            secondaries = torch.cat([secondaries[:1], secondaries[1:] + self.decoding_time.secondary])
-        return residual.Costs(size, lasts, secondaries, self.tradeoff)
+        return residual.Costs(size, lasts, self.bits("secondary", size)[:tried], self.tradeoff)
 
 
 @functools.cache

@@ -20,7 +20,6 @@ class DecodingTime(NamedTuple):
     coefficient: float = 0
     split: float = 0
     map: float = 0  # from the pool
-    secondary: float = 0
 
 
 class Masking(NamedTuple):
@@ -57,17 +56,17 @@ TUNES = {
     # take a steeper luma slope and no regard for calm places, for 2% of the size, but eyes and hair then look
     # soft.
     "perceptual": Tune(Tradeoff(0.09, 0.42), 0.75, _weights(2.75, 9, 1), Masking(0.19, 0.09, 0.1, 20, 0.4)),
-    # Near the peak of a quadratic fitted to random settings, scored by the features of ResNet-18 and DINOv2-S
-    # on the fitting images of objects. Networks mind faint texture and coarse colour, and not block edges, so
-    # λ is small and the filter is off. The step gives the default quality the features of JPEG at 90.
-    # Counting the time to decode costs under 2% in size, and saves about a quarter of that time.
+    # Chosen by regression over random settings, scored by the features of ResNet-18 and DINOv2-S on the
+    # fitting images. Networks mind faint texture and coarse colour, and not block edges, so λ is small and
+    # the filter is off. The step gives the default quality about the features of JPEG at 90. Charging maps
+    # for their time to decode costs 1% in size, and saves a seventh of that time.
     "models": Tune(
-        Tradeoff(0.05, 0.44),
-        0.67,
+        Tradeoff(0.04, 0.44),
+        0.68,
         _weights(3, 14, 0.55),
-        Masking(0.27, 0.05, 0.08, 7, 0.33),
+        Masking(0.27, 0.02, 0.08, 7, 0.33),
         filtered=False,
-        decoding_time=DecodingTime(coefficient=0.1, split=12, map=20, secondary=5),
+        decoding_time=DecodingTime(coefficient=0.3, split=12, map=20),
         efforts=MODELS_EFFORTS,
     ),
 }
