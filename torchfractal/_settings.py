@@ -67,7 +67,7 @@ class AdaptiveSettings(Settings):
         "models",
     )
     fast_decode: bool | None = setting(
-        None, "write a layout that is quicker to parse and about 1%% larger (default: with --tune models)"
+        None, "write files, and lossless masks, in layouts that load faster (default: with --tune models)"
     )
 
 

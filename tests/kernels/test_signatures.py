@@ -50,7 +50,15 @@ def test_a_call_brings_only_what_its_task_will_need():
         return signatures.needed_with(next(name for name in signatures.names() if name.endswith(kernel)))
 
     assert needed_with(":code_tree") == signatures.names("decode")
-    assert needed_with(":read_tree") == signatures.names("load")
-    assert needed_with(":_rd_costs") == signatures.names("encode")
+    assert set(needed_with(":read_tree")) <= set(signatures.names("load"))
+    assert not any(
+        name.endswith((":code_tree", ":_restore", ":_rd_costs")) for name in signatures.names("load")
+    )
+    assert needed_with(":to_symbols") == signatures.names("encode")
+    assert needed_with(":_choose_shapes") == signatures.names("convert")
+    assert set(needed_with(":_rd_costs")) == set(signatures.names("encode")) & set(
+        signatures.names("convert")
+    )
+    assert needed_with(":code_runs") == signatures.names("masks")
     assert needed_with(":code_pixels") == signatures.names("exact")
     assert needed_with(":_contract") == needed_with(":_tally") == signatures.needed_with("new:kernel") == []
