@@ -75,7 +75,7 @@ def test_a_crop_of_a_large_image_has_all_that_it_depends_on(large, method, passe
 
 def test_a_crop_draws_little_more_than_itself(monkeypatch):
     drawn, iterate = [], collage.iterate
-    code = encode(photo(512, 512), Adaptive(tune="models"))
+    code = encode(photo(512, 512), Adaptive(fast_decode=True))  # This tune has maps everywhere.
     monkeypatch.setattr(collage, "iterate", lambda *args: drawn.append(args) or iterate(*args))
     decode(code), decode(code, crop=(200, 200, 40, 40))
     (whole, _, whole_plan), (part, _, plan) = drawn

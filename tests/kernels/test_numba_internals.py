@@ -22,7 +22,9 @@ def test_kernels_work_without(name, small, monkeypatch):
     small.without_servers()
     hide(monkeypatch, numba_internals, name)
     monkeypatch.setattr(jit, "_OPTIONS", numba_internals.OPTIONS)
-    is_for_sharing = name.startswith(("compiler:", "dispatcher:", "serialize:")) or name.endswith("_nrt")
+    is_for_sharing = name.startswith(
+        ("compiler:CompileResult", "dispatcher:", "serialize:")
+    ) or name.endswith("_nrt")
     assert small.start().work(2) == 21
     assert any(small.cache.glob("kernels/*.bin")) != is_for_sharing
     assert small.start().work(2) == 21

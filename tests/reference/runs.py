@@ -16,7 +16,7 @@ def decode(data, shape):
     for _ in range(height):
         rows.append(read_row(bits, rows[-1], width))
     runs = [run for row in rows for run in row]
-    assert last_colour < len(runs) == 65536 * high + low
+    assert last_colour < len(runs) == 65536 * high + low <= height * width // 6
     assert len(data) == bits.shifts + 2 and bits.low < 2**16
     return colours[:, [run.colour for run in runs for _ in range(run.length)]].reshape(shape)
 

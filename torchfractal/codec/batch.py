@@ -13,7 +13,7 @@ from torchfractal.bitstream.fields import varints
 from torchfractal.bitstream.records import Records
 from torchfractal.bitstream.tiles import Index, Tiling
 from torchfractal.codec import samples
-from torchfractal.codec.payloads import MeasurementCoder, PayloadCoder, Region, coder_for, coder_of
+from torchfractal.codec.payloads import MeasurementCoder, PayloadCoder, Region, coder_for_method, coder_of
 from torchfractal.codec.samples import Mapping
 from torchfractal.images import metrics
 from torchfractal.images.levels import Depth, from_levels, windows_of
@@ -49,7 +49,9 @@ class Prepared(NamedTuple):
         """The file of these tiles. Without a ``tiling`` there is one, which needs no index."""
         header, payloads = self.header(), [tile.payload for tile in tiles]
         method = self.coder.stated(self.method, payloads)
-        header = header._replace(version=max(map(coder_of(header, coder_for(method)).version, payloads)))
+        header = header._replace(
+            version=max(map(coder_of(header, coder_for_method(method)).version, payloads))
+        )
         if tiling is None:
             ((outliers, payload),) = tiles
             header = header._replace(records=header.records._replace(outliers=outliers or None))
@@ -79,7 +81,7 @@ def prepare(picture: Picture, method: Method[Any], max_error: float = 0, *, wide
         mapping = samples.Windowed(windows)
     if picture.shift:
         mapping = samples.Signed(mapping, picture.shift)
-    return Prepared(picture, method, coder_for(method), mapping)
+    return Prepared(picture, method, coder_for_method(method), mapping)
 
 
 class Batch:

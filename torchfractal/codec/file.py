@@ -14,7 +14,7 @@ from torchfractal.bitstream import container
 from torchfractal.bitstream.fields import Reader
 from torchfractal.bitstream.records import Metadata
 from torchfractal.codec.parallel import in_parallel
-from torchfractal.codec.payloads import PayloadCoder, coder_for, coder_of
+from torchfractal.codec.payloads import PayloadCoder, coder_for_method, coder_of
 from torchfractal.codec.samples import mapping_of, read_outliers
 from torchfractal.images.levels import Depth
 from torchfractal.images.outliers import Outliers
@@ -82,7 +82,7 @@ class File:
         header, body = container.unpack(data)
         self.data, self.header, self.device = data, header, device or _CPU
         self.stated_method = _read_method(header.method, body)
-        self._stated_coder = coder_for(self.stated_method)
+        self._stated_coder = coder_for_method(self.stated_method)
         self.coder, self.mapping = coder_of(header, self._stated_coder), mapping_of(header)
         self.shape = self.mapping.coded_shape(header.shape)
         self.dtype: torch.dtype = getattr(torch, header.dtype)

@@ -169,7 +169,11 @@ class AdaptiveCoder(MapCoder):
         return self.method.read_lazily(payloads, shape)
 
     def stated(self, method: Method[Any], payloads: Sequence[bytes]) -> Method[Any]:
-        return method if any(map(payload.has_layout, payloads)) else replace(self.method, fast_decode=False)
+        return (
+            method
+            if any(map(payload.has_tree_or_runs, payloads))
+            else replace(self.method, fast_decode=False)
+        )
 
     def draw(self, symbols: payload.Symbols, shape: Shape, region: Region) -> Sequence[Tensor]:
         symbols = _without_filter(symbols, region.unfiltered_step)
@@ -258,7 +262,7 @@ class MeasurementCoder(PayloadCoder):
 _BY_TAG: dict[int, type[MapCoder]] = {Adaptive.tag: AdaptiveCoder}
 
 
-def coder_for(method: Method[Any]) -> MapCoder:
+def coder_for_method(method: Method[Any]) -> MapCoder:
     """The payload coder that serves a method."""
     return _BY_TAG.get(method.tag, MapCoder)(method)
 

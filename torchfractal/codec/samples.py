@@ -1,7 +1,7 @@
 """Sample mappings: how an image's samples relate to the numbers that its payload coder holds.
 
 A new sample type is a subclass of ``Mapping``. ``mapping_of`` finds it from a file's header, and
-``batch.prepare`` from a picture.
+``batch.prepare`` from a picture. What the header must say of it is a record in ``bitstream.records``.
 """
 
 from abc import ABC, abstractmethod

@@ -59,7 +59,7 @@ class Encoder:
         return Coded(0, code.bpp, "lossless" in self.target or self.target.get("max_error") == 0)
 
     def memory(self, source: Path) -> int:
-        from torchfractal.codec.payloads import coder_for
+        from torchfractal.codec.payloads import coder_for_method
         from torchfractal.codec.tiling import tiling_of
         from torchfractal.io.files import stated_shape
 
@@ -67,7 +67,7 @@ class Encoder:
             (channels, *sides), itemsize = stated_shape(source)
         reduction = max(min(sides) / (self.short_side or math.inf), 1)
         coded = channels, *(math.ceil(side / reduction) for side in sides)
-        whole = 0 if tiling_of(coded, coder_for(self.method)) else ENCODING * math.prod(coded)
+        whole = 0 if tiling_of(coded, coder_for_method(self.method)) else ENCODING * math.prod(coded)
         return needed_memory(channels * math.prod(sides) * itemsize, whole)
 
     def encode(self, source: InputFile, progress: bool = False) -> FractalCode:

@@ -1,4 +1,4 @@
-"""Vectors of 16 floats for compiled code, which LLVM maps to whatever registers the processor has.
+"""Vectors of floats, usually 16, for compiled code, which LLVM maps to whatever registers the processor has.
 
 Explicit vectors are faster than loops left to the compiler, and quicker to compile. They also fix the order
 of every sum, so a result never depends on its lane or its batch.

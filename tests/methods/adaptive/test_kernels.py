@@ -61,6 +61,15 @@ def test_rd_costs(planes, size, bases, weighted):
         assert torch.isclose(found, expected, atol=0.05, rtol=2e-3).float().mean() > 0.99
 
 
+def test_a_faint_blocks_cost_does_not_depend_on_the_blocks_beside_it():
+    faint = 0.02 * torch.randn(1, 4, 256)
+    mixed = faint.clone()
+    mixed[:, :, ::32] += 9  # so that every vector of blocks has a busy one
+    steps = weighting(64, True)
+    alone, together = (residual.rd_costs(some, None, costs(4, 2), steps) for some in (faint, mixed))
+    assert torch.equal(alone.view(8, 8)[:, 1:], together.view(8, 8)[:, 1:])
+
+
 @pytest.mark.slow
 @every_size
 @every_tool

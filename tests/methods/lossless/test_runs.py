@@ -12,19 +12,15 @@ from tests.reference import runs as reference
 from torchfractal import FormatError, FractalCode, decode, encode
 from torchfractal.io.pillow import to_pil
 from torchfractal.methods import Adaptive, lossless
-from torchfractal.methods.lossless.encoder import runs as encoder
-from torchfractal.methods.lossless.format.runs import MAX_WIDTH
+from torchfractal.methods.lossless.encoder.runs import MAX_WIDTH
+from torchfractal.methods.lossless.format import runs as layout
+from torchfractal.methods.lossless.format.runs import RUN
 
 FAST = Adaptive(fast_decode=True)
 
 
-@pytest.fixture
-def any_runs(monkeypatch):
-    monkeypatch.setattr(encoder, "_PIXELS_A_RUN", 0)
-
-
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
-def test_any_image_comes_back_from_both_decoders(dtype, any_runs):
+def test_any_image_comes_back_from_both_decoders(dtype):
     random = np.random.default_rng(0)
     for seed in range(60):
         channels, height, width = random.integers(1, [5, 30, 60]).tolist()
@@ -33,6 +29,7 @@ def test_any_image_comes_back_from_both_decoders(dtype, any_runs):
         pixels = random.integers(np.iinfo(dtype).max, size=(channels, 12), dtype=dtype, endpoint=True)[
             :, noisy
         ]
+        pixels = np.pad(pixels, ((0, 0), (0, 0), (0, 5 * width)), "edge")  # Runs must be long on average.
         data = lossless.write_runs(pixels)
         assert np.array_equal(lossless.read_runs(data, pixels.shape, dtype), pixels)
         assert np.array_equal(reference.decode(data, pixels.shape), pixels)
@@ -58,6 +55,14 @@ def test_damage_is_refused():
             lossless.read_runs(damaged, shape, np.uint8)
     with pytest.raises(FormatError, match="above 255"):
         lossless.read_runs(lossless.write_runs(pixels + np.uint16(300)), pixels.shape, np.uint8)
+
+
+def test_too_many_runs_are_refused_before_they_are_allocated():
+    stripes = np.zeros(40, RUN)
+    stripes["end"], stripes["colour"], stripes["follows"] = np.arange(1, 41), np.arange(40) % 2, -1
+    data = layout.write(layout.Runs(np.array([[0, 1]]), stripes), 1, 40)
+    with pytest.raises(FormatError, match="runs"):
+        lossless.read_runs(data, (1, 1, 40), np.uint8)
 
 
 def test_a_mask_takes_runs_only_when_asked_and_stays_far_below_png():

@@ -62,7 +62,7 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
 
     @property
     def is_static(self) -> bool:
-        """Whether trees are written in the static layout, which is what ``fast_decode`` comes to."""
+        """Whether ``fast_decode`` is in force: trees take the static layout, and masks their runs."""
         return self.tune == "models" if self.fast_decode is None else self.fast_decode
 
     def settings(self) -> dict[str, Any]:

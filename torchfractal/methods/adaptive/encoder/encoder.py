@@ -15,7 +15,7 @@ from torchfractal.methods.adaptive.encoder.efforts import Effort
 from torchfractal.methods.adaptive.encoder.exact_cells import ExactCells
 from torchfractal.methods.adaptive.encoder.filtering import best_strength
 from torchfractal.methods.adaptive.encoder.graphics import are_graphics
-from torchfractal.methods.adaptive.encoder.kernels.residual import prepare
+from torchfractal.methods.adaptive.encoder.kernels.residual import compile_encoder
 from torchfractal.methods.adaptive.encoder.masking import block_steps
 from torchfractal.methods.adaptive.encoder.quality import step_number
 from torchfractal.methods.adaptive.encoder.source import Source
@@ -56,7 +56,7 @@ class Encoder:
         exact: bool,
     ) -> None:
         if compilable(images):
-            prepare()
+            compile_encoder()
         self.images, self.spans, self.tools, self.tune, self.effort = images, spans, tools, tune, effort
         self.shape = (images.shape[1], images.shape[2], images.shape[3])
         self.geometry, self.trees = geometry_of(self.shape, tools.residual), TreeEncoder(effort, trials)

@@ -57,8 +57,8 @@ def has_tree(payload: bytes) -> bool:
     return version(payload) == 1 or bool(payload[0] & _TREE)
 
 
-def has_layout(payload: bytes) -> bool:
-    """Whether ``fast_decode`` makes any difference to it: it has a tree, or runs."""
+def has_tree_or_runs(payload: bytes) -> bool:
+    """Whether ``fast_decode`` makes any difference to it."""
     return has_tree(payload) or bool(payload[0] & _RUNS)
 
 
@@ -122,7 +122,9 @@ def _tools_of(
 ) -> Tools:
     """The tools that a payload's flags and weights state."""
     if flags & _RUNS and (flags & _TREE or not static):
-        raise FormatError(f"unknown payload flags {_RUNS:#04x}: the file needs a newer torchfractal")
+        raise FormatError(
+            f"unknown payload flags {_RUNS:#04x}: the file is damaged or needs a newer torchfractal"
+        )
     is_weighted = len(weights) == len(Weights._fields)  # A payload that is cut short is refused later.
     if is_weighted and not weights[-1]:
         raise FormatError("the file states an impossible gain for chroma, 0")

@@ -4,9 +4,12 @@ import numpy as np
 
 from torchfractal.kernels.jit import Array
 from torchfractal.methods.lossless.format import runs as layout
-from torchfractal.methods.lossless.format.runs import MAX_COLOURS, MAX_WIDTH, RUN, Runs
+from torchfractal.methods.lossless.format.runs import PIXELS_A_RUN, RUN, Runs
 
-_PIXELS_A_RUN = 6  # With fewer, coding cells is as quick.
+MAX_WIDTH, MAX_COLOURS = (
+    1 << 15,
+    1 << 16,
+)  # so that every number fits the 16 bits that the payload has for one
 _NEAR = 4  # columns, within which an end is followed whatever lies beyond it
 
 
@@ -15,7 +18,7 @@ def write_runs(pixels: Array) -> bytes | None:
     _, height, width = pixels.shape
     is_end = np.ones((height, width), bool)
     is_end[:, :-1] = (pixels[:, :, :-1] != pixels[:, :, 1:]).any(0)
-    if width > MAX_WIDTH or _PIXELS_A_RUN * np.count_nonzero(is_end) > is_end.size:
+    if width > MAX_WIDTH or PIXELS_A_RUN * np.count_nonzero(is_end) > is_end.size:
         return None
     rows, columns = is_end.nonzero()
     table, colours = np.unique(pixels[:, rows, columns], axis=1, return_inverse=True)

@@ -17,7 +17,7 @@ from torchfractal.methods.lossless.format.counters import code_counted
 from torchfractal.methods.lossless.format.side import code_number
 from torchfractal.methods.lossless.format.stream import Stream
 
-MAX_WIDTH, MAX_COLOURS = 1 << 15, 1 << 16
+PIXELS_A_RUN = 6  # at least, on average. With fewer, coding cells is as quick.
 REACH = 8  # runs of the row above that one may follow
 
 RUN = np.dtype(
@@ -61,7 +61,11 @@ def read(data: bytes, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     channels, height, width = shape
     stream = Stream(np.frombuffer(data, np.uint8).copy(), _COUNTERS, writing=False)
     last_colour, high, low = stream.get(_COUNTS, 3)
-    if not last_colour < (count := high << 16 | low) <= min(height * width, np.iinfo(np.int32).max):
+    if (
+        not last_colour
+        < (count := high << 16 | low)
+        <= min(height * width // PIXELS_A_RUN, np.iinfo(np.int32).max)
+    ):
         raise FormatError(_DAMAGED)
     samples, runs = stream.get(_SAMPLES, channels * (last_colour + 1)), np.empty(count, RUN)
     if max(samples) > (peak := 256 ** np.dtype(dtype).itemsize - 1):
@@ -85,20 +89,20 @@ def code_runs(
     models: Array, data: Array, counters: Array, height: int, width: int, colours: int, runs: Array
 ) -> bool:
     """Write or read all the runs, and say whether they fill the rows exactly."""
-    coder, number, above = _Coder(models[0], data, counters, runs), integer(0), integer(0)
+    coder, number, first_above = _Coder(models[0], data, counters, runs), integer(0), integer(0)
     for _ in range(height):
         # ``expected`` is the run of the row above that the next one most likely continues.
-        first, expected, column, before = number, above, integer(0), integer(-1)
+        first, expected, column, before = number, first_above, integer(0), integer(-1)
         while column < width:
             if number == len(runs) or has_run_out(coder.model, data):
                 return False
             run, expected = runs[number], min(expected, first - 1)
-            run.colour = _code_colour(coder, run, expected, above, first, before)
-            _code_followed(coder, run, max(expected, above), first, column, width)
+            run.colour = _code_colour(coder, run, expected, first_above, first, before)
+            _code_followed(coder, run, max(expected, first_above), first, column, width)
             if run.follows < 0:
                 run.end = column + 1 + code_number(coder.model, data, counters, _LENGTH, run.end - column - 1)
                 run.shift = run.bend = run.age = 0
-                while above <= expected < first and runs[expected].end <= run.end:
+                while first_above <= expected < first and runs[expected].end <= run.end:
                     expected += 1
             else:
                 _code_shift(coder, run, runs[run.follows], width)
@@ -111,7 +115,7 @@ def code_runs(
                 integer(run.colour),
                 number + 1,
             )
-        above = first
+        first_above = first
     return number == len(runs)
 
 
@@ -121,12 +125,12 @@ def _flag(coder: _Coder, hashed: int, bit: bool) -> bool:
 
 
 @inlined
-def _code_colour(coder: _Coder, run: Record, expected: int, above: int, stop: int, before: int) -> int:
+def _code_colour(coder: _Coder, run: Record, expected: int, first_above: int, stop: int, before: int) -> int:
     """The colour of the expected run or of one beside it, unless it is the one ``before``; or any other."""
     refused = last_refused = before
     for rank in range(3):
         near = expected + (-1 if rank == 2 else rank)
-        if not above <= near < stop:
+        if not first_above <= near < stop:
             continue
         colour = integer(coder.runs[near].colour)
         if colour in (before, refused, last_refused):

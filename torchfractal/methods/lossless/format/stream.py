@@ -22,6 +22,7 @@ class Stream:
         return bool(arithmetic.has_run_out(self.model, self.data))
 
     def put(self, field: int, numbers: list[int]) -> list[int]:
+        """Write some numbers; or when reading, return as many in their place."""
         array = np.array(numbers, np.int64)
         if numbers:
             code_numbers(self.models, self.data, self.counters, field, array)

@@ -89,8 +89,8 @@ class Lanes(NamedTuple):
         return lanes
 
 
-def prepare() -> None:
-    """Have the encoder's kernels compiled side by side, which its first, general ones would not do."""
+def compile_encoder() -> None:
+    """Start compiling all the encoder's kernels side by side, if they are not in the cache."""
     provide_early(_rd_costs)
 
 
@@ -126,10 +126,10 @@ def _rd_costs(
         if filled == LANES or (filled and number == stop - 1):
             dct_in_lanes(lanes.pixels, size, len(lanes.basis), lanes.basis, lanes.work, lanes.spectra)
             left = _weigh(lanes, weights, filled) if len(weights) else load(lanes.energies, 0)
-            if largest(left) < (1 - lanes.rounding) ** 2:  # Under any transform, all would round to zero.
-                store(lanes.energies, 0, left + lanes.bit * lanes.last_bits[0])
-            else:
-                store(lanes.energies, 0, left + _choose(lanes, False)[0])
+            # Under any transform, all coefficients of a faint block would round to zero.
+            faint, empty_cost = splat((1 - lanes.rounding) ** 2), splat(lanes.last_bits[0]) * lanes.bit
+            change = _choose(lanes, False)[0] if largest(left - faint) >= 0 else empty_cost
+            store(lanes.energies, 0, left + where_less(left, faint, empty_cost, change))
             for lane in range(filled):
                 costs[lanes.numbers[lane]] = lanes.energies[lane]
             filled = 0
