@@ -1,12 +1,14 @@
 """Loading training crops beside JPEG, WebP and AVIF: ``python -m experiments.benchmarks.loader DATA``."""
 
 import io
+import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
@@ -90,10 +92,17 @@ WORKS: dict[str, dict[str, Route]] = {
 }
 
 
-def load_all(load: Callable[[bytes], object], files: list[bytes]) -> None:
-    torch.manual_seed(0)  # so that every codec gets the same rectangles
-    for data in files:
-        load(data)
+def least_times(routes: dict[str, Route], files: Files, repeats: int) -> dict[str, float]:
+    """For each route, the mean over the files of each one's best time. Routes take turns by epochs."""
+    seconds = np.empty((len(routes), repeats, len(files["frac"])))
+    for epoch in range(repeats):
+        for route, (kind, load) in enumerate(routes.values()):
+            torch.manual_seed(0)  # so that every codec gets the same rectangles
+            for number, data in enumerate(files[kind]):
+                start = time.perf_counter()
+                load(data)
+                seconds[route, epoch, number] = time.perf_counter() - start
+    return dict(zip(routes, seconds.min(1).mean(1), strict=True))
 
 
 def read_jpeg(path: str) -> Tensor:
@@ -112,14 +121,15 @@ def loader_of(kind: str, files: list[bytes], scratch: Path, workers: int) -> Dat
     return DataLoader(dataset, BATCH_SIZE, num_workers=workers, persistent_workers=workers > 0)
 
 
-def report(title: str, jobs: Jobs, count: int, repeats: int) -> None:
-    """Print each job's time for one of its ``count`` images, and its ratio to the first job's."""
-    seconds = best_times(jobs, repeats)
+def report(title: str, seconds: dict[str, float]) -> None:
+    """Print each time for one image, and its ratio to the first."""
     peer = next(iter(seconds.values()))
     print(title)
     for name, taken in seconds.items():
-        speed = f"{1000 * taken / count:5.2f} ms, {count / taken:5.0f} images/s"
-        print(f"  {name:34} {speed}, {taken / peer:.2f}× the time", flush=True)
+        print(
+            f"  {name:34} {1000 * taken:5.2f} ms, {1 / taken:5.0f} images/s, {taken / peer:.2f}× the time",
+            flush=True,
+        )
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -134,18 +144,15 @@ def main(argv: Sequence[str] | None = None) -> None:
     print(", ".join(f"{kind} {sum(map(len, each)) / count / 1000:.2f} kB" for kind, each in files.items()))
     with one_thread(), TemporaryDirectory() as scratch:
         for title, routes in WORKS.items():
-            jobs: Jobs = {name: partial(load_all, load, files[kind]) for name, (kind, load) in routes.items()}
-            report(f"{title}, on one thread", jobs, count, args.repeats)
-        jobs = {
+            report(f"{title}, on one thread", least_times(routes, files, args.repeats))
+        jobs: Jobs = {
             kind: partial(_exhaust, loader_of(kind, files[kind] * args.epochs, Path(scratch), args.workers))
             for kind in ("JPEG", "frac")
         }
-        report(
-            f"Random crops from a DataLoader with {args.workers} workers",
-            jobs,
-            count * args.epochs,
-            args.repeats,
-        )
+        seconds = {
+            kind: taken / count / args.epochs for kind, taken in best_times(jobs, args.repeats).items()
+        }
+        report(f"Random crops from a DataLoader with {args.workers} workers", seconds)
 
 
 def _exhaust(loader: DataLoader[Any]) -> None:

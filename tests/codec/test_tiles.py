@@ -28,7 +28,7 @@ from torchfractal.codec.batch import prepare
 from torchfractal.codec.code import file_of
 from torchfractal.codec.inspection import outlier_count
 from torchfractal.codec.parallel import in_parallel
-from torchfractal.codec.payloads import coder_for
+from torchfractal.codec.payloads import coder_for_method
 from torchfractal.codec.tiling import Tiles, tiling_of
 from torchfractal.images.picture import Picture
 from torchfractal.images.view import Rectangle
@@ -103,9 +103,9 @@ class Counted(io.BytesIO):
 def test_only_large_images_get_tiles(monkeypatch, shape, sides):
     monkeypatch.setattr("torchfractal.codec.tiling.LARGEST_WHOLE", 1 << 22)
     monkeypatch.setattr("torchfractal.codec.tiling.TILE_AREA", 768**2)
-    tiling = tiling_of(shape, coder_for(Adaptive()))
+    tiling = tiling_of(shape, coder_for_method(Adaptive()))
     assert (tiling and tiling[2:]) == sides
-    assert tiling_of(shape, coder_for(torchfractal.methods.Jacquin())) is None
+    assert tiling_of(shape, coder_for_method(torchfractal.methods.Jacquin())) is None
 
 
 def test_a_tile_is_coded_as_an_image_would_be():

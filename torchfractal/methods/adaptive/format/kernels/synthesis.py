@@ -7,6 +7,7 @@ import numpy as np
 from torchfractal.kernels.collage import MAP
 from torchfractal.kernels.dct import add_block
 from torchfractal.kernels.dependencies import is_marked, marked_within, squares_of
+from torchfractal.kernels.integer_simd import prefetch
 from torchfractal.kernels.jit import Array, Record, as_index, as_int, empty, helper, inlined, kernel
 from torchfractal.kernels.pyramid import expand_into, line_length
 from torchfractal.kernels.simd import (
@@ -175,6 +176,9 @@ def _draw_leaves(
             _fill(planes, at, size, item(means, node))
         if not block.last:
             continue
+        for y in range(0 if gain else size):  # The planes are larger than the cache.
+            for x in range(0, size, LANES):
+                prefetch(planes, at + y * width + x)
         starts, last = row_starts(source.is_packed, block), item(LAST_DIAGONALS, block.last)
         step = item(tables.step_factors, block.step_scale)
         coding = octave, as_int(block.secondary), step, _slope(tables.slopes, block)
