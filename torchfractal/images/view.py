@@ -54,6 +54,11 @@ class Rectangle(NamedTuple):
         """The same pixels, counted from the corner of ``outer``."""
         return Rectangle(self.top - outer.top, self.left - outer.left, self.height, self.width)
 
+    def divided(self, factor: int) -> "Rectangle":
+        """On a grid ``factor`` times as coarse, with each number rounded up."""
+        top, left, height, width = self
+        return Rectangle(-(-top // factor), -(-left // factor), -(-height // factor), -(-width // factor))
+
     def scaled(self, scale: Scale) -> "Rectangle":
         """On a grid ``scale`` times as fine, with each number rounded up."""
         return Rectangle(*(scaled_length(length, scale) for length in self))

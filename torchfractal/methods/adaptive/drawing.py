@@ -4,7 +4,6 @@
 tensor before the result.
 """
 
-from fractions import Fraction
 from functools import partial
 from typing import NamedTuple
 
@@ -29,7 +28,6 @@ from torchfractal.methods.adaptive.format.tools import Tools
 from torchfractal.methods.adaptive.format.tree import Head, canvas
 from torchfractal.methods.adaptive.format.tree_bytes import for_each_image
 from torchfractal.methods.lossless import CELL
-from torchfractal.ops.dispatch import strided
 
 _CPU = torch.device("cpu")
 
@@ -72,9 +70,12 @@ def _draw_tree(
     wanted = shown.grown(restoration.REACH, *canvas(shape), grid=2) if is_filtered else shown
     planes, drawn = _attractor(image, wanted, passes)
     if not (is_scaled or exact):
-        pixels = Strided.part_of(planes, *shown.within(drawn))
         if is_filtered:
-            pixels = strided(_restored(torch.from_numpy(planes), image, drawn, shown.within(drawn)))
+            classes = wanted.divided(2).cut(kernels.leaf_classes(image.source))
+            planes = restoration.restore_arrays(
+                wanted.within(drawn).cut(planes), classes, tools, head.strength
+            )
+        pixels = Strided.part_of(planes, *shown.within(wanted if is_filtered else drawn))
         matrix, gain, centre = synthesis.colour_arrays(head, tools)
         if rounding and rounding.taps:
             return torch.from_numpy(mix_and_resample(matrix, gain, centre, pixels, *rounding.taps))
@@ -84,7 +85,8 @@ def _draw_tree(
 
     # The renderer does the rest, from a system that has nothing left to iterate.
     def restore(planes: Tensor, crop: Rectangle | None) -> Tensor:
-        return _restored(planes, image, drawn, crop)
+        classes = torch.from_numpy(drawn.divided(2).cut(kernels.leaf_classes(image.source)))
+        return restoration.restore(planes, classes, tools, [head.strength], crop)
 
     covered = drawn.grown(0, *shape[1:])
     part = shape[0], covered.height, covered.width
@@ -125,12 +127,6 @@ def _shown(view: View, shape: Shape) -> Rectangle:
     return surroundings(view.crop, *shape[1:]) if view.scale > 1 else view.crop
 
 
-def _restored(planes: Tensor, image: _Image, drawn: Rectangle, crop: Rectangle | None) -> Tensor:
-    """A ``crop`` of the planes that lie at ``drawn``, after the restoration filter."""
-    classes = drawn.scaled(Fraction(1, 2)).cut(kernels.leaf_classes(image.source))
-    return restoration.restore(planes, torch.from_numpy(classes), image.tools, [image.head.strength], crop)
-
-
 def _draw_exact(exact: Exact, shape: Shape, view: View, rounding: Rounding | None) -> Tensor:
     """The levels of a wholly exact image."""
     if rounding and not rounding.taps and view.scale == 1 and not exact.spans:
@@ -153,5 +149,5 @@ def _rendered(system: MapSystem, shape: Shape, view: View, covered: Rectangle) -
 
 def _exact_in(exact: Exact, covered: Rectangle) -> Exact:
     """An image's exact pixels within a rectangle that starts on a cell."""
-    cells = covered.scaled(Fraction(1, CELL))
+    cells = covered.divided(CELL)
     return exact._replace(pixels=covered.cut(exact.pixels), covered=cells.cut(exact.covered))

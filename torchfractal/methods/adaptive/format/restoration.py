@@ -7,13 +7,13 @@ its correction to apply, which the encoder fits for each image, down to none for
 
 import functools
 from collections.abc import Iterator, Sequence
-from fractions import Fraction
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchfractal._support.cancellation import check_cancelled
 from torchfractal.images.view import Rectangle
 from torchfractal.kernels.channels import has_chroma, plane_groups
 from torchfractal.kernels.jit import Array
@@ -82,8 +82,16 @@ def restore(
     if crop is None:
         return _restore(planes, classes, tools, shares)
     seen = crop.grown(REACH, planes.shape[1], planes.shape[2], grid=2)
-    cells = seen.scaled(Fraction(1, 2))
+    cells = seen.divided(2)
     return crop.within(seen).cut(_restore(seen.cut(planes), cells.cut(classes), tools, shares))
+
+
+def restore_arrays(planes: Array, classes: Array, tools: Tools, strength: Sequence[int]) -> Array:
+    """``restore`` for all of one image's planes, which may be views, without making a tensor."""
+    planes, classes = np.ascontiguousarray(planes), np.ascontiguousarray(classes)
+    shares = np.array([strength], np.float32) / FULL_STRENGTH
+    check_cancelled()
+    return kernels.restore(planes, classes, shares, _compiled(_filter_of(tools)), torch.get_num_threads())
 
 
 def _restore(planes: Tensor, classes: Tensor, tools: Tools, shares: Array) -> Tensor:
