@@ -52,14 +52,3 @@ def screenshot(height=128, width=192, channels=3, seed=0):
     page = text(height, width, channels, seed)
     page[:, :, width // 2 :] = photo(height, width - width // 2, channels, seed)
     return page
-
-
-def regions(height=60, width=80, roughness=0.05, seed=0):
-    """A segmentation mask, uint8 ``[1, H, W]``, of up to a dozen classes."""
-    generator = torch.Generator().manual_seed(seed)
-
-    def field(rows, columns):
-        noise = torch.randn(1, 12, rows, columns, generator=generator)
-        return torch.nn.functional.interpolate(noise, (height, width), mode="bicubic")
-
-    return (field(3, 4) + roughness * field(height // 8 + 1, width // 8 + 1)).argmax(1).to(torch.uint8)

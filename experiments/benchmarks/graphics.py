@@ -8,11 +8,11 @@ from statistics import fmean
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from experiments.benchmarks.kodak import cached_curve, data_parser, kodak_paths
 from experiments.benchmarks.speed import Jobs, one_thread, opened, report, saved
+from experiments.masks import regions
 from torchfractal import decode, encode, read_image
 from torchfractal.comparison.curves import Curve, Point, bd_rate, frontier
 from torchfractal.comparison.peers import AVIF_FOR_PSNR
@@ -24,7 +24,6 @@ from torchfractal.methods.adaptive.encoder.graphics import are_graphics
 
 PARTS = ("lossy", "lossless", "speed", "masks")
 SIDE, HIGHEST_PSNR = 768, 50.0
-MASK_ROUGHNESS = 0.05  # of their edges, which then stray by a few pixels
 QUALITIES = (2, 8, 18, 35, 55, 75, 90, 100)
 LOSSLESS_PEERS: dict[str, dict[str, Any]] = {"PNG": {}, "WEBP": {"lossless": True, "exact": True}}
 
@@ -96,18 +95,8 @@ def looking(photograph: Tensor) -> Jobs:
     }
 
 
-def generated_mask(seed: int) -> Tensor:
-    """A 640×480 mask of a dozen classes, each where its own smooth random field is the highest."""
-    generator = torch.Generator().manual_seed(seed)
-    coarse, fine = (
-        F.interpolate(torch.randn(1, 12, *sides, generator=generator), (480, 640), mode="bicubic")
-        for sides in ((3, 4), (60, 80))
-    )
-    return (coarse + MASK_ROUGHNESS * fine).argmax(1).to(torch.uint8)
-
-
 def report_masks(repeats: int) -> None:
-    masks = [generated_mask(seed) for seed in range(4)]
+    masks = [regions(480, 640, seed=seed) for seed in range(4)]
     peers = [saved(to_pil(mask), "PNG") for mask in masks]
     for fast_decode in (True, False):
         files = [code.to_bytes() for code in encode(masks, Adaptive(fast_decode=fast_decode), lossless=True)]

@@ -27,17 +27,19 @@ def data_parser(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def kodak_paths(data: Path) -> list[Path]:
-    if not (data / "kodak").is_dir() or not (paths := list_images(data / "kodak")):
-        raise SystemExit(f"there are no images in {data / 'kodak'}")
+def images_in(folder: Path) -> list[Path]:
+    if not folder.is_dir() or not (paths := list_images(folder)):
+        raise SystemExit(f"there are no images in {folder}")
     return paths
+
+
+def kodak_paths(data: Path) -> list[Path]:
+    return images_in(data / "kodak")
 
 
 def reduced_photographs(folder: Path, short_side: int) -> list[Image.Image]:
     """A folder's images in RGB and without metadata, reduced as ``--short-side`` reduces them."""
-    if not folder.is_dir() or not (paths := list_images(folder)):
-        raise SystemExit(f"there are no images in {folder}")
-    pictures = (from_pil(Image.open(path).convert("RGB"), path.name) for path in paths)
+    pictures = (from_pil(Image.open(path).convert("RGB"), path.name) for path in images_in(folder))
     return [to_pil(reduced(picture, short_side, lossless=False).pixels) for picture in pictures]
 
 

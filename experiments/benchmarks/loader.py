@@ -40,7 +40,7 @@ _DINO_CROPS = [v2.RandomResizedCrop(side, scale) for side, scale in DINO_CROPS]
 
 def files_of(pictures: list[Image.Image]) -> Files:
     """The pictures in each format, at its usual quality."""
-    methods = {"frac": Adaptive(tune="models"), "smaller frac": Adaptive(tune="models", fast_decode=False)}
+    methods = {"frac": Adaptive(tune="models"), "slower frac": Adaptive(tune="models", fast_decode=False)}
     return {
         "JPEG": [saved(picture, "JPEG", quality=PEER_QUALITY) for picture in pictures],
         "WebP": [saved(picture, "WEBP", quality=PEER_QUALITY) for picture in pictures],
@@ -77,7 +77,7 @@ WORKS: dict[str, dict[str, Route]] = {
     "A random crop of 224×224": {
         "decode_jpeg and RandomResizedCrop": ("JPEG", lambda data: _CROP(through_torchvision(data))),
         "RandomResizedDecode": ("frac", _DECODE),
-        "the same with fast_decode=False": ("smaller frac", _DECODE),
+        "the same with fast_decode=False": ("slower frac", _DECODE),
     },
     "The whole image": {"decode_jpeg": ("JPEG", through_torchvision), "decode": ("frac", decode)},
     "A random crop through Pillow": {

@@ -30,8 +30,8 @@ def test_loader(tmp_path, capsys):
     write_image(photo(200, 256), tmp_path / "imagenet" / "a.png")
     loader.main([str(tmp_path), "--short-side", "128", "--epochs", "1", "--repeats", "1", "--workers", "0"])
     out = capsys.readouterr().out
-    jpeg, _, _, ours, smaller = map(float, re.findall(r"([\d.]+) kB", out))
-    assert max(ours, smaller) < 0.65 * jpeg and out.count("images/s") == 16
+    jpeg, _, _, ours, slower = map(float, re.findall(r"([\d.]+) kB", out))
+    assert max(ours, slower) < 0.65 * jpeg and out.count("images/s") == 16
 
 
 def test_features(tmp_path, monkeypatch, capsys):

@@ -11,6 +11,7 @@ import torch
 from PIL import Image, ImageCms
 
 import torchfractal
+from experiments.masks import regions
 from tests.golden.objects import (
     fitted_predictor,
     fitted_quantizer,
@@ -21,7 +22,7 @@ from tests.golden.objects import (
     zarr_store,
 )
 from tests.palettes import PALETTE_IMAGES, mask
-from tests.pictures import photo, regions, screenshot, text
+from tests.pictures import photo, screenshot, text
 from tests.rasters import DTYPES, depth_map, raster, scan
 from tests.tiling import no_tiles, small_tiles
 from torchfractal import methods, nn

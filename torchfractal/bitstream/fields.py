@@ -48,22 +48,22 @@ class Reader:
     """A cursor over bytes."""
 
     def __init__(self, data: bytes) -> None:
-        self._data, self._end = data, len(data)
+        self._data = data
         self.position = 0  # how many bytes have been read
 
     def take(self, count: int) -> bytes:
         start, end = self.position, self.position + count
-        if end > self._end:
+        if end > len(self._data):
             raise FormatError("the file ends in the middle of a field")
         self.position = end
         return self._data[start:end]
 
     def rest(self) -> bytes:
-        rest, self.position = self._data[self.position :], self._end
+        rest, self.position = self._data[self.position :], len(self._data)
         return rest
 
     def byte(self) -> int:
-        if self.position >= self._end:
+        if self.position >= len(self._data):
             raise FormatError("the file ends in the middle of a field")
         self.position += 1
         return self._data[self.position - 1]

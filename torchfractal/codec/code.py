@@ -124,9 +124,8 @@ def load(path: InputFile, *, max_pixels: int | None = MAX_PIXELS) -> FractalCode
 def read_lazily(file: InputFile) -> bytes | FileBytes:
     """The contents of a file. If it has tiles and can seek, each is read only when it is needed."""
     if isinstance(file, str | os.PathLike):
-        with Path(file).open(
-            "rb"
-        ) as opened:  # only once for an ordinary file, since a loader does little else
+        # An ordinary file is opened only once, since a loader does little else.
+        with Path(file).open("rb") as opened:
             if not (has_tiles(opened.peek()) and opened.seekable()):
                 return opened.read()
     return lazy if (lazy := FileBytes.of(file)) and has_tiles(lazy) else read_file(file)

@@ -7,7 +7,8 @@ import pytest
 import torch
 from PIL import Image
 
-from tests.pictures import photo, regions, text
+from experiments.masks import regions
+from tests.pictures import photo, text
 from tests.reference import runs as reference
 from torchfractal import FormatError, FractalCode, decode, encode
 from torchfractal.io.pillow import to_pil

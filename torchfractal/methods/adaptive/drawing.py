@@ -71,10 +71,9 @@ def _draw_tree(
     planes, drawn = _attractor(image, wanted, passes)
     if not (is_scaled or exact):
         if is_filtered:
-            classes = wanted.divided(2).cut(kernels.leaf_classes(image.source))
-            planes = restoration.restore_arrays(
-                wanted.within(drawn).cut(planes), classes, tools, head.strength
-            )
+            check_cancelled()
+            seen, classes = wanted.within(drawn), wanted.divided(2).cut(kernels.leaf_classes(image.source))
+            planes = restoration.restore_arrays(seen.cut(planes), classes, tools, [head.strength])
         pixels = Strided.part_of(planes, *shown.within(wanted if is_filtered else drawn))
         matrix, gain, centre = synthesis.colour_arrays(head, tools)
         if rounding and rounding.taps:
@@ -109,7 +108,7 @@ def _attractor(image: _Image, wanted: Rectangle, passes: int) -> tuple[Array, Re
     plan = dependencies.schedule(maps, (count, height, width), wanted, passes)
     bounds = Rectangle(*plan.bounds)
     roots = bounds.grown(kernels.RIM, height, width, grid=1 << octave)
-    image.read_rows(bounds.top, bounds.top + bounds.height)
+    image.read_rows(bounds.top, bounds.bottom)
     check_cancelled()
     planes = kernels.fixed_term(source, tables, kernels.Part(roots[:], plan.bounds, plan.needed))
     if plan.pixels:

@@ -92,8 +92,7 @@ def capacities(geometry: Geometry, length: int) -> Iterator[int]:
 
     Only a payload that fills its room, and is sound so far, should get more.
     """
-    capacity = 1 + geometry.planes * geometry.rows * geometry.columns + _BLOCKS_PER_BYTE * length
-    most = 1 + first_node(geometry, geometry.depth)
+    capacity, most = 1 + first_node(geometry, 1) + _BLOCKS_PER_BYTE * length, 1 + geometry.nodes
     while (capacity := min(capacity, most)) <= _MOST_BLOCKS:
         yield capacity
         capacity *= 4

@@ -152,13 +152,11 @@ def _unpack(payload: bytes, shape: Shape) -> tuple[Exact | None, bytes]:
         raise FormatError(f"the file states impossible spans for its exact pixels, {spans}")
     data = reader.take(reader.varint()) if flags & _TREE else reader.rest()
     dtype = np.uint16 if spans else np.uint8
-    if flags & _RUNS:
-        pixels, covered = (
-            lossless.read_runs(data, shape, dtype),
-            np.ones(lossless.cell_grid(*shape[1:]), bool),
-        )
-        return Exact(pixels, covered, spans, data, as_runs=True), b""
-    pixels, covered = lossless.read(data, shape, dtype)
+    if as_runs := bool(flags & _RUNS):
+        pixels = lossless.read_runs(data, shape, dtype)
+        covered = np.ones(lossless.cell_grid(*shape[1:]), bool)
+    else:
+        pixels, covered = lossless.read(data, shape, dtype)
     if covered.all() == bool(flags & _TREE) or not covered.any():
         raise FormatError("the payload is damaged: its exact cells do not match its flags")
-    return Exact(pixels, covered, spans, data), reader.rest()
+    return Exact(pixels, covered, spans, data, as_runs), reader.rest()

@@ -13,7 +13,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchfractal._support.cancellation import check_cancelled
 from torchfractal.images.view import Rectangle
 from torchfractal.kernels.channels import has_chroma, plane_groups
 from torchfractal.kernels.jit import Array
@@ -78,26 +77,27 @@ def restore(
     crop: Rectangle | None = None,
 ) -> Tensor:
     """``planes`` ``[P, H, W]`` plus ``strength`` ``[N, 2]`` of the correction; or only a ``crop`` of that."""
-    shares = np.array(strength, np.float32) / FULL_STRENGTH
     if crop is None:
-        return _restore(planes, classes, tools, shares)
+        return _restore(planes, classes, tools, strength)
     seen = crop.grown(REACH, planes.shape[1], planes.shape[2], grid=2)
     cells = seen.divided(2)
-    return crop.within(seen).cut(_restore(seen.cut(planes), cells.cut(classes), tools, shares))
+    return crop.within(seen).cut(_restore(seen.cut(planes), cells.cut(classes), tools, strength))
 
 
-def restore_arrays(planes: Array, classes: Array, tools: Tools, strength: Sequence[int]) -> Array:
-    """``restore`` for all of one image's planes, which may be views, without making a tensor."""
-    planes, classes = np.ascontiguousarray(planes), np.ascontiguousarray(classes)
-    shares = np.array([strength], np.float32) / FULL_STRENGTH
-    check_cancelled()
-    return kernels.restore(planes, classes, shares, _compiled(_filter_of(tools)), torch.get_num_threads())
+def restore_arrays(planes: Array, classes: Array, tools: Tools, strength: Sequence[Sequence[int]]) -> Array:
+    """``restore`` by the kernel, for whole planes that may be views."""
+    arrays = np.ascontiguousarray(planes), np.ascontiguousarray(classes), _shares(strength)
+    return kernels.restore(*arrays, _compiled(_filter_of(tools)), torch.get_num_threads())
 
 
-def _restore(planes: Tensor, classes: Tensor, tools: Tools, shares: Array) -> Tensor:
+def _shares(strength: Sequence[Sequence[int]]) -> Array:
+    return np.array(strength, np.float32) / FULL_STRENGTH
+
+
+def _restore(planes: Tensor, classes: Tensor, tools: Tools, strength: Sequence[Sequence[int]]) -> Tensor:
     if compilable(planes, classes):
-        laid_out, threads = _compiled(_filter_of(tools)), torch.get_num_threads()
-        return compiled(kernels.restore, planes, classes, shares, laid_out, threads)
+        return compiled(restore_arrays, planes, classes, tools, strength)
+    shares = _shares(strength)
     images, classes = (some.unflatten(0, (len(shares), -1)) for some in (planes, classes))
     restored, (luma, chroma) = images.clone(), torch.from_numpy(shares).to(planes).T[:, :, None, None, None]
     for group, rows, correction in _corrections(images, classes, _filter_of(tools)):

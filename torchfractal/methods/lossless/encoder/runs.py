@@ -6,10 +6,8 @@ from torchfractal.kernels.jit import Array
 from torchfractal.methods.lossless.format import runs as layout
 from torchfractal.methods.lossless.format.runs import PIXELS_A_RUN, RUN, Runs
 
-MAX_WIDTH, MAX_COLOURS = (
-    1 << 15,
-    1 << 16,
-)  # so that every number fits the 16 bits that the payload has for one
+# With these limits, every number fits the 16 bits that the payload has for one.
+MAX_WIDTH, MAX_COLOURS = 1 << 15, 1 << 16
 _NEAR = 4  # columns, within which an end is followed whatever lies beyond it
 
 

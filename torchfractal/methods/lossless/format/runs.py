@@ -61,11 +61,8 @@ def read(data: bytes, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     channels, height, width = shape
     stream = Stream(np.frombuffer(data, np.uint8).copy(), _COUNTERS, writing=False)
     last_colour, high, low = stream.get(_COUNTS, 3)
-    if (
-        not last_colour
-        < (count := high << 16 | low)
-        <= min(height * width // PIXELS_A_RUN, np.iinfo(np.int32).max)
-    ):
+    count, most = high << 16 | low, min(height * width // PIXELS_A_RUN, np.iinfo(np.int32).max)
+    if not last_colour < count <= most:
         raise FormatError(_DAMAGED)
     samples, runs = stream.get(_SAMPLES, channels * (last_colour + 1)), np.empty(count, RUN)
     if max(samples) > (peak := 256 ** np.dtype(dtype).itemsize - 1):
@@ -109,12 +106,8 @@ def code_runs(
                 expected = run.follows + 1
             if not column < run.end <= width or run.colour >= colours:
                 return False
-            run.length, column, before, number = (
-                run.end - column,
-                integer(run.end),
-                integer(run.colour),
-                number + 1,
-            )
+            run.length = run.end - column
+            column, before, number = integer(run.end), integer(run.colour), number + 1
         first_above = first
     return number == len(runs)
 

@@ -41,7 +41,7 @@ from torchfractal.methods.adaptive.encoder.constants import (
     QUIET,
     STICKINESS,
 )
-from torchfractal.methods.adaptive.encoder.kernels.secondary import WORK, Secondaries, try_secondaries
+from torchfractal.methods.adaptive.encoder.kernels.secondary import WORK, Secondaries, either, try_secondaries
 from torchfractal.methods.adaptive.format.kernels import residuals
 
 _BORDER = 2  # of zeros around ``rounded`` and ``pulls``, so that every coefficient has five neighbours
@@ -239,13 +239,11 @@ def _choose(lanes: Lanes, keep_result: bool) -> tuple[Vector, Vector, Vector, Ve
         lanes.spectra, lanes.transforms, lanes.octave, lanes.secondaries, lanes.lowest
     )
     change, last, diagonal = _best_last(lanes, _round(lanes), bits)
-    is_turned = where_less(
-        change, plain, 1, 0
-    )  # a weight, since LLVM would make a choice into a masked store
+    is_turned = where_less(change, plain, 1, 0)
     for number in range(lanes.transforms.counts[lanes.octave, -1] if keep_result else 0):
         at = lanes.transforms.places[lanes.octave, 0, number] * LANES
         turned, upright = load(lanes.spectra, at), load(lanes.lowest, number * LANES)
-        store(lanes.spectra, at, fma(turned, is_turned, upright * (1 - is_turned)))
+        store(lanes.spectra, at, either(is_turned, turned, upright))
     return (
         minimum(change, plain),
         where_less(change, plain, last, plain_last),

@@ -128,7 +128,13 @@ def _keep_outputs(work: Array, count: int, mirroring: Vector) -> None:
     """Keep the outputs under each lane's ``mirroring``, unless that is negative."""
     row_sign = where_less(mirroring, 2, 1, -1)
     column_sign = where_less(mirroring + row_sign, 2, 1, -1)
-    old = where_less(mirroring, 0, 1, 0)  # a weight, since LLVM would make a choice into a masked store
+    is_older = where_less(mirroring, 0, 1, 0)
     for place in range(count):
         (even, odd), at = _columns(work, place, row_sign), (_KEPT + place) * LANES
-        store(work, at, fma(load(work, at), old, fma(odd, column_sign, even) * (1 - old)))
+        store(work, at, either(is_older, load(work, at), fma(odd, column_sign, even)))
+
+
+@inlined
+def either(is_first: Vector, first: Vector, second: Vector) -> Vector:
+    """A choice by lanes of 1 or 0, as arithmetic. LLVM would make ``where_less`` into a masked store."""
+    return fma(first, is_first, second * (1 - is_first))

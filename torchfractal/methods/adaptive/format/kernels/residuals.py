@@ -140,11 +140,7 @@ def _scale(
 
 @inlined
 def _transform_lowest(
-    coding: tuple[int, int, float, float],
-    count: int,
-    tables: Tables,
-    work: Array,
-    spectrum: Array,
+    coding: tuple[int, int, float, float], count: int, tables: Tables, work: Array, spectrum: Array
 ) -> None:
     """Replace the lowest frequencies by the secondary transform of their first ``count`` coefficients."""
     (octave, secondary, step, slope), used = coding, 0
