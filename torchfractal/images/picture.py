@@ -53,6 +53,9 @@ class Picture(NamedTuple):
     indexed: Indexed | None = None  # the same pixels, if they are raw or to be kept without loss
     raw: bool = False  # whether the pixels are the source's samples, in its dtype
     shift: Shift | None = None  # if the source had negative integers: what has to be added to the pixels
+    orientation: int = 1  # EXIF's, while a file's pixels are still as it stores them; ``upright`` applies it
+    labels: bool = False  # whether the samples name things, so that they must never blend
+    nodata: float | None = None  # the value that samples have where there is no data; an int stays one
 
     @property
     def samples(self) -> Tensor:

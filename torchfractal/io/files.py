@@ -29,6 +29,7 @@ from torchfractal.images.picture import (
 )
 from torchfractal.io import fits, jpeg2000, netpbm, png, tiff, tiff_pages
 from torchfractal.io.formats import default_suffix, serialise
+from torchfractal.io.orientation import upright
 from torchfractal.io.pillow import raw_from_pil, rounded
 from torchfractal.io.reduction import reduced
 
@@ -46,7 +47,7 @@ def read_image(path: InputFile) -> Tensor:
     """
     with _reading(path) as file:
         is_array = _is_array(file)
-        pixels = _parse(file, name_of(path), lossless=False, metadata=False).pixels
+        pixels = upright(_parse(file, name_of(path), lossless=False, metadata=False)).pixels
     if pixels.is_floating_point():
         return pixels.to(torch.float32) if is_array and is_ordinary(pixels) else pixels
     return checked_pixels(pixels) if is_in_range(pixels) else pixels
@@ -65,7 +66,7 @@ def read_picture(
     The other options are those of ``as_picture``. A file that opens but is no image is a ``ValueError``.
     """
     with _reading(file) as opened:
-        picture = _parse(opened, name_of(file), lossless or raw, metadata)
+        picture = upright(_parse(opened, name_of(file), lossless or raw, metadata))
         if short_side:
             picture = reduced(picture, short_side, lossless=lossless or raw)
         return picture if raw else converted(picture, lossless)
@@ -74,7 +75,7 @@ def read_picture(
 def read_raw(file: InputFile, *, lossless: bool, metadata: bool) -> Picture:
     """Read an image file as a raw ``Picture``, whose samples keep the file's dtype and range."""
     with _reading(file) as opened:
-        return _parse(opened, name_of(file), lossless, metadata)
+        return upright(_parse(opened, name_of(file), lossless, metadata))
 
 
 def stated_shape(path: Path) -> tuple[Shape, int]:
@@ -148,7 +149,7 @@ def _reading(file: InputFile) -> Iterator[BinaryIO]:
 
 
 def _parse(file: BinaryIO, name: str, lossless: bool, metadata: bool) -> Picture:
-    """Read a raw ``Picture`` with the first reader that takes the file, or else with Pillow.
+    """Read a raw ``Picture``, not yet upright, with the first reader that takes the file or with Pillow.
 
     A format's reader returns None for other formats, and for files that Pillow reads well.
     """

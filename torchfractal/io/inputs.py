@@ -20,6 +20,7 @@ from torchfractal.images.picture import (
     tensor_pixels,
 )
 from torchfractal.io.files import read_picture, read_raw
+from torchfractal.io.orientation import upright
 from torchfractal.io.pillow import raw_from_pil
 from torchfractal.ops.torch_internals import is_cuda_forked
 
@@ -89,7 +90,7 @@ def raw_picture(image: ImageLike | Picture, *, lossless: bool = False, metadata:
     if isinstance(image, np.ndarray):
         return Picture(array_pixels(image), raw=True)
     if isinstance(image, Image.Image):
-        return raw_from_pil(image, lossless=lossless, metadata=metadata)
+        return upright(raw_from_pil(image, lossless=lossless, metadata=metadata))
     if isinstance(image, str | os.PathLike | Readable):
         return read_raw(image, lossless=lossless, metadata=metadata)
     hint = "; wrap a file's contents in io.BytesIO" if isinstance(image, bytes) else ""

@@ -32,15 +32,16 @@ TURNS = {
 }
 
 
-def upright(picture: Picture, orientation: int) -> Picture:
+def upright(picture: Picture) -> Picture:
     """Rotate and flip a CPU picture by its EXIF orientation, with its palette indices and its resolution."""
-    if (turn := TURNS.get(orientation)) is None:
+    if (turn := TURNS.get(picture.orientation)) is None:
         return picture
     indexed, metadata = picture.indexed, picture.metadata
     return picture._replace(
         pixels=_upright(picture.pixels, turn),
-        metadata=metadata._replace(resolution=turned(metadata.resolution, orientation)),
+        metadata=metadata._replace(resolution=turned(metadata.resolution, picture.orientation)),
         indexed=indexed._replace(indices=_upright(indexed.indices, turn)) if indexed else None,
+        orientation=1,
     )
 
 

@@ -23,7 +23,7 @@ from torchfractal.images.picture import (
 )
 from torchfractal.io import pillow_losses
 from torchfractal.io.colour_chunks import chunks_of
-from torchfractal.io.exif import exif_of, xmp_of
+from torchfractal.io.exif import exif_of, tags_of, xmp_of
 from torchfractal.io.orientation import TURNS, turned, upright
 from torchfractal.io.png_text import text_of
 
@@ -54,7 +54,8 @@ def from_pil(
     EXIF ``orientation`` that turns the image takes the place of its own. ``raw`` is as in ``as_picture``.
     Warnings call the image ``name``.
     """
-    picture = raw_from_pil(image, name, lossless=lossless or raw, metadata=metadata, orientation=orientation)
+    picture = raw_from_pil(image, name, lossless=lossless or raw, metadata=metadata)
+    picture = upright(picture._replace(orientation=orientation) if orientation in TURNS else picture)
     return picture if raw else converted(picture, lossless)
 
 
@@ -64,10 +65,9 @@ def raw_from_pil(
     *,
     lossless: bool,
     metadata: bool,
-    orientation: int = 1,
     samples: NDArray[Any] | None = None,
 ) -> Picture:
-    """Convert a PIL image to an upright raw ``Picture``, whose samples keep their dtype and range.
+    """Convert a PIL image to a raw ``Picture``, whose samples keep their dtype, range and orientation.
 
     ``samples``, ``[H, W, C]``, take the place of Pillow's. The other options are those of ``from_pil``.
     """
@@ -84,8 +84,7 @@ def raw_from_pil(
         kept = kept._replace(
             exif=exif_of(image, name), xmp=xmp_of(image), text=text_of(image), resolution=resolution
         )
-    if orientation not in TURNS:
-        orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+    orientation = tags_of(image).get(ExifTags.Base.Orientation, 1)
     profile = image.info.get("icc_profile") or None
     if profile and is_for_inks_or_lab(profile):
         image, profile = _apply_profile(image, profile, name), None
@@ -99,7 +98,7 @@ def raw_from_pil(
                 "to keep its indices, pass them as an array",
                 LossWarning,
             )
-    return upright(Picture(pixels, profile, kept, indexed, raw=True), orientation)
+    return Picture(pixels, profile, kept, indexed, raw=True, orientation=orientation)
 
 
 def to_pil(pixels: Tensor) -> Image.Image:

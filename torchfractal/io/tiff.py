@@ -15,7 +15,6 @@ from torchfractal._support.errors import LossWarning, warn
 from torchfractal.bitstream.records import Metadata, Resolution
 from torchfractal.images.picture import Picture, array_pixels
 from torchfractal.io import exif, tiff_pages
-from torchfractal.io.orientation import upright
 from torchfractal.io.pillow import (
     is_for_inks_or_lab,
     pil_of,
@@ -75,7 +74,8 @@ def read(file: IO[bytes], name: str, *, lossless: bool, metadata: bool) -> Pictu
         if metadata:
             kept = Metadata(exif=_exif_of(file, page, name), xmp=exif.upright_xmp(xmp or b""))
             picture = picture._replace(metadata=kept._replace(resolution=_resolution_of(page)))
-        return upright(picture, page.tags.valueof(_Tag.Orientation) or exif.stated_orientation(None, xmp))
+        orientation = page.tags.valueof(_Tag.Orientation) or exif.stated_orientation(None, xmp)
+        return picture._replace(orientation=orientation)
 
 
 def serialise(picture: Picture) -> bytes:
