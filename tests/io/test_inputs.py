@@ -112,7 +112,7 @@ def test_small_integers_are_16_bit_too_with_a_warning_for_int64():
         (np.array([[0, 2**63]], np.uint64), ValueError, f"to {2**63}; rescale"),
         (ARRAY.astype(complex), TypeError, "complex128"),
         (TENSOR.cfloat(), TypeError, "complex64"),
-        (b"\x89PNG", TypeError, "BytesIO"),
+        (b"\x89PNG", ValueError, "cannot read the image's bytes"),
         (None, TypeError, "NoneType"),
     ],
 )

@@ -99,9 +99,14 @@ def rereadable(file: Readable) -> Readable:
         stream: Any = file
         stream.seek(stream.tell())
         return file
-    copy = io.BytesIO(read_file(file))
-    copy.name = name_of(file)
-    return copy
+    return named_file(read_file(file), name_of(file))
+
+
+def named_file(data: bytes, name: str) -> io.BytesIO:
+    """A file in memory, with a name for messages to call it by."""
+    file = io.BytesIO(data)
+    file.name = name
+    return file
 
 
 def write_file(file: OutputFile, data: bytes) -> None:

@@ -4,6 +4,8 @@ import sys
 
 # Remedies that the library words for Python, and the flags that do the same.
 _FLAGS = {
+    "give labels=True": "name it with --labels",
+    "set PIL.ImageFile.LOAD_TRUNCATED_IMAGES": "encode it with --allow-truncated",
     "max_error= or lossless=True": "--max-error or --lossless",
     "raise PIL.Image.MAX_IMAGE_PIXELS": "encode it with a higher --max-pixels, or --max-pixels none",
 }

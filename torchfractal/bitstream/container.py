@@ -40,8 +40,8 @@ class Header(NamedTuple):
     @property
     def dtype(self) -> str:
         """Of the decoded image, by the name that torch gives it."""
-        if stated := self.records.grid or self.records.shift:
-            return stated.dtype
+        if self.records is not NO_RECORDS and (stated := self.records.stated_dtypes):
+            return stated.pop()
         return "uint16" if self.window else "uint8"
 
 
@@ -75,10 +75,14 @@ def has_tiles(data: bytes | FileBytes) -> bool:
     return len(start) == _FLAGS_END and start.startswith(MAGIC) and start[4] >= 3 and bool(start[6] & _TILES)
 
 
-def unpack(data: bytes | FileBytes) -> tuple[Header, Reader]:
+def unpack(
+    data: bytes | FileBytes, max_pixels: int | None = None, *, cropped: bool = False
+) -> tuple[Header, Reader]:
     """Check a file, and return its header and a reader at the start of its body.
 
-    Of a file of tiles that is not in memory, only the part before the tiles is read and checked.
+    Of a file of tiles that is not in memory, only the part before the tiles is read and checked. Reading its
+    index takes time and memory, so ``max_pixels`` is applied first: to the image, or if it is to be
+    ``cropped``, to the number of tiles.
     """
     start = data[: _FLAGS_END + _LENGTH]
     if not start or not MAGIC.startswith(start[: len(MAGIC)]):
@@ -110,7 +114,9 @@ def unpack(data: bytes | FileBytes) -> tuple[Header, Reader]:
     window = records.read_window(reader) if flags & _DEEP else None
     profile = inflate(reader.take(reader.varint()), MAX_PROFILE, "ICC profile") if flags & _PROFILE else None
     more = records.unpack(reader, shape[0], window is not None) if flags & _RECORDS else NO_RECORDS
-    index = tiles.unpack(reader, *shape[1:]) if tiled else None
+    if tiled and not cropped:
+        check_size(*shape[1:], max_pixels)
+    index = tiles.unpack(reader, *shape[1:], max_pixels) if tiled else None
     if index and len(data) != (length := end + index.bounds[-1] + 2 * CHECKSUM):
         raise FormatError(f"the file is truncated or damaged: it has {len(data):,} bytes, not {length:,}")
     header = Header(method, shape, window, profile, more, version, index)
@@ -120,7 +126,7 @@ def unpack(data: bytes | FileBytes) -> tuple[Header, Reader]:
 
 
 def _lowest_version(header: Header) -> int:
-    return 3 if header.tiles else records.lowest_version(header.records)
+    return max(3 if header.tiles else 1, records.lowest_version(header.records))
 
 
 def check_size(height: int, width: int, max_pixels: int | None) -> None:

@@ -8,12 +8,18 @@ from typing import NamedTuple
 from torchfractal._support.errors import FormatError
 from torchfractal.bitstream.fields import Reader, inflate, varints
 from torchfractal.bitstream.sample_types import (
+    DTYPES,
     MOST_LISTED,
     Grid,
+    NoData,
     Shift,
     pack_grid,
+    pack_labels,
+    pack_no_data,
     pack_shift,
     unpack_grid,
+    unpack_labels,
+    unpack_no_data,
     unpack_shift,
 )
 
@@ -83,6 +89,20 @@ class Records(NamedTuple):
     metadata: Metadata = Metadata()
     shift: Shift | None = None
     grid: Grid | None = None
+    labels: str | None = None  # the type of the samples, if they are labels
+    nodata: NoData | None = None
+    missing: bytes | None = None  # which samples of a lossy image have no data, coded
+
+    @property
+    def stated_dtypes(self) -> set[str]:
+        """The sample types that the records state. A sound file has at most one."""
+        dtypes = {record.dtype for record in (self.shift, self.grid, self.nodata) if record}
+        return dtypes | {self.labels} if self.labels else dtypes
+
+    @property
+    def takes_mask(self) -> bool:
+        """Whether each tile may have a mask of the samples that have no data."""
+        return bool(self.nodata) and not (self.grid or self.palette or self.labels)
 
 
 NO_RECORDS = Records()
@@ -112,6 +132,9 @@ _KINDS = (
     _Kind("resolution", _RESOLUTION.size, _RESOLUTION.size),
     _Kind("shift", 9, 9),
     _Kind("grid of values", 36, 44 + 8 * MOST_LISTED, True),
+    _Kind("mark of labels", 1, 1),
+    _Kind("no-data value", 9, 9),
+    _Kind("no-data mask", 1, 1 << 35),
 )
 _NUMBER, _DEFLATED, _MORE = 0x3F, 0x40, 0x80
 
@@ -121,6 +144,8 @@ _ALPHA_CHANNEL, _RGBA_ENTRIES, _ONE_TRANSPARENT, _ALPHAS, _BILEVEL = 1, 2, 4, 8,
 
 def lowest_version(records: Records) -> int:
     """The first version of the format that has all these records."""
+    if records.labels or records.nodata:
+        return 4
     if records.metadata.text or records.metadata.resolution or records.shift or records.grid:
         return 3
     return 1 if records == NO_RECORDS else 2
@@ -131,7 +156,20 @@ def pack(records: Records) -> bytes:
     windows = varints(*(end for window in records.windows for end in window))
     palette = records.palette and _pack_palette(records.palette)
     shift, grid = records.shift and pack_shift(records.shift), records.grid and pack_grid(records.grid)
-    fields = windows, records.outliers, palette, *_pack_metadata(records.metadata), shift, grid
+    labels = records.labels and pack_labels(records.labels)
+    nodata = records.nodata and pack_no_data(records.nodata)
+    metadata = _pack_metadata(records.metadata)
+    fields = (
+        windows,
+        records.outliers,
+        palette,
+        *metadata,
+        shift,
+        grid,
+        labels or None,
+        nodata,
+        records.missing,
+    )
     present = [(number, data) for number, data in enumerate(fields) if data]
     packed = []
     for number, data in present:
@@ -163,21 +201,41 @@ def unpack(reader: Reader, channels: int, deep: bool) -> Records:
         if not kind.shortest <= len(data) <= kind.longest:
             raise FormatError(f"the {kind.name} is damaged: it cannot have {len(data)} bytes")
         fields[number], previous = data, number
-    windows, outliers, palette, *metadata, shift, grid = fields
+    windows, outliers, palette, *metadata, shift, grid, labels, nodata, missing = fields
     if (grid and (deep or palette or shift)) or (shift and palette):
         raise FormatError("the file states more than one meaning for its samples")
     if palette and deep:
         raise FormatError("the file states a palette for a 16-bit image")
     if (windows or outliers) and not deep:
         raise FormatError("the file states windows or outliers for an 8-bit image")
-    return Records(
+    records = Records(
         _unpack_windows(Reader(windows), channels) if windows else (),
         outliers,
         _unpack_palette(Reader(palette), channels) if palette else None,
         _unpack_metadata(*metadata),
         unpack_shift(shift, deep) if shift else None,
         unpack_grid(Reader(grid)) if grid else None,
+        unpack_labels(labels) if labels else None,
+        unpack_no_data(nodata) if nodata else None,
+        missing,
     )
+    _check_sample_type(records, deep)
+    return records
+
+
+def _check_sample_type(records: Records, deep: bool) -> None:
+    """Refuse labels or a no-data value whose type the rest of the file cannot give."""
+    if records.missing and not records.takes_mask:
+        raise FormatError("the file states a no-data mask that its samples cannot have")
+    dtypes = records.stated_dtypes | ({"uint8"} if records.palette else set())
+    if len(dtypes) > 1:
+        raise FormatError("the file states more than one type for its samples")
+    for dtype in () if records.grid else dtypes:
+        is_float = "float" in dtype
+        if (is_float and (deep or records.labels)) or (deep and DTYPES[dtype] == 1):
+            raise FormatError(f"the file is damaged: {16 if deep else 8} bits cannot give {dtype}")
+        if dtype == "uint16" and not (deep or records.labels):
+            raise FormatError("the file is damaged: 8 bits cannot give uint16")
 
 
 def read_window(reader: Reader) -> tuple[int, int]:

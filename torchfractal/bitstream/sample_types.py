@@ -1,4 +1,4 @@
-"""The two records that give an image another type than uint8 or uint16. See ``docs/format.md``."""
+"""The records that give an image another type than uint8 or uint16. See ``docs/format.md``."""
 
 import math
 import struct
@@ -40,6 +40,43 @@ class Grid(NamedTuple):
     step: int | float
     lowest: bytes  # little-endian samples
     highest: bytes
+
+
+class NoData(NamedTuple):
+    """The value that samples have where there is no data."""
+
+    dtype: str
+    value: float  # an int, unless the type is a float
+
+
+def pack_labels(dtype: str) -> bytes:
+    return bytes([list(DTYPES).index(dtype)])
+
+
+def unpack_labels(data: bytes) -> str:
+    """The type of the samples that the record marks as labels."""
+    return _dtype(data[0])
+
+
+def pack_no_data(nodata: NoData) -> bytes:
+    return struct.pack(_no_data_layout(nodata.dtype), list(DTYPES).index(nodata.dtype), nodata.value)
+
+
+def unpack_no_data(data: bytes) -> NoData:
+    dtype = _dtype(data[0])
+    _, value = struct.unpack(_no_data_layout(dtype), data)
+    if "float" in dtype:
+        largest = np.finfo(dtype.replace("bfloat16", "float32")).max
+        is_held = not math.isfinite(value) or abs(value) <= float(largest)
+    else:
+        is_held = dtype != "bool" and np.iinfo(dtype).min <= value <= np.iinfo(dtype).max
+    if not is_held:
+        raise FormatError(f"the no-data value is damaged: {dtype} cannot hold {value}")
+    return NoData(dtype, value)
+
+
+def _no_data_layout(dtype: str) -> str:
+    return "<Bd" if "float" in dtype else "<BQ" if dtype.startswith("u") else "<Bq"
 
 
 def pack_shift(shift: Shift) -> bytes:

@@ -13,6 +13,9 @@ from torchfractal.images.view import Rectangle
 UNIT = 64  # pixels; a tile's sides are multiples of the largest block's
 CHECKSUM = 4  # bytes
 
+# Reading an entry of the index costs about as much as decoding this many pixels. A few are always allowed.
+_PIXELS_AN_ENTRY, _FEW = 256, 4096
+
 
 class Tiling(NamedTuple):
     """Tiles are numbered row by row. The last in each direction may be smaller."""
@@ -81,11 +84,16 @@ def pack(index: Index) -> bytes:
     return sides + bytes([index.lossless]) + table
 
 
-def unpack(reader: Reader, height: int, width: int) -> Index:
+def unpack(reader: Reader, height: int, width: int, max_pixels: int | None) -> Index:
     tile_height, tile_width, lossless = UNIT * reader.varint(), UNIT * reader.varint(), reader.byte()
     if not (0 < tile_height < height + UNIT and 0 < tile_width < width + UNIT and lossless <= 1):
         raise FormatError("the index of tiles is damaged: its numbers are impossible")
     tiling = Tiling(height, width, tile_height, tile_width)
+    if max_pixels is not None and (count := tiling.numbers.stop) > max(max_pixels // _PIXELS_AN_ENTRY, _FEW):
+        raise FormatError(
+            f"the image has {count:,} tiles, too many for max_pixels={max_pixels}; "
+            "raise the limit if you trust the file"
+        )
     # However many tiles it states, the reader ends where the bytes do.
     lengths, checksums = zip(*((reader.varint(), reader.take(CHECKSUM)) for _ in tiling.numbers), strict=True)
     return Index(tiling, bool(lossless), (0, *itertools.accumulate(lengths)), checksums)

@@ -113,9 +113,10 @@ def run(args: argparse.Namespace) -> int:
 def _ordinary_picture(source: Input, lossless: bool) -> "Picture":
     """Measurements are refused, since a PNG file cannot hold them and they have no white to draw."""
     from torchfractal.images.picture import converted, is_in_range
-    from torchfractal.io.files import read_raw
+    from torchfractal.io.files import read_stored
+    from torchfractal.io.orientation import upright
 
-    picture = read_raw(source, lossless=lossless, metadata=False)
+    picture = upright(read_stored(source, lossless=lossless, metadata=False))
     if (channels := len(picture.pixels)) > _MAX_CHANNELS:
         raise ValueError(f"the demo shows at most {_MAX_CHANNELS} channels, got {channels}; use 'encode'")
     if is_in_range(picture.pixels):

@@ -8,20 +8,21 @@ the five ways to resize.
 import math
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from fractions import Fraction
 from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
+from torchfractal._support.errors import warn
 from torchfractal.bitstream.tiles import UNIT
 from torchfractal.codec.file import File, Tile
 from torchfractal.codec.parallel import on_this_thread
 from torchfractal.codec.payloads import Region
 from torchfractal.codec.request import Request
-from torchfractal.codec.samples import Blending, Mapping, Packed
-from torchfractal.images import rasters
+from torchfractal.codec.samples import Blending, Labels, Mapping, Packed
+from torchfractal.images import modes, rasters
 from torchfractal.images.outliers import Outliers
 from torchfractal.images.palette import nearest_part
 from torchfractal.images.view import Rectangle, View, scaled_length
@@ -54,12 +55,17 @@ class Assembly(ABC):
 
     def __init__(self, file: File, mapping: Mapping, request: Request) -> None:
         self.file, self.mapping, self.view, self.dtype = file, mapping, request.view, request.dtype
+        self.mode, self.interpolation = request.mode, request.interpolation
         self.cropped = self.view.cropped_size(*file.shape[1:])
         self.size = self.view.output_size(*file.shape[1:])  # of the images that the pieces make up
         device = request.device_for(file)
-        start, step = request.start_for(file, device), _unfiltered_step(self.view, self.cropped)
+        start, step = request.start_for(file, device), self.unfiltered_step()
         rounding = self.rounding() if mapping.rounds_to_bytes(self.dtype) else None
         self.region = Region(self.drawn_view(), device, start, request.passes, step, rounding)  # of all tiles
+
+    def kind(self) -> Hashable:
+        """What the assemblies of one request must share for their coder to draw them together."""
+        return self.file.kind(), type(self), self.region.rounding is None
 
     def drawn_view(self) -> View:
         """What the coder has to draw of the whole image."""
@@ -68,6 +74,14 @@ class Assembly(ABC):
     def rounding(self) -> Rounding | None:
         """How the coder may turn its levels into bytes, or None if they must first be blended here."""
         return None
+
+    def unfiltered_step(self) -> float:
+        """The coarsest step at which the view reduces its crop enough to hide the restoration filter."""
+        view = self.view
+        if view.size:
+            reduction = min(map(operator.truediv, self.cropped, view.size))
+            return _UNFILTERED_STEP * reduction if reduction >= _UNFILTERED_REDUCTION else 0
+        return math.inf if view.scale.denominator >= _UNFILTERED_REDUCTION * view.scale.numerator else 0
 
     @abstractmethod
     def share(self, packed: Packed, corner: Corner, tile: Tile) -> list[Piece]:
@@ -107,11 +121,14 @@ class Assembly(ABC):
 
     def _finished(self, images: list[Tensor]) -> Tensor:
         samples = self.finish(*images)  # Measurements are drawn on the CPU, whatever the device.
+        samples = modes.in_mode(samples, self.mode) if self.mode else samples
         return samples if samples.device == self.region.device else samples.to(self.region.device)
 
     def _pieces(self, drawn: Tensor, tile: Tile, view: View, corner: Corner) -> list[Piece]:
-        outliers = tile.outliers()
-        return self.share(Packed(drawn, outliers and outliers.cropped(view.crop), view.scale), corner, tile)
+        outliers, missing = tile.outliers(), tile.missing()
+        missing = view.crop.cut(missing) if view.crop and missing is not None else missing
+        packed = Packed(drawn, outliers and outliers.cropped(view.crop), view.scale, missing)
+        return self.share(packed, corner, tile)
 
 
 class _DrawnAtScale(Assembly):
@@ -131,14 +148,19 @@ class _DrawnAtScale(Assembly):
 
 
 class _Picked(Assembly):
-    """Each new pixel takes the sample under its centre."""
+    """Each new pixel takes the sample under its centre, or for ``"nearest"`` that under its corner."""
+
+    def unfiltered_step(self) -> float:
+        return 0  # Nothing is averaged.
 
     def rounding(self) -> Rounding:
         return Rounding()
 
     def share(self, packed: Packed, corner: Corner, tile: Tile) -> list[Piece]:
         samples = self.mapping.cast(self.mapping.unpack(packed, self.dtype), self.dtype)
-        return [Piece(*nearest_part(samples, corner, self.cropped, self.view))]
+        return [
+            Piece(*nearest_part(samples, corner, self.cropped, self.view, self.interpolation != "nearest"))
+        ]
 
 
 class _Averaged(Assembly):
@@ -146,41 +168,54 @@ class _Averaged(Assembly):
 
     def share(self, packed: Packed, corner: Corner, tile: Tile) -> list[Piece]:
         samples = self.mapping.unpack(packed, self.dtype)
-        sums = resample_part(rasters.weighted(samples), corner, self.cropped, self.size, "bilinear")
+        weighted = rasters.weighted(samples, self.mapping.nodata)
+        sums = resample_part(weighted, corner, self.cropped, self.size, "bilinear")
         closest = nearest_part(samples, corner, self.cropped, View(size=self.size))
         return [Piece(*sums, overlaps=True), Piece(*closest)]
 
     def finish(self, *images: Tensor) -> Tensor:
         sums, closest = images
-        return rasters.averaged(sums, closest, self.dtype or self.file.dtype)
+        is_unrounded = self.dtype and self.dtype.is_floating_point and self.dtype != closest.dtype
+        means = rasters.averaged(
+            sums, closest, sums.dtype if is_unrounded else closest.dtype, self.mapping.nodata
+        )
+        return self.mapping.cast(means, self.dtype)
 
 
 class _Filtered(Assembly):
     """Shades are filtered to a size, or across tiles to a scale below 1."""
 
     def rounding(self) -> Rounding | None:
-        if not self.file.whole:
+        if not (self.file.whole and self.view.size) or self.keeps_alpha:
             return None
-        return Rounding(taps_between(self.cropped, self.size, "bilinear"))
+        return Rounding(taps_between(self.cropped, self.size, self._filter()))
+
+    @property
+    def keeps_alpha(self) -> bool:
+        """Whether colours may have to be weighted by an alpha channel, so that hidden ones do not show."""
+        return _keeps_alpha(self.file, self.mode)
 
     def share(self, packed: Packed, corner: Corner, tile: Tile) -> list[Piece]:
         if self.region.rounding and packed.numbers.dtype is torch.uint8:  # The coder has done it.
             return [Piece(packed.numbers, corner)]
         values, whole = self.mapping.unpack(packed, self.dtype).float(), self.cropped
-        kind: Filter = "bilinear"
         if not self.view.size:
             # At a scale, the last new pixels reach beyond the image, so the tiles at its end are padded.
             whole = round(self.size[0] / self.view.scale), round(self.size[1] / self.view.scale)
             sides = zip(corner, values.shape[1:], self.cropped, whole, strict=True)
             values = pad_to(values, *(far - at if at + side == end else side for at, side, end, far in sides))
-            kind = self._filter_for_scale()
-        sums = resample_part(values, corner, whole, self.size, kind, (0, self.mapping.peak))
+        if self.keeps_alpha:
+            values = modes.premultiplied(values, self.mapping.peak)
+        sums = resample_part(values, corner, whole, self.size, self._filter(), (0, self.mapping.peak))
         return [Piece(*sums, overlaps=True)]
 
     def finish(self, *images: Tensor) -> Tensor:
-        return self.mapping.cast(images[0], self.dtype)
+        values = modes.unpremultiplied(images[0]) if self.keeps_alpha else images[0]
+        return self.mapping.cast(values, self.dtype)
 
-    def _filter_for_scale(self) -> Filter:
+    def _filter(self) -> Filter:
+        if self.view.size:
+            return "bicubic" if self.interpolation == "bicubic" else "bilinear"
         if self.view.scale.numerator == 1:
             return "area"
         return "bilinear" if self.mapping.windows else "bicubic"  # Negative lobes would ring around outliers.
@@ -225,11 +260,26 @@ class _Enlarged(Assembly):
 
 def assembly_for(file: File, request: Request, mapping: Mapping | None = None) -> Assembly:
     """The way to a request's view of a file, whose samples are read through its own mapping or another."""
-    view, mapping = request.view, mapping or file.mapping
+    view, mapping, interpolation = request.view, mapping or file.mapping, request.interpolation
     if request.indices:
         mapping = mapping.as_labels(file.shape[0], file.is_lossless())
-    blending = mapping.blending(view, request.dtype)
+    if request.dtype:
+        mapping.check_dtype(request.dtype, file.dtype)
+    if request.mode and isinstance(mapping, Labels):
+        request = request._replace(mode=None)
+    elif request.mode:
+        modes.check_has_mode(request.mode, file.header.shape[0], file.dtype)
+        request = request._replace(dtype=request.dtype or torch.uint8)
+    if interpolation and view.scale != 1:
+        request = request._replace(view=(view := View(view.crop, size=view.output_size(*file.shape[1:]))))
+    is_picked = interpolation in ("nearest", "nearest-exact")
+    blending = Blending.NEVER if is_picked else mapping.blending(view, request.dtype)
     is_resized = view.size != view.cropped_size(*file.shape[1:]) if view.size else view.scale != 1
+    if request.indices and is_resized and blending is not Blending.NEVER and file.is_exact():
+        warn(
+            "resizing blends the values of this exact image, despite indices=True; "
+            "if they are class numbers, encode it with labels=True"
+        )
     kind: type[Assembly]
     if not is_resized:
         kind = _DrawnAtScale
@@ -237,7 +287,7 @@ def assembly_for(file: File, request: Request, mapping: Mapping | None = None) -
         kind = _Picked
     elif blending is Blending.AVERAGE:
         kind = _Averaged
-    elif view.size:
+    elif view.size or (view.scale < 1 and file.coder.allows_tiles and _keeps_alpha(file, request.mode)):
         kind = _Filtered
     elif file.whole or _reduces_tiles_apart(view):
         kind = _DrawnAtScale
@@ -262,9 +312,11 @@ def _reduces_tiles_apart(view: View) -> bool:
     return view.scale.numerator == 1 and math.gcd(UNIT, *(view.crop or ())[:2]) % view.scale.denominator == 0
 
 
-def _unfiltered_step(view: View, cropped: tuple[int, int]) -> float:
-    """The coarsest step at which a view reduces its crop enough to hide the restoration filter."""
-    if view.size:
-        reduction = min(map(operator.truediv, cropped, view.size))
-        return _UNFILTERED_STEP * reduction if reduction >= _UNFILTERED_REDUCTION else 0
-    return math.inf if view.scale.denominator >= _UNFILTERED_REDUCTION * view.scale.numerator else 0
+def _keeps_alpha(file: File, mode: modes.Mode | None) -> bool:
+    """Whether a file has a channel that can be alpha, and the result keeps it as that.
+
+    The colours that a lossless file hides are data too, so there it takes the mode to say so.
+    """
+    if file.header.shape[0] not in modes.WITH_ALPHA:
+        return False
+    return mode == "RGBA" if mode else not file.is_lossless()

@@ -1,6 +1,7 @@
 """Pictures on their way into files: prepared one by one, and coded in batches of one shape."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,15 +12,16 @@ from torchfractal.bitstream import container
 from torchfractal.bitstream.container import Header
 from torchfractal.bitstream.fields import varints
 from torchfractal.bitstream.records import Records
+from torchfractal.bitstream.sample_types import NoData
 from torchfractal.bitstream.tiles import Index, Tiling
-from torchfractal.codec import samples
+from torchfractal.codec.exact_samples import write_missing, write_outliers
 from torchfractal.codec.payloads import MeasurementCoder, PayloadCoder, Region, coder_for_method, coder_of
-from torchfractal.codec.samples import Mapping
+from torchfractal.codec.samples import Mapping, mapping_of
 from torchfractal.images import metrics
 from torchfractal.images.levels import Depth, from_levels, windows_of
 from torchfractal.images.picture import Picture
 from torchfractal.images.view import WHOLE
-from torchfractal.methods import Method, measurements
+from torchfractal.methods import Adaptive, Method, measurements
 from torchfractal.methods.target import Outcome, Target
 
 
@@ -27,61 +29,67 @@ class CodedTile(NamedTuple):
     """The bytes of one tile."""
 
     outliers: bytes
+    missing: bytes
     payload: bytes
 
 
 class Prepared(NamedTuple):
-    """A picture with the payload coder and the sample mapping of its file, and the method that it states."""
+    """A picture with the header, the payload coder and the sample mapping of its file, and its method."""
 
     picture: Picture
     method: Method[Any]
+    header: Header  # all that the file says of the picture, before its tiles are known
     coder: PayloadCoder
     mapping: Mapping
 
-    def header(self) -> Header:
-        """All that the file says of the picture, before its tiles are known."""
-        picture, (channels, height, width) = self.picture, self.picture.pixels.shape
-        records = Records(metadata=picture.metadata)
-        header = Header(self.method.tag, (channels, height, width), None, picture.icc_profile, records)
-        return self.mapping.stated_in(header)
-
     def pack(self, tiles: Sequence[CodedTile], tiling: Tiling | None = None) -> bytes:
         """The file of these tiles. Without a ``tiling`` there is one, which needs no index."""
-        header, payloads = self.header(), [tile.payload for tile in tiles]
+        header, payloads = self.header, [tile.payload for tile in tiles]
         method = self.coder.stated(self.method, payloads)
         header = header._replace(
             version=max(map(coder_of(header, coder_for_method(method)).version, payloads))
         )
         if tiling is None:
-            ((outliers, payload),) = tiles
-            header = header._replace(records=header.records._replace(outliers=outliers or None))
-            return container.pack(header, method.pack() + payload)
+            ((outliers, missing, payload),) = tiles
+            records = header.records._replace(outliers=outliers or None, missing=missing or None)
+            return container.pack(header._replace(records=records), method.pack() + payload)
         data = [
-            varints(len(outliers)) + outliers + payload if header.window else payload
-            for outliers, payload in tiles
+            (varints(len(outliers)) + outliers if header.window else b"")
+            + (varints(len(missing)) + missing if header.records.takes_mask else b"")
+            + payload
+            for outliers, missing, payload in tiles
         ]
         index = Index.of(tiling, data, lossless=all(map(self.coder.is_lossless, payloads)))
         return container.pack(header._replace(tiles=index), method.pack(), data)
 
 
 def prepare(picture: Picture, method: Method[Any], max_error: float = 0, *, wide: bool = False) -> Prepared:
-    """Choose a picture's payload coder and sample mapping.
+    """Choose a picture's header, and with it the payload coder and the sample mapping.
 
     A raw picture is coded as measurements, within ``max_error``. If ``wide``, a 16-bit picture gets one
     window that holds all its samples.
     """
+    dtype = str(picture.dtype or picture.pixels.dtype).removeprefix("torch.")
+    records = Records(
+        metadata=picture.metadata,
+        shift=picture.shift,
+        labels=dtype if picture.labels else None,
+        nodata=None if picture.nodata is None else NoData(dtype, picture.nodata),
+    )
+    if picture.labels and isinstance(method, Adaptive) and method.fast_decode is None:
+        method = replace(method, fast_decode=True)  # The mark needs version 4 anyway.
+    coder: PayloadCoder = coder_for_method(method)
+    window = None
     if picture.raw:
-        quantizer = measurements.choose_quantizer(picture.pixels.cpu(), max_error)
-        coder = MeasurementCoder(quantizer.grid, quantizer)
-        return Prepared(picture, method, coder, samples.Gridded(quantizer.grid))
-    mapping: Mapping = samples.BYTES
-    if picture.indexed:
-        mapping = samples.Paletted(picture.indexed.palette, len(picture.pixels))
+        quantizer = measurements.choose_quantizer(picture.pixels.cpu(), max_error, picture.nodata)
+        coder, records = MeasurementCoder(quantizer.grid, quantizer), records._replace(grid=quantizer.grid)
+    elif picture.indexed:
+        records = records._replace(palette=picture.indexed.palette)
     elif windows := windows_of(picture.pixels, wide=wide):
-        mapping = samples.Windowed(windows)
-    if picture.shift:
-        mapping = samples.Signed(mapping, picture.shift)
-    return Prepared(picture, method, coder_for_method(method), mapping)
+        window, records = windows[0], records._replace(windows=windows[1:])
+    channels, height, width = picture.pixels.shape
+    header = Header(method.tag, (channels, height, width), window, picture.icc_profile, records)
+    return Prepared(picture, method, header, coder, mapping_of(header))
 
 
 class Batch:
@@ -113,7 +121,8 @@ class Batch:
 
     def tiles(self, symbols: Any) -> list[CodedTile]:
         """The bytes of each part."""
-        return list(map(CodedTile, self._outliers, self.coder.write(symbols, self.shape)))
+        payloads = zip(self._bare_tiles, self.coder.write(symbols, self.shape), strict=True)
+        return [tile._replace(payload=payload) for tile, payload in payloads]
 
     def files(self, symbols: Any) -> list[bytes]:
         """Each part as a whole file."""
@@ -121,7 +130,7 @@ class Batch:
 
     def overhead(self) -> int:
         """The bytes of the first part's file beside the method's settings and its payload."""
-        return len(self.parts[0].pack([CodedTile(self._outliers[0], b"")])) - len(self.method.pack())
+        return len(self.parts[0].pack(self._bare_tiles[:1])) - len(self.method.pack())
 
     def pixels(self, symbols: Any, dtype: torch.dtype | None = None) -> list[Tensor]:
         """What ``decode`` would make of ``files(symbols)``, before any shift or palette."""
@@ -137,9 +146,13 @@ class Batch:
         )
 
     @cached_property
-    def _outliers(self) -> list[bytes]:
-        """Each part's coded outliers. They are made once, since rate control writes many files."""
+    def _bare_tiles(self) -> list[CodedTile]:
+        """Each part's bytes but its payload. They are made once, since rate control writes many files."""
         return [
-            samples.write_outliers(depth.outliers, depth.windows) if depth and depth.outliers else b""
-            for depth in self.depths
+            CodedTile(
+                write_outliers(depth.outliers, depth.windows) if depth and depth.outliers else b"",
+                b"" if part.picture.missing is None else write_missing(part.picture.missing),
+                b"",
+            )
+            for part, depth in zip(self.parts, self.depths, strict=True)
         ]

@@ -44,8 +44,9 @@ class FractalCode:
             raise TypeError(
                 f"expected the bytes of a .frac file, got {type(data).__name__}; for a file use load()"
             )
-        code = cls(bytes(data))
-        code._file.check_size(check_max_pixels(max_pixels))
+        max_pixels = check_max_pixels(max_pixels)
+        code = opened(bytes(data), max_pixels, cropped=False)
+        code._file.check_size(max_pixels)
         code._file.parse()
         return code
 
@@ -87,6 +88,17 @@ class FractalCode:
         return self._file.header.icc_profile
 
     @property
+    def labels(self) -> bool:
+        """Whether the samples are labels, as ``encode(labels=True)`` marks them. No resizing blends those."""
+        return self._file.header.records.labels is not None
+
+    @property
+    def nodata(self) -> float | None:
+        """The no-data value that the file states, if any. It is an int unless the samples are floats."""
+        stated = self._file.header.records.nodata
+        return stated.value if stated else None
+
+    @property
     def version(self) -> int:
         """The version of the file format."""
         return self._file.header.version
@@ -121,13 +133,22 @@ def load(path: InputFile, *, max_pixels: int | None = MAX_PIXELS) -> FractalCode
         return FractalCode.from_bytes(read_file(path), max_pixels=max_pixels)
 
 
+def opened(
+    data: bytes | FileBytes, max_pixels: int | None = MAX_PIXELS, *, cropped: bool = True
+) -> FractalCode:
+    """The code of a file from outside, of which only the header is parsed, and that within ``max_pixels``."""
+    code = FractalCode.__new__(FractalCode)
+    code._file = File(data, None, max_pixels, cropped=cropped)
+    return code
+
+
 def read_lazily(file: InputFile) -> bytes | FileBytes:
     """The contents of a file. If it has tiles and can seek, each is read only when it is needed."""
     if isinstance(file, str | os.PathLike):
         # An ordinary file is opened only once, since a loader does little else.
-        with Path(file).open("rb") as opened:
-            if not (has_tiles(opened.peek()) and opened.seekable()):
-                return opened.read()
+        with Path(file).open("rb") as stream:
+            if not (has_tiles(stream.peek()) and stream.seekable()):
+                return stream.read()
     return lazy if (lazy := FileBytes.of(file)) and has_tiles(lazy) else read_file(file)
 
 
@@ -143,11 +164,13 @@ def check_max_pixels(max_pixels: object) -> int | None:
     return int(check_number("max_pixels", max_pixels, 1))
 
 
-_IN_MEMORY = FractalCode, bytes, bytearray, memoryview
+_IN_MEMORY = FractalCode, bytes, bytearray, memoryview, torch.Tensor
 _UNNAMED = nullcontext()  # made once: a generator's context manager would slow the decoding of small images
 
 
-def naming(source: FractalCode | bytes | bytearray | memoryview | InputFile) -> AbstractContextManager[None]:
+def naming(
+    source: FractalCode | bytes | bytearray | memoryview | torch.Tensor | InputFile,
+) -> AbstractContextManager[None]:
     """Put the file's name in front of a ``FormatError``'s message, if ``source`` is a file."""
     return _UNNAMED if isinstance(source, _IN_MEMORY) else _naming(source)
 

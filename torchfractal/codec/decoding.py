@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from enum import Enum
 from typing import TypeAlias, TypeVar, overload
 
 import torch
@@ -15,7 +16,6 @@ from torchfractal.bitstream.container import MAX_PIXELS
 from torchfractal.codec.assembly import Assembly, assembly_for, draw
 from torchfractal.codec.batching import in_batches
 from torchfractal.codec.code import naming
-from torchfractal.codec.file import File
 from torchfractal.codec.request import Request, Source
 from torchfractal.codec.samples import BYTES, Labels
 from torchfractal.images.palette import colours
@@ -42,6 +42,8 @@ def decode(
     *,
     crop: Sequence[int] | None = None,
     size: Sequence[int] | None = None,
+    interpolation: str | Enum | None = None,
+    mode: str | None = None,
     indices: bool = False,
     start: ImageLike | None = None,
     passes: int | None = None,
@@ -57,6 +59,8 @@ def decode(
     *,
     crop: Sequence[int] | None = None,
     size: Sequence[int] | None = None,
+    interpolation: str | Enum | None = None,
+    mode: str | None = None,
     indices: bool = False,
     start: ImageLike | None = None,
     passes: int | None = None,
@@ -72,6 +76,8 @@ def decode(
     *,
     crop: Sequence[int] | None = None,
     size: Sequence[int] | None = None,
+    interpolation: str | Enum | None = None,
+    mode: str | None = None,
     indices: bool = False,
     start: ImageLike | None = None,
     passes: int | None = None,
@@ -81,15 +87,22 @@ def decode(
     """Decompress one image, or a list of them.
 
     Args:
-        code: A ``FractalCode``, the bytes of a file, a path, a binary file object, or a list of these.
+        code: A ``FractalCode``, a path, a binary file object, the bytes of a file (also as the tensor from
+            ``torchvision.io.read_file``), or a list of these.
         scale: Decode this many times as large; sides round up. The default coder enlarges its picture with
             detail borrowed from the picture itself, and the papers' coders run their maps on a finer grid.
         device: Where to compute; by default where the code was made, or the CPU for a file.
         dtype: uint8, uint16, or a float type for values in [0, 1]; by default the code's ``dtype``.
             Measurements and signed integers take that, or a float type for their values as they are.
+            Labels take any type that holds their values.
         crop: ``(top, left, height, width)`` in the image's pixels, taken before ``scale`` or ``size``. The
             default coder draws only what that rectangle depends on.
-        size: ``(height, width)`` to resize to, by antialiased bilinear filtering. It excludes ``scale``.
+        size: ``(height, width)`` to resize to. It excludes ``scale``.
+        interpolation: ``"bilinear"``, ``"bicubic"``, ``"nearest"`` or ``"nearest-exact"``, or torchvision's
+            ``InterpolationMode`` of these. Filters are antialiased. A ``size`` is bilinear by default. Labels
+            are never filtered, and measurements only bilinearly.
+        mode: ``"RGB"``, ``"L"`` or ``"RGBA"``, to convert as Pillow does, by default to uint8. None gives the
+            file's channels. Labels always keep theirs.
         indices: For a mask: give a palette image's indices ``[1, h, w]`` in place of its colours. Those, and
             the values of a lossless image of one channel, are resized without blending.
         start: The image, of any size, that the first pass reads. Gradients reach it if ``dtype`` is a float.
@@ -108,7 +121,8 @@ def decode(
         >>> torchfractal.decode(code, crop=(0, 16, 64, 64), size=(32, 32), dtype=torch.float32).shape
         torch.Size([3, 32, 32])
     """
-    request = Request.of(check_view(crop, scale, size), device, dtype, start, passes, max_pixels, indices)
+    view = check_view(crop, scale, size)
+    request = Request.of(view, device, dtype, start, passes, max_pixels, indices, mode, interpolation)
     with showing(progress):
         return _decode_list(code, request) if isinstance(code, (list, tuple)) else decode_one(code, request)
 
@@ -161,30 +175,39 @@ def decode_picture(
             pixels = colours(indexed := Indexed(indices, palette), file.header.shape[0])
         else:
             (pixels,) = _assembled([assembly_for(file, request)])
-    metadata = file.header.records.metadata
+    records = file.header.records
+    metadata, nodata = records.metadata, records.nodata.value if records.nodata else None
     if view != WHOLE:
         metadata = metadata._replace(exif=without_georeferencing(metadata.exif))
-    return Picture(pixels, file.header.icc_profile, metadata, indexed, raw=True)
+    return Picture(
+        pixels,
+        file.header.icc_profile,
+        metadata,
+        indexed,
+        raw=True,
+        labels=bool(records.labels),
+        nodata=nodata,
+    )
 
 
 def _decode_list(sources: Sequence[Source], request: Request) -> list[Tensor]:
-    files = []
+    assemblies = []
     for source in sources:
         with naming(source):
-            files.append(request.open(source))
+            assemblies.append(assembly_for(request.open(source), request))
     try:
         return in_batches(
-            files,
-            File.kind,
-            lambda file: math.prod(file.shape),
-            request.device_for,
-            lambda alike: _assembled([assembly_for(file, request) for file in alike]),
+            assemblies,
+            Assembly.kind,
+            lambda one: math.prod(one.file.shape),
+            lambda one: one.region.device,
+            _assembled,
         )
     except FormatError:
         # Payloads are read together, so read them again one by one to name the damaged file.
-        for source, file in zip(sources, files, strict=True):
+        for source, assembly in zip(sources, assemblies, strict=True):
             with naming(source):
-                file.parse()
+                assembly.file.parse()
         raise
 
 
@@ -218,7 +241,7 @@ def _passes_of_whole(assembly: Assembly) -> Iterator[Tensor]:
     """The view after each pass over a file of one tile. A damaged file is refused before the first."""
     file, region = assembly.file, assembly.region
     assert file.whole is not None
-    file.whole.outliers()
+    file.whole.outliers(), file.whole.missing()
     with full_precision(region.device):
         passes = file.coder.each_pass(file.whole.symbols(), file.shape, region)
 

@@ -9,7 +9,7 @@ from PIL import Image
 from torch import Tensor
 
 from torchfractal import methods
-from torchfractal._support.errors import check_flag
+from torchfractal._support.errors import check_flag, check_integer
 from torchfractal._support.files import InputFile
 from torchfractal._support.heap import expect_large_blocks
 from torchfractal._support.progress import showing
@@ -18,8 +18,10 @@ from torchfractal.codec.batching import in_batches
 from torchfractal.codec.code import FractalCode
 from torchfractal.codec.targets import meet
 from torchfractal.codec.tiling import Tiles
+from torchfractal.images.no_data import check_nodata
 from torchfractal.images.picture import Picture, converted
-from torchfractal.io.inputs import Device, ImageLike, as_pictures, resolve_device
+from torchfractal.io.adjustments import Adjustments
+from torchfractal.io.inputs import Device, FileContents, ImageLike, as_pictures, resolve_device
 from torchfractal.methods.target import Target
 from torchfractal.ops.eager import gradient_free
 from torchfractal.ops.precision import full_precision
@@ -29,7 +31,7 @@ _Image = TypeVar("_Image", bound=ImageLike | Picture)
 
 @overload
 def encode(
-    image: Image.Image | InputFile | Picture,
+    image: Image.Image | InputFile | FileContents | Picture,
     method: methods.Method[Any] | str | None = None,
     *,
     quality: float | None = None,
@@ -37,6 +39,9 @@ def encode(
     psnr: float | None = None,
     lossless: bool = False,
     max_error: float | None = None,
+    labels: bool = False,
+    nodata: float | None = None,
+    short_side: int | None = None,
     effort: int | None = None,
     tune: str | None = None,
     metadata: bool = False,
@@ -53,6 +58,9 @@ def encode(
     psnr: float | None = None,
     lossless: bool = False,
     max_error: float | None = None,
+    labels: bool = False,
+    nodata: float | None = None,
+    short_side: int | None = None,
     effort: int | None = None,
     tune: str | None = None,
     metadata: bool = False,
@@ -71,6 +79,9 @@ def encode(
     psnr: float | None = None,
     lossless: bool = False,
     max_error: float | None = None,
+    labels: bool = False,
+    nodata: float | None = None,
+    short_side: int | None = None,
     effort: int | None = None,
     tune: str | None = None,
     metadata: bool = False,
@@ -87,6 +98,9 @@ def encode(
     psnr: float | None = None,
     lossless: bool = False,
     max_error: float | None = None,
+    labels: bool = False,
+    nodata: float | None = None,
+    short_side: int | None = None,
     effort: int | None = None,
     tune: str | None = None,
     metadata: bool = False,
@@ -97,9 +111,9 @@ def encode(
 
     Args:
         image: A tensor ``[H, W]``, ``[C, H, W]`` or ``[N, C, H, W]``, a NumPy array ``[H, W]``, ``[H, W, C]``
-            or ``[N, H, W, C]``, a PIL image, a path, a binary file object, or a list of images. Samples are
-            integers that span at most 16 bits, or floats in [0, 1]. With ``lossless`` or ``max_error`` they
-            may have any real dtype and range.
+            or ``[N, H, W, C]``, a PIL image, an image file's path or bytes, a binary file object, or a list
+            of images. Samples are integers that span at most 16 bits, or floats in [0, 1]. With ``lossless``,
+            ``labels`` or ``max_error`` they may have any real dtype and range.
         method: A coder from ``torchfractal.methods``, or its name; by default ``Adaptive()``.
         quality: From 1 to 100; by default 75. This and the four targets after it are for ``Adaptive``;
             give at most one.
@@ -108,6 +122,12 @@ def encode(
         lossless: Keep every sample exactly, and a palette image's palette and indices.
         max_error: For measurements: every sample decodes within this of its value, in its own dtype. NaN,
             infinities and the usual markers of no data come back exactly.
+        labels: For masks and sparse depth: keep every sample exactly, in its dtype, and mark the file so that
+            no resizing ever blends them. It takes the place of a target.
+        nodata: The value of samples that have no data. They come back exactly under any target, no other
+            sample turns into it, and no resizing blends it in. By default it is that of a GeoTIFF or of a
+            NumPy masked array.
+        short_side: First reduce an image whose shorter side is above this many pixels.
         effort, tune: The settings of ``Adaptive``, as a shorthand for ``Adaptive(effort=…, tune=…)``.
         metadata: Keep the EXIF, XMP, text and resolution of a file or a PIL image. What defines colour is
             always kept.
@@ -126,8 +146,19 @@ def encode(
     """
     coder = methods.resolve(method, effort=effort, tune=tune)
     target = coder.target(quality, bpp, psnr, lossless, max_error)
-    metadata, raw = check_flag("metadata", metadata), max_error is not None
-    pictures, batched = as_pictures(image, lossless=lossless, metadata=metadata, raw=raw)
+    if check_flag("labels", labels):
+        target = _for_labels(coder, target)
+    adjust = Adjustments(
+        None if short_side is None else check_integer("short_side", short_side, 1, 1 << 35),
+        labels,
+        check_nodata(nodata),
+        bool(target.lossless),
+        target.max_error,
+    )
+    metadata, raw = check_flag("metadata", metadata), target.max_error is not None
+    pictures, batched = as_pictures(
+        image, lossless=adjust.lossless, metadata=metadata, raw=raw, adjust=adjust
+    )
     if raw:
         pictures = [_ordinary_if_lossless(picture, target) for picture in pictures]
     expect_large_blocks()
@@ -145,6 +176,13 @@ def encode(
     return codes if batched else codes[0]
 
 
+def _for_labels(method: methods.Method[Any], target: Target) -> Target:
+    """The lossless target, unless the caller has asked for one that would change labels."""
+    if target.given and not (target.lossless or target.max_error == 0):
+        raise ValueError(f"labels=True keeps every sample exactly, so it excludes {target.given[0]}")
+    return method.target(None, None, None, True, None)
+
+
 def _files(
     pictures: list[Picture], method: methods.Method[Any], target: Target, device: torch.device
 ) -> list[bytes]:
@@ -157,7 +195,7 @@ def _files(
 
 def _kind(picture: Picture) -> Hashable:
     """What pictures must share to be coded together. A raw one gets a coder of its own."""
-    return id(picture) if picture.raw else (picture.samples.shape, picture.pixels.device)
+    return id(picture) if picture.raw else (picture.samples.shape, picture.pixels.device, picture.labels)
 
 
 def _ordinary_if_lossless(picture: Picture, target: Target) -> Picture:

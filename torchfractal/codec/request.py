@@ -8,14 +8,15 @@ from torch import Tensor
 
 from torchfractal._support.errors import check_flag, check_integer
 from torchfractal._support.files import InputFile, Readable, read_file
-from torchfractal.codec.code import FractalCode, check_max_pixels, file_of, read_lazily
+from torchfractal.codec.code import FractalCode, check_max_pixels, file_of, opened, read_lazily
 from torchfractal.codec.file import File
-from torchfractal.codec.samples import UNSIGNED
+from torchfractal.codec.samples import dtype_error
+from torchfractal.images.modes import Mode, check_mode
 from torchfractal.images.picture import to_unit
-from torchfractal.images.view import View
-from torchfractal.io.inputs import Device, ImageLike, as_picture, resolve_device
+from torchfractal.images.view import Interpolation, View, check_interpolation
+from torchfractal.io.inputs import Device, ImageLike, as_picture, contents_of, resolve_device
 
-Source: TypeAlias = FractalCode | bytes | bytearray | memoryview | InputFile
+Source: TypeAlias = FractalCode | bytes | bytearray | memoryview | Tensor | InputFile
 
 
 class Request(NamedTuple):
@@ -28,6 +29,8 @@ class Request(NamedTuple):
     passes: int | None = None
     max_pixels: int | None = None
     indices: bool = False
+    mode: Mode | None = None
+    interpolation: Interpolation | None = None
 
     @classmethod
     def of(
@@ -39,10 +42,12 @@ class Request(NamedTuple):
         passes: int | None,
         max_pixels: int | None,
         indices: bool = False,
+        mode: object = None,
+        interpolation: object = None,
     ) -> "Request":
         """A caller's arguments, checked as far as they can be without the file."""
         if dtype is not None and not (isinstance(dtype, torch.dtype) and not dtype.is_complex):
-            raise _dtype_error(dtype)
+            raise dtype_error(dtype)
         return cls(
             view,
             device,
@@ -51,13 +56,13 @@ class Request(NamedTuple):
             None if passes is None else check_integer("passes", passes, 1, 10_000),
             check_max_pixels(max_pixels),
             check_flag("indices", indices),
+            check_mode(mode),
+            None if interpolation is None else check_interpolation(interpolation),
         )
 
     def open(self, source: Source) -> File:
         """The file that ``source`` holds, once it is known that this request can be met from it."""
-        file = file_of(code_in(source, self.view))
-        if self.dtype is not None:
-            _check_dtype(self.dtype, file.dtype)
+        file = file_of(code_in(source, self.view, self.max_pixels))
         self.view.check_inside(*file.shape[1:])
         file.check_size(self.max_pixels, self.view)
         return file
@@ -75,34 +80,20 @@ class Request(NamedTuple):
         return (self.start[:1] if file.header.records.palette else self.start).to(device) * 255
 
 
-def code_in(source: Source, view: View) -> FractalCode:
+def code_in(source: Source, view: View, max_pixels: int | None) -> FractalCode:
     """A source as a code, of which only the header is parsed. For a crop, tiles are read when needed."""
     if isinstance(source, FractalCode):
         return source
-    if isinstance(source, (bytes, bytearray, memoryview)):
-        return FractalCode(bytes(source))
+    if (data := contents_of(source)) is not None:
+        return opened(data, max_pixels, cropped=bool(view.crop))
     if isinstance(source, str | os.PathLike | Readable):
-        return FractalCode(read_lazily(source) if view.crop else read_file(source))
-    raise TypeError(
-        "expected a FractalCode, bytes, a path, a binary file object or a list of them, "
-        f"got {type(source).__name__}"
-    )
-
-
-def _check_dtype(wanted: torch.dtype, stored: torch.dtype) -> None:
-    if wanted == stored or wanted.is_floating_point:
-        return
-    if stored not in UNSIGNED:
-        raise TypeError(
-            f"the file holds {stored} values, which cannot be rescaled; dtype must be that or a float type, "
-            f"got {wanted}"
+        return opened(
+            read_lazily(source) if view.crop else read_file(source), max_pixels, cropped=bool(view.crop)
         )
-    if wanted not in UNSIGNED:
-        raise _dtype_error(wanted)
-
-
-def _dtype_error(dtype: object) -> TypeError:
-    return TypeError(f"dtype must be torch.uint8, torch.uint16 or a torch float type, got {dtype!r}")
+    raise TypeError(
+        "expected a FractalCode, a file's bytes (a tensor of them is 1-D uint8), a path, a binary file "
+        f"object or a list of them, got {type(source).__name__}"
+    )
 
 
 def _start_image(start: ImageLike) -> Tensor:

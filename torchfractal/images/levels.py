@@ -35,9 +35,6 @@ class Depth(NamedTuple):
         return len(self.windows) == 1 and self.outliers is None
 
 
-ALL_VALUES = Depth(((0, 65535),))
-
-
 def windows_of(pixels: Tensor, *, wide: bool = False) -> tuple[Window, ...]:
     """The windows of the bulk of 16-bit ``[C, H, W]``, or if ``wide`` one for all. 8 bits have none."""
     if pixels.dtype != torch.uint16:

@@ -8,10 +8,9 @@ from PIL import Image
 from torch import Tensor
 
 from torchfractal.bitstream.records import BILEVEL, Palette
+from torchfractal.images.no_data import signed_view
 from torchfractal.images.picture import Indexed, array_pixels
 from torchfractal.images.view import View
-
-_SIGNED = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
 
 
 def indexed_of(image: Image.Image) -> Indexed | None:
@@ -69,18 +68,25 @@ def nearest(indices: Tensor, view: View) -> Tensor:
 
 
 def nearest_part(
-    indices: Tensor, corner: tuple[int, int], whole: tuple[int, int], view: View
+    indices: Tensor, corner: tuple[int, int], whole: tuple[int, int], view: View, centred: bool = True
 ) -> tuple[Tensor, tuple[int, int]]:
-    """What the part at this ``corner`` gives of ``nearest`` of an image of the ``whole`` size, and where."""
+    """What the part at this ``corner`` gives of ``nearest`` of an image of the ``whole`` size, and where.
+
+    Unless ``centred``, each pixel takes the one under its top left corner, as in torch's mode ``"nearest"``.
+    """
     starts = list(corner)
     for axis, (old, new) in enumerate(zip(whole, view._replace(crop=None).output_size(*whole), strict=True)):
         if (scale := Fraction(new, old) if view.size else view.scale) != 1:
-            under = ((2 * np.arange(new) + 1) * scale.denominator // (2 * scale.numerator)).clip(max=old - 1)
+            if centred:
+                under = (2 * np.arange(new) + 1) * scale.denominator // (2 * scale.numerator)
+            else:  # In float32, so that it rounds as torch does.
+                under = (np.arange(new, dtype=np.float32) * (np.float32(old) / np.float32(new))).astype(
+                    np.int64
+                )
+            under = under.clip(max=old - 1)
             starts[axis], end = under.searchsorted(
                 [corner[axis], corner[axis] + indices.shape[axis + 1]]
             ).tolist()
             chosen = torch.from_numpy(under[starts[axis] : end] - corner[axis]).to(indices.device)
-            # Torch cannot gather the wide unsigned types, so it is shown their bits as signed ones.
-            bits = indices.view(_SIGNED.get(indices.dtype, indices.dtype))
-            indices = bits.index_select(axis + 1, chosen).view(indices.dtype)
+            indices = signed_view(indices).index_select(axis + 1, chosen).view(indices.dtype)
     return indices, (starts[0], starts[1])

@@ -13,6 +13,7 @@ from torchfractal.bitstream.container import MAX_CHANNELS
 from torchfractal.bitstream.records import Metadata, Palette
 from torchfractal.bitstream.sample_types import Shift
 from torchfractal.images.clamping import OVERSHOOT, clamping_loss
+from torchfractal.images.no_data import filled, has_value
 from torchfractal.images.signed import shift_of, shifted
 from torchfractal.images.view import Rectangle
 from torchfractal.ops.strips import extremes, strips
@@ -56,6 +57,8 @@ class Picture(NamedTuple):
     orientation: int = 1  # EXIF's, while a file's pixels are still as it stores them; ``upright`` applies it
     labels: bool = False  # whether the samples name things, so that they must never blend
     nodata: float | None = None  # the value that samples have where there is no data; an int stays one
+    missing: Tensor | None = None  # [C, H, W] bool, for coding with loss: where ``nodata`` has been filled in
+    dtype: torch.dtype | None = None  # the source's, if labels or a no-data value make the file keep it
 
     @property
     def samples(self) -> Tensor:
@@ -64,15 +67,20 @@ class Picture(NamedTuple):
 
     def cropped(self, crop: Rectangle) -> "Picture":
         indexed = self.indexed and self.indexed._replace(indices=crop.cut(self.indexed.indices))
-        return self._replace(pixels=crop.cut(self.pixels), indexed=indexed)
+        missing = None if self.missing is None else crop.cut(self.missing)
+        return self._replace(pixels=crop.cut(self.pixels), indexed=indexed, missing=missing)
 
 
 def converted(picture: Picture, lossless: bool = False) -> Picture:
     """A raw picture as an ordinary one. With ``lossless`` it stays raw if that would change it."""
     if not picture.raw:
         return picture
+    if picture.labels:
+        return _narrowed_labels(picture)
+    if picture.nodata is not None and lossless:
+        return picture._replace(raw=picture.pixels.dtype not in (torch.uint8, torch.uint16))
     if not lossless:
-        picture = picture._replace(indexed=None)
+        picture = _without_no_data(picture)._replace(indexed=None)
     pixels = picture.pixels
     if lossless and not is_in_range(pixels):
         return picture
@@ -82,6 +90,32 @@ def converted(picture: Picture, lossless: bool = False) -> Picture:
     if shift := shift_of(pixels):
         return picture._replace(pixels=shifted(pixels, shift), raw=False, shift=shift)
     return picture._replace(pixels=checked_pixels(pixels), raw=False)
+
+
+def _narrowed_labels(picture: Picture) -> Picture:
+    """Raw labels in 8 or 16 bits, which decode fastest. Floats and wider integers stay raw."""
+    pixels = picture.pixels
+    narrowed = picture._replace(raw=False, dtype=pixels.dtype)
+    if pixels.is_floating_point():
+        return picture
+    if shift := shift_of(pixels):
+        return narrowed._replace(pixels=shifted(pixels, shift), shift=shift)
+    low, high = extremes(pixels)
+    if low < 0 or high > 65535:
+        return picture
+    return narrowed._replace(pixels=pixels.to(torch.uint8 if high <= 255 else torch.uint16))
+
+
+def _without_no_data(picture: Picture) -> Picture:
+    """A raw picture with its no-data samples filled in, and their places noted, for coding with loss."""
+    pixels, nodata = picture.pixels, picture.nodata
+    if nodata is None:
+        return picture
+    if picture.indexed:
+        warn(f"the no-data value {nodata} is a palette's index, and is lost; {_KEEP_THEM}", LossWarning)
+        return picture._replace(nodata=None)
+    missing = has_value(pixels, nodata)
+    return picture._replace(pixels=filled(pixels, missing), missing=missing, dtype=pixels.dtype)
 
 
 def tensor_pixels(image: Tensor) -> Tensor:
@@ -217,18 +251,18 @@ def _unsigned(pixels: Tensor) -> Tensor:
 
 
 def _whole_levels(pixels: Tensor) -> Tensor | None:
-    """The uint8 that floats stand for, if they are 8-bit levels divided by 255."""
+    """The uint8 that floats stand for, if all are 8-bit levels that were divided by 255 in the same way."""
+    # Dividing and multiplying by the inverse differ in the last bit, as do float32 and float64.
+    numbers = [torch.arange(256, dtype=dtype, device="cpu") for dtype in (torch.float32, torch.float64)]
+    quotients = [table for levels in numbers for table in (levels / 255, levels * (1 / 255))]
+    tables = [table.to(pixels.dtype).to(pixels.device) for table in quotients]
     levels = torch.empty_like(pixels, dtype=torch.uint8)
     for strip, target in zip(strips(pixels), strips(levels), strict=True):
-        nearest = strip.to(torch.float32).clamp(0, 1).mul_(255).round_()
-        # Dividing by 255 and multiplying by its inverse differ in the last bit.
-        if (((nearest / 255).to(strip.dtype) - strip).abs_() > torch.finfo(torch.float32).eps).any():
+        nearest = strip.to(torch.float32).clamp(0, 1).mul_(255).round_().int()
+        if not (tables := [table for table in tables if torch.equal(table[nearest], strip)]):
             return None
         target.copy_(nearest)
-    # A channel of tiny values, such as a trace gas, is not black.
-    sides = -2, -1
-    is_tiny = (levels.amax(sides) == 0) & ((pixels.amax(sides) != 0) | (pixels.amin(sides) != 0))
-    return None if is_tiny.any() else levels
+    return levels
 
 
 def _dtype_error(dtype: object) -> TypeError:

@@ -1,12 +1,13 @@
 """Which part of an image is wanted, and how large."""
 
 from collections.abc import Sequence
+from enum import Enum
 from fractions import Fraction
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, TypeVar, cast, get_args
 
 from numpy.typing import NDArray
 
-from torchfractal._support.errors import check_integer, check_number
+from torchfractal._support.errors import check_choice, check_integer, check_number
 
 if TYPE_CHECKING:  # Kernels reach this module, and the processes that compile them import no torch.
     from torch import Tensor
@@ -15,6 +16,8 @@ _LONGEST = (1 << 35) - 1  # side that a file can state
 
 # The usual scale is the int 1, since arithmetic on fractions would take a tenth of a small image's time.
 Scale: TypeAlias = Fraction | Literal[1]
+# As torchvision names them: "nearest" takes the pixel under a corner, and "nearest-exact" under the centre.
+Interpolation: TypeAlias = Literal["bilinear", "bicubic", "nearest", "nearest-exact"]
 Pixels = TypeVar("Pixels", "Tensor", NDArray[Any])
 
 
@@ -109,6 +112,12 @@ def check_view(crop: object, scale: object, size: object) -> View:
 def check_scale(scale: object) -> float:
     """Return ``scale`` as a float, or raise unless an image can be decoded at it."""
     return check_number("scale", scale, 0.001, 1000)
+
+
+def check_interpolation(interpolation: object) -> Interpolation:
+    """The name of a caller's interpolation, which may be a member of torchvision's ``InterpolationMode``."""
+    name = interpolation.value if isinstance(interpolation, Enum) else interpolation
+    return cast(Interpolation, check_choice("interpolation", name, get_args(Interpolation)))
 
 
 def check_output_size(size: object) -> tuple[int, int]:

@@ -91,10 +91,10 @@ def without_georeferencing(block: bytes | None) -> bytes | None:
 
 
 def tags_of(image: Image.Image) -> Image.Exif:
-    """Return a PIL image's EXIF tags, which are empty if its block is not EXIF at all."""
+    """Return a PIL image's EXIF tags, which are empty if its block cannot be read."""
     try:
         return image.getexif()
-    except (SyntaxError, struct.error):
+    except Exception:  # Pillow raises a dozen types on a damaged block.
         return Image.Exif()
 
 

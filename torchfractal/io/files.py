@@ -28,10 +28,10 @@ from torchfractal.images.picture import (
     tensor_pixels,
 )
 from torchfractal.io import fits, jpeg2000, netpbm, png, tiff, tiff_pages
+from torchfractal.io.adjustments import UPRIGHT, Adjustments
 from torchfractal.io.formats import default_suffix, serialise
 from torchfractal.io.orientation import upright
 from torchfractal.io.pillow import raw_from_pil, rounded
-from torchfractal.io.reduction import reduced
 
 
 def read_image(path: InputFile) -> Tensor:
@@ -59,23 +59,21 @@ def read_picture(
     lossless: bool = False,
     metadata: bool = False,
     raw: bool = False,
-    short_side: int | None = None,
+    adjust: Adjustments = UPRIGHT,
 ) -> Picture:
-    """Read an image file as a ``Picture``, reduced first if its shorter side is above ``short_side``.
+    """Read an image file as a ``Picture``, with the options of ``as_picture``.
 
-    The other options are those of ``as_picture``. A file that opens but is no image is a ``ValueError``.
+    A file that opens but is no image is a ``ValueError``.
     """
-    with _reading(file) as opened:
-        picture = upright(_parse(opened, name_of(file), lossless or raw, metadata))
-        if short_side:
-            picture = reduced(picture, short_side, lossless=lossless or raw)
-        return picture if raw else converted(picture, lossless)
+    stored = read_stored(file, lossless=lossless or raw, metadata=metadata)
+    with naming_source(file):
+        return adjust(stored) if raw else converted(adjust(stored), lossless)
 
 
-def read_raw(file: InputFile, *, lossless: bool, metadata: bool) -> Picture:
-    """Read an image file as a raw ``Picture``, whose samples keep the file's dtype and range."""
+def read_stored(file: InputFile, *, lossless: bool, metadata: bool) -> Picture:
+    """Read an image file as a raw ``Picture``, whose samples keep the file's dtype, range and orientation."""
     with _reading(file) as opened:
-        return upright(_parse(opened, name_of(file), lossless, metadata))
+        return _parse(opened, name_of(file), lossless, metadata)
 
 
 def stated_shape(path: Path) -> tuple[Shape, int]:
@@ -139,13 +137,20 @@ def _reading(file: InputFile) -> Iterator[BinaryIO]:
     """Open a file at its start, and turn any later failure into a ``ValueError`` that names the file."""
     # One on a disk is not read ahead, since most of it may be further frames.
     on_disk = isinstance(file, str | os.PathLike) and Path(file).is_file()
-    with Path(name_of(file)).open("rb") if on_disk else io.BytesIO(read_file(file)) as opened:
-        try:
-            yield opened
-        except (MemoryError, Warning):
-            raise
-        except Exception as error:  # The parsers raise a dozen types on damaged files.
-            raise ValueError(f"cannot read {name_of(file)}: {_cause(error)}") from error
+    opened = Path(name_of(file)).open("rb") if on_disk else io.BytesIO(read_file(file))  # noqa: SIM115
+    with opened, naming_source(file):
+        yield opened
+
+
+@contextmanager
+def naming_source(file: InputFile) -> Iterator[None]:
+    """Turn any failure with an image file's contents into a ``ValueError`` that names the file."""
+    try:
+        yield
+    except (MemoryError, Warning):
+        raise
+    except Exception as error:  # The parsers raise a dozen types on damaged files.
+        raise ValueError(f"cannot read {name_of(file)}: {_cause(error)}") from error
 
 
 def _parse(file: BinaryIO, name: str, lossless: bool, metadata: bool) -> Picture:

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from PIL import Image
 from torch import Tensor
 
-from torchfractal._support.files import InputFile, Readable
+from torchfractal._support.files import InputFile, Readable, named_file
+from torchfractal.images.no_data import unmasked
 from torchfractal.images.picture import (
     Picture,
     array_pixels,
@@ -19,32 +20,39 @@ from torchfractal.images.picture import (
     raw_pixels,
     tensor_pixels,
 )
-from torchfractal.io.files import read_picture, read_raw
+from torchfractal.io.adjustments import UPRIGHT, Adjustments
+from torchfractal.io.files import read_picture, read_stored
 from torchfractal.io.orientation import upright
 from torchfractal.io.pillow import raw_from_pil
 from torchfractal.ops.torch_internals import is_cuda_forked
 
-ImageLike: TypeAlias = Tensor | Image.Image | NDArray[Any] | InputFile
+FileContents: TypeAlias = bytes | bytearray | memoryview
+ImageLike: TypeAlias = Tensor | Image.Image | NDArray[Any] | InputFile | FileContents
 Device: TypeAlias = torch.device | str | int | None
 _Image = TypeVar("_Image")
 
 
 def as_picture(
-    image: ImageLike | Picture, *, lossless: bool = False, metadata: bool = False, raw: bool = False
+    image: ImageLike | Picture,
+    *,
+    lossless: bool = False,
+    metadata: bool = False,
+    raw: bool = False,
+    adjust: Adjustments = UPRIGHT,
 ) -> Picture:
     """Convert one image of any accepted kind to a ``Picture``.
 
     A tensor stays on its device, and the caller's data is never modified. ``lossless`` and ``metadata`` are
     those of ``encode``, and say what else to keep. ``raw`` keeps all that ``lossless`` does, and leaves the
-    samples in the source's dtype, whatever their range.
+    samples in the source's dtype, whatever their range. ``adjust`` is applied while they still are.
     """
+    if (file := _as_file(image)) is not None:
+        return read_picture(file, lossless=lossless, metadata=metadata, raw=raw, adjust=adjust)
     if raw:
-        return raw_picture(_check_precision(image), lossless=True, metadata=metadata)
+        return adjust(_in_memory(_check_precision(image), True, metadata, adjust.nodata))
     if isinstance(image, Picture):
-        return converted(image, lossless)
-    if isinstance(image, str | os.PathLike | Readable):  # so that an error names the file
-        return read_picture(image, lossless=lossless, metadata=metadata)
-    return converted(raw_picture(image, lossless=lossless, metadata=metadata), lossless)
+        return converted(adjust(image), lossless)
+    return converted(adjust(_in_memory(image, lossless, metadata, adjust.nodata)), lossless)
 
 
 def as_pictures(
@@ -53,18 +61,25 @@ def as_pictures(
     lossless: bool = False,
     metadata: bool = False,
     raw: bool = False,
+    adjust: Adjustments = UPRIGHT,
 ) -> tuple[list[Picture], bool]:
     """Convert an image or a batch to a list of ``Picture``s, and return whether it was a batch too.
 
     A batch is an ``[N, C, H, W]`` tensor, an ``[N, H, W, C]`` array, or a list or tuple of images.
     """
     if isinstance(images, Tensor | np.ndarray) and images.ndim == 4 and len(images):
-        # All at once, which is quicker and gives all one dtype.
-        batch = Picture(_stacked_pixels(_check_precision(images) if raw else images), raw=True)
-        batch = batch if raw else converted(batch, lossless)
-        return [batch._replace(pixels=pixels) for pixels in batch.pixels], True
+        _check_precision(images if raw else None)
+        if isinstance(images, np.ma.MaskedArray):
+            images, nodata = unmasked(images, adjust.nodata)
+            adjust = adjust._replace(nodata=nodata)
+        if not (adjust.short_side or adjust.labels or adjust.nodata is not None):
+            # All at once, which is quicker and gives all one dtype.
+            batch = Picture(_stacked_pixels(images), raw=True)
+            batch = batch if raw else converted(batch, lossless)
+            return [batch._replace(pixels=pixels) for pixels in batch.pixels], True
     each, batched = unbatched(images)
-    return [as_picture(image, lossless=lossless, metadata=metadata, raw=raw) for image in each], batched
+    pictures = [as_picture(one, lossless=lossless, metadata=metadata, raw=raw, adjust=adjust) for one in each]
+    return pictures, batched
 
 
 def unbatched(
@@ -73,30 +88,54 @@ def unbatched(
     """Return a list of the images of a batch, or of the one image, and whether it was a batch."""
     if isinstance(images, Tensor | np.ndarray) and images.ndim == 4:
         return list(_stacked_pixels(images)) if len(images) else [], True
-    if isinstance(images, Sequence) and not isinstance(images, str | bytes | Picture):
+    if isinstance(images, Sequence) and not isinstance(images, str | FileContents | Picture):
         return list(images), True
     return [images], False
 
 
-def raw_picture(image: ImageLike | Picture, *, lossless: bool = False, metadata: bool = False) -> Picture:
-    """Convert one image to a raw ``Picture``, whose samples keep the source's dtype and range.
+def raw_picture(image: ImageLike | Picture) -> Picture:
+    """Convert one image to an upright raw ``Picture``, whose samples keep the source's dtype and range."""
+    file = _as_file(image)
+    return upright(_in_memory(image) if file is None else read_stored(file, lossless=False, metadata=False))
 
-    ``lossless`` only adds warnings.
-    """
+
+def contents_of(source: object) -> bytes | None:
+    """A file's contents, if ``source`` is bytes or a tensor as ``torchvision.io.read_file`` gives."""
+    if isinstance(source, (bytes, bytearray, memoryview)):
+        return bytes(source)
+    if isinstance(source, Tensor) and source.ndim == 1 and source.dtype is torch.uint8:
+        return source.cpu().numpy().tobytes()
+    return None
+
+
+def _as_file(image: object) -> InputFile | None:
+    """The image as a file to read, unless it is pixels."""
+    if isinstance(image, str | os.PathLike):
+        return image
+    if isinstance(image, FileContents):
+        return named_file(bytes(image), "the image's bytes")
+    is_pixels = isinstance(image, Tensor | np.ndarray | Image.Image | Picture)
+    return image if not is_pixels and isinstance(image, Readable) else None
+
+
+def _in_memory(
+    image: object, lossless: bool = False, metadata: bool = False, nodata: float | None = None
+) -> Picture:
+    """Pixels as a raw ``Picture``, not yet upright. ``nodata`` is for the masked samples of an array."""
     if isinstance(image, Picture):
         return image._replace(raw=True)
     if isinstance(image, Tensor):
         return Picture(tensor_pixels(image), raw=True)
+    if isinstance(image, np.ma.MaskedArray):
+        array, nodata = unmasked(image, nodata)
+        return Picture(array_pixels(array), raw=True, nodata=nodata)
     if isinstance(image, np.ndarray):
         return Picture(array_pixels(image), raw=True)
     if isinstance(image, Image.Image):
-        return upright(raw_from_pil(image, lossless=lossless, metadata=metadata))
-    if isinstance(image, str | os.PathLike | Readable):
-        return read_raw(image, lossless=lossless, metadata=metadata)
-    hint = "; wrap a file's contents in io.BytesIO" if isinstance(image, bytes) else ""
+        return raw_from_pil(image, lossless=lossless, metadata=metadata)
     raise TypeError(
-        "an image must be a tensor, a NumPy array, a PIL image, a path or a binary file object, "
-        f"got {type(image).__name__}{hint}"
+        "an image must be a tensor, a NumPy array, a PIL image, a path, a binary file object or a file's "
+        f"bytes, got {type(image).__name__}"
     )
 
 

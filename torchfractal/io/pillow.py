@@ -24,7 +24,7 @@ from torchfractal.images.picture import (
 from torchfractal.io import pillow_losses
 from torchfractal.io.colour_chunks import chunks_of
 from torchfractal.io.exif import exif_of, tags_of, xmp_of
-from torchfractal.io.orientation import TURNS, turned, upright
+from torchfractal.io.orientation import turned, upright
 from torchfractal.io.png_text import text_of
 
 _CONVERSIONS = {
@@ -45,17 +45,14 @@ def from_pil(
     *,
     lossless: bool = False,
     metadata: bool = False,
-    orientation: int = 1,
     raw: bool = False,
 ) -> Picture:
     """Convert a PIL image to an upright ``Picture`` of grey, grey and alpha, RGB or RGBA pixels.
 
-    ``lossless`` also keeps a palette and its indices, and ``metadata`` EXIF, XMP, text and the resolution. An
-    EXIF ``orientation`` that turns the image takes the place of its own. ``raw`` is as in ``as_picture``.
-    Warnings call the image ``name``.
+    ``lossless`` also keeps a palette and its indices, and ``metadata`` EXIF, XMP, text and the resolution.
+    ``raw`` is as in ``as_picture``. Warnings call the image ``name``.
     """
-    picture = raw_from_pil(image, name, lossless=lossless or raw, metadata=metadata)
-    picture = upright(picture._replace(orientation=orientation) if orientation in TURNS else picture)
+    picture = upright(raw_from_pil(image, name, lossless=lossless or raw, metadata=metadata))
     return picture if raw else converted(picture, lossless)
 
 

@@ -71,12 +71,19 @@ class Encoder:
         return needed_memory(channels * math.prod(sides) * itemsize, whole)
 
     def encode(self, source: InputFile, progress: bool = False) -> FractalCode:
+        from torchfractal.io.adjustments import Adjustments
         from torchfractal.io.files import read_picture
 
         lossless, raw = "lossless" in self.target, "max_error" in self.target
         with _reading_up_to(self.max_pixels), _refusing_losses() if lossless or raw else nullcontext():
             picture = read_picture(
-                source, lossless=lossless, metadata=self.metadata, raw=raw, short_side=self.short_side
+                source,
+                lossless=lossless,
+                metadata=self.metadata,
+                raw=raw,
+                adjust=Adjustments(
+                    self.short_side, lossless=lossless, max_error=self.target.get("max_error")
+                ),
             )
         return torchfractal.encode(picture, self.method, **self.target, device=self.device, progress=progress)
 
@@ -146,7 +153,7 @@ class Decoder:
         from torchfractal.codec.request import code_in
 
         with naming(source):
-            return code_in(source, self.view)
+            return code_in(source, self.view, self.max_pixels)
 
     def decode(self, code: FractalCode, source: InputFile, progress: bool = False) -> Picture:
         from torchfractal.codec.code import naming

@@ -28,8 +28,13 @@ def by_strips(convert: Callable[[Tensor], Tensor], pixels: Tensor, dtype: torch.
 
 def extremes(pixels: Tensor) -> list[Any]:
     """The least and the greatest sample, or NaN if there is one."""
-    # Torch cannot order the wide unsigned types.
-    comparable = {torch.uint16: torch.int32, torch.uint32: torch.int64, torch.uint64: torch.float32}
+    # Torch cannot order bool or the wide unsigned types.
+    comparable = {
+        torch.bool: torch.uint8,
+        torch.uint16: torch.int32,
+        torch.uint32: torch.int64,
+        torch.uint64: torch.float32,
+    }
     found = [
         torch.stack(strip.to(comparable.get(strip.dtype, strip.dtype)).aminmax()) for strip in strips(pixels)
     ]

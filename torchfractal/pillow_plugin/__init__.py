@@ -4,19 +4,19 @@
 """
 
 import io
-import re
+import multiprocessing
 from typing import TYPE_CHECKING, Any
 
 from PIL import Image, ImageFile, ImagePalette
 
 from torchfractal._support.errors import FormatError
+from torchfractal.io.signatures import is_frac
 from torchfractal.pillow_plugin import saving
 
 if TYPE_CHECKING:
     from torchfractal.bitstream.records import Metadata, Palette
 
 _FORMAT = "FRAC"  # also the first bytes of a file
-_TEXT = re.compile(rb"[\t\n\r -~]|$")
 _MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
 _GREY_MODES = {
     "uint16": "I;16",
@@ -41,22 +41,27 @@ _NOT_TEXT = {
     "xmp",
     "dpi",
     "aspect",
+    "labels",
+    "nodata",
 }
 
 
 def register() -> None:
     """Add the format to Pillow's tables. Pillow still loads its own plugins when it needs them."""
-    Image.register_open(_FORMAT, _FracImageFile, _is_frac)
+    Image.register_open(_FORMAT, _FracImageFile, is_frac)
     Image.register_decoder(_FORMAT, _Decoder)
     Image.register_save(_FORMAT, saving.save)
     Image.register_save_all(_FORMAT, saving.save_all)
     Image.register_extension(_FORMAT, ".frac")
     Image.register_mime(_FORMAT, "image/x-frac")
+    # A spawned worker imports only the main script, which a notebook does not have. But it inherits this
+    # dictionary, and unpickling a function of the package registers the plugin there too.
+    getattr(multiprocessing.current_process(), "_config", {})[__name__] = register
 
 
-def _is_frac(prefix: bytes) -> bool:
-    """The version that follows the name is never a character of text, as in a table headed FRACTION."""
-    return prefix.startswith(_FORMAT.encode()) and not _TEXT.match(prefix, len(_FORMAT))
+def _pixel_limit() -> int | None:
+    """The most pixels that Pillow allows. It warns at ``MAX_IMAGE_PIXELS``, and refuses at twice that."""
+    return Image.MAX_IMAGE_PIXELS and 2 * Image.MAX_IMAGE_PIXELS
 
 
 class _FracImageFile(ImageFile.ImageFile):
@@ -71,7 +76,7 @@ class _FracImageFile(ImageFile.ImageFile):
         start = self.fp.tell()
         self._data = self.fp.read()
         try:
-            header, _ = container.unpack(self._data)
+            header, _ = container.unpack(self._data, _pixel_limit(), cropped=True)
         except FormatError as error:
             raise self.failure(error) from error
         channels, height, width = header.shape
@@ -79,7 +84,8 @@ class _FracImageFile(ImageFile.ImageFile):
             raise self.failure(f"Pillow holds at most 4 channels, got {channels}; use torchfractal.decode")
         if channels == 1 and header.dtype in _GREY_MODES:
             self._mode = _GREY_MODES[header.dtype]
-        elif header.dtype in ("uint8", "uint16"):  # As with PNG, Pillow keeps 16 bits for grey only.
+        # As with PNG, Pillow keeps 16 bits for grey only. Labels must not be narrowed.
+        elif header.dtype == "uint8" or (header.dtype == "uint16" and not header.records.labels):
             self._mode = _MODES[channels]
         else:
             raise self.failure(f"Pillow has no mode for {channels} × {header.dtype}; use torchfractal.decode")
@@ -87,6 +93,10 @@ class _FracImageFile(ImageFile.ImageFile):
         self.text: dict[str, str] = {}  # as a PNG image has
         if header.icc_profile:
             self.info["icc_profile"] = header.icc_profile
+        if header.records.labels:
+            self.info["labels"] = True
+        if header.records.nodata:
+            self.info["nodata"] = header.records.nodata.value
         if palette := header.records.palette:
             self._use_palette(palette)
         if any(header.records.metadata):
@@ -169,10 +179,8 @@ class _Decoder(ImageFile.PyDecoder):
         from torchfractal.kernels.colour import interleaved
 
         assert self.fd is not None
-        # Pillow warns at its limit and refuses at twice that.
-        limit = Image.MAX_IMAGE_PIXELS and 2 * Image.MAX_IMAGE_PIXELS
         dtype = {"I;16": torch.uint16, "I": None, "F": torch.float32}.get(self.mode, torch.uint8)
-        samples = decode_picture(self.fd.read(), dtype=dtype, max_pixels=limit).samples
+        samples = decode_picture(self.fd.read(), dtype=dtype, max_pixels=_pixel_limit()).samples
         samples = samples.int() if self.mode == "I" else samples
         if self.mode in ("RGB", "RGBA"):  # NumPy would take a third as long for this as decoding does.
             pixels: Any = interleaved(samples.contiguous().numpy())

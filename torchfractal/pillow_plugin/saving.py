@@ -25,7 +25,7 @@ def save_all(image: Image.Image, file: IO[bytes], filename: str | bytes) -> None
 
 def save(image: Image.Image, file: IO[bytes], filename: str | bytes) -> None:
     options = image.encoderinfo
-    names = "method", *_SETTINGS, *_TARGETS
+    names = "method", "labels", "nodata", *_SETTINGS, *_TARGETS
     asks_for_coding = options.get("lossless") or any(options.get(name) is not None for name in names)
     kept = None if asks_for_coding else _kept(image, options)
     file.write(kept or _encoded(image, options))
@@ -71,7 +71,8 @@ def _tags(image: Image.Image) -> tuple[object, ...]:
 def _encoded(image: Image.Image, options: dict[str, Any]) -> bytes:
     from torchfractal.codec.encoding import encode
     from torchfractal.io.exif import stated_orientation, upright_exif, upright_xmp
-    from torchfractal.io.pillow import from_pil
+    from torchfractal.io.orientation import TURNS
+    from torchfractal.io.pillow import raw_from_pil
 
     method, (exif, xmp) = _method(options), _given_tags(options)
     lossless = options.get("lossless") or False
@@ -79,13 +80,19 @@ def _encoded(image: Image.Image, options: dict[str, Any]) -> bytes:
     lossless = check_flag("lossless", True if lossless == 1 else lossless)
     targets: dict[str, Any] = {name: options.get(name) for name in _TARGETS}
     raw = targets["max_error"] is not None
-    picture = from_pil(image, lossless=lossless, orientation=stated_orientation(exif, xmp), raw=raw)
+    # An image that came from a file of labels stays one, unless the caller gives a target.
+    has_target = lossless or any(value is not None for value in targets.values())
+    labels = check_flag("labels", options.get("labels", image.info.get("labels") is True and not has_target))
+    nodata = options.get("nodata", None if isinstance(stated := image.info.get("nodata"), str) else stated)
+    picture = raw_from_pil(image, lossless=lossless or raw or labels, metadata=False)
+    if (orientation := stated_orientation(exif, xmp)) in TURNS:
+        picture = picture._replace(orientation=orientation)
     metadata = picture.metadata._replace(exif=upright_exif(exif), xmp=upright_xmp(xmp))
     picture = picture._replace(metadata=metadata)
     # The image's own profile is already dealt with: a CMYK one has been applied, and must not come back.
     if "icc_profile" in options and options["icc_profile"] != image.info.get("icc_profile"):
         picture = picture._replace(icc_profile=options["icc_profile"] or None)
-    return encode(picture, method, **targets, lossless=lossless).to_bytes()
+    return encode(picture, method, **targets, lossless=lossless, labels=labels, nodata=nodata).to_bytes()
 
 
 def _method(options: dict[str, Any]) -> "Method[Any]":

@@ -1,0 +1,81 @@
+"""Training samples: codes and their annotations, in any nest of dicts, lists and tuples."""
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from PIL import Image
+from torchvision import tv_tensors
+from torchvision.transforms import v2
+
+from torchfractal._support.errors import warn
+from torchfractal.codec.code import FractalCode, file_of, opened
+from torchfractal.io.inputs import contents_of
+from torchfractal.io.signatures import is_frac, is_image
+
+# What a crop applies to beside codes. As in torchvision, plain tensors beside an image are left alone.
+SPATIAL = (
+    tv_tensors.Image,
+    tv_tensors.Video,
+    tv_tensors.Mask,
+    tv_tensors.BoundingBoxes,
+    tv_tensors.KeyPoints,
+    Image.Image,
+)
+
+
+def mapped(function: Callable[[Any], Any], sample: Any) -> Any:
+    """The same nest with ``function`` applied to each of its leaves."""
+    if isinstance(sample, Mapping):
+        result: Any = copy.copy(sample) if isinstance(sample, dict) else {}
+        result.update((key, mapped(function, value)) for key, value in sample.items())
+        return result
+    if isinstance(sample, list | tuple):
+        values = [mapped(function, value) for value in sample]
+        return type(sample)(*values) if hasattr(sample, "_fields") else type(sample)(values)
+    return function(sample)
+
+
+def with_codes(sample: Any) -> tuple[Any, tuple[int, ...]]:
+    """The sample with a code in place of each ``.frac`` file's bytes, and the size that its parts share."""
+    parts: list[Any] = []
+
+    def open_leaf(leaf: Any) -> Any:
+        if (data := contents_of(leaf)) is not None and is_frac(data):
+            leaf = opened(data)
+        elif data is not None and is_image(data):
+            raise TypeError(
+                "the sample holds an image file that is not .frac, which the crop would pass by; convert it "
+                "too, or decode it first, as a tv_tensors.Image or a tv_tensors.Mask"
+            )
+        if isinstance(leaf, (FractalCode, *SPATIAL)):
+            parts.append(leaf)
+        return leaf
+
+    sample, codes = mapped(open_leaf, sample), [part for part in parts if isinstance(part, FractalCode)]
+    if not codes:
+        raise TypeError(
+            f"expected a FractalCode or the bytes of a .frac file, alone or in a sample, got "
+            f"{type(sample).__name__}; give it to a dataset as decoder=, not as its transform"
+        )
+    size = _size_of(codes[0])
+    if odd := [part for part in parts if _size_of(part) != size]:
+        raise ValueError(
+            f"all parts of a sample must have one size, got an image of {size} and a {type(odd[0]).__name__} "
+            f"of {_size_of(odd[0])}; if the image was reduced, resize its annotations too, with "
+            "v2.functional.resize(annotations, code.shape[1:])"
+        )
+    if any(map(_may_be_a_mask, codes)) and not all(file_of(code).is_exact() for code in codes):
+        warn(
+            "resizing blends the values of an exact image in this sample; "
+            "if they are class numbers, encode it with labels=True"
+        )
+    return sample, size
+
+
+def _size_of(part: Any) -> tuple[int, ...]:
+    return part.shape[1:] if isinstance(part, FractalCode) else tuple(v2.functional.get_size(part))
+
+
+def _may_be_a_mask(code: FractalCode) -> bool:
+    return not code.labels and not code.dtype.is_floating_point and file_of(code).is_exact()
