@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 from tests.rasters import raster, same
-from torchfractal.io.files import read_image
+from torchfractal.io.files import read_image, read_picture
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -23,7 +23,20 @@ def written(samples, bits, container="jp2"):
 )
 def test_samples_keep_their_values(dtype, bits, bands, container):
     samples = raster(dtype, bands) >> (-bits % 8)
-    assert same(read_image(written(samples, bits, container)), samples)
+    assert same(read_picture(written(samples, bits, container), raw=True).pixels, samples)
+
+
+@pytest.mark.parametrize("bits", [9, 12, 15])
+def test_a_deep_picture_fills_16_bits_as_in_pillow(bits):
+    samples = raster("u2", 3) >> (16 - bits)
+    assert same(read_image(written(samples, bits)), samples << (16 - bits))
+    assert same(read_image(written(samples[:1], bits))[0], Image.open(written(samples[:1], bits, "j2k")))
+
+
+@pytest.mark.parametrize(("dtype", "bands"), [("i2", 1), ("u2", 5)])
+def test_measurements_are_never_scaled(dtype, bands):
+    samples = raster(dtype, bands) >> 4
+    assert same(read_image(written(samples, 12)), samples)
 
 
 def test_limits(monkeypatch):

@@ -2,6 +2,7 @@ import io
 
 import numpy as np
 import pytest
+from PIL import Image
 
 from tests.rasters import raster, same
 from torchfractal._support.errors import LossWarning
@@ -12,12 +13,17 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 @pytest.mark.parametrize("maximum", [1, 20, 255, 256, 4095, 65535])
 @pytest.mark.parametrize(("kind", "channels"), [(2, 1), (3, 3), (5, 1), (6, 3)])
-def test_samples_keep_their_values(kind, channels, maximum):
+def test_the_maximum_is_white_unless_the_numbers_are_kept(kind, channels, maximum):
     samples = (raster("u4", channels) % (maximum + 1)).astype("u2" if maximum > 255 else "u1")
     stored = samples.transpose(1, 2, 0).astype(samples.dtype.newbyteorder(">"))
     body = stored.tobytes() if kind > 3 else b"# 5 a comment\r\n" + " ".join(map(str, stored.flat)).encode()
     file = io.BytesIO(b"P%d\n# 7 a comment\n23\t20 %d\n" % (kind, maximum) + body)
-    assert same(read_image(file), samples) and same(read_picture(file, raw=True).pixels, samples)
+    scaled = np.rint(samples / maximum * np.iinfo(samples.dtype).max).astype(samples.dtype)
+    assert same(read_image(file), scaled)
+    assert same(read_picture(file, raw=True).pixels, samples)
+    assert same(read_picture(file, lossless=True).pixels, samples)
+    if channels == 1 or maximum <= 255:
+        assert np.array_equal(np.atleast_3d(Image.open(file)), scaled.transpose(1, 2, 0))
 
 
 @pytest.mark.parametrize(("scale", "dtype"), [(b"-1.0", "<f4"), (b"1", ">f4")])
@@ -28,7 +34,7 @@ def test_floats(kind, channels, scale, dtype):
 
 
 @pytest.mark.parametrize(
-    ("image", "value"), [(b"P5 1 1 255\n\7", 7), (b"P5 1 1 20\n\7", 7), (b"P4 1 1\n\0", 255)]
+    ("image", "value"), [(b"P5 1 1 255\n\7", 7), (b"P5 1 1 20\n\7", 89), (b"P4 1 1\n\0", 255)]
 )
 def test_further_images_are_frames(image, value):
     with pytest.warns(LossWarning, match="several frames"):

@@ -153,3 +153,20 @@ def test_conversions_are_named_only_under_lossless(data, category, message):
 def test_opaque_premultiplied_colours_are_exact():
     image = Image.open(io.BytesIO(premultiplied(255)))
     assert from_pil(image, lossless=True).pixels.flatten().tolist() == [9, 9, 9, 255]
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (png_file(2, 4, 0, [b"\x1f"]).read(), "fewer than 8 bits"),
+        (saved("TIFF", "L", tiffinfo={262: 0}), "inverted"),
+        (saved("TIFF", "1", tiffinfo={262: 0}), "inverted"),
+    ],
+    ids=["4 bits", "white at 0", "bilevel"],
+)
+def test_class_numbers_of_a_loaded_image_do_not_change_in_silence(tmp_path, data, message):
+    (path := tmp_path / "image").write_bytes(data)
+    with Image.open(path) as image:
+        image.load()
+        with pytest.warns(UserWarning, match=message):
+            from_pil(image, lossless=True)

@@ -11,11 +11,12 @@ from PIL import ExifTags, Image, ImageOps
 
 from tests.pictures import photo
 from tests.rasters import DTYPES, raster, same
+from tests.tiffs import by_tags, no_data, one_page, packed, pages, with_tag, written
 from torchfractal import encode
 from torchfractal._support.errors import LossWarning
 from torchfractal.codec.decoding import decode_picture
 from torchfractal.images.view import check_view
-from torchfractal.io.files import read_image, read_picture, stated_shape, write_picture
+from torchfractal.io.files import _parse, read_image, read_picture, read_raw, stated_shape, write_picture
 from torchfractal.io.pillow import from_pil, to_pil
 from torchfractal.io.reduction import reduced
 
@@ -24,40 +25,8 @@ pytestmark = pytest.mark.filterwarnings("error")
 Tag = ExifTags.Base
 
 
-def written(array, **options):
-    file = io.BytesIO()
-    tifffile.imwrite(file, array, **options)
-    file.seek(0)
-    return file
-
-
-def one_page(bands, planar=False, photometric="minisblack", **options):
-    """The file of ``[C, H, W]`` samples."""
-    if len(bands) > 1:
-        options["planarconfig"] = "separate" if planar else "contig"
-    array = bands if planar else bands.transpose(1, 2, 0)
-    return written(array.squeeze(), photometric=photometric, metadata=None, **options)
-
-
-def pages(*each):
-    """The file of pages, each an array and its options."""
-    file = io.BytesIO()
-    with tifffile.TiffWriter(file) as writer:
-        for array, options in each:
-            writer.write(array, metadata=None, **options)
-    file.seek(0)
-    return file
-
-
-def with_tag(file, name, value):
-    with tifffile.TiffFile(file) as tiff:
-        tiff.pages[0].tags[name].overwrite(value)
-    file.seek(0)
-    return file
-
-
 def raw(file):
-    return read_picture(file, raw=True).pixels
+    return read_raw(file, lossless=True, metadata=False).pixels
 
 
 LAYOUTS = [
@@ -119,21 +88,15 @@ def test_ordinary_pictures_are_as_pillow_shows_them(mode, compression):
     assert same(read_image(file).permute(1, 2, 0), expected)
 
 
-def test_white_at_0_is_inverted_in_a_picture_only():
-    assert same(read_image(one_page(raster("u1"), photometric="miniswhite")), 255 - raster("u1"))
-    assert same(read_image(one_page(raster("u2"), photometric="miniswhite")), raster("u2"))
-
-
 @pytest.mark.parametrize(
     ("dtype", "bands", "options", "meaning"),
     [
         ("u2", 3, {"photometric": "cielab"}, "CIELAB samples"),
         ("u2", 1, {"photometric": "palette", "colormap": np.zeros((3, 65536), "u2")}, "PALETTE samples"),
         ("u2", 4, {"photometric": "rgb", "extrasamples": ["assocalpha"]}, "premultiplied"),
-        ("u1", 4, {"photometric": "rgb", "extrasamples": ["assocalpha"], "planar": True}, "premultiplied"),
     ],
 )
-def test_colours_that_pillow_cannot_convert_stay_as_they_are(dtype, bands, options, meaning):
+def test_colours_that_cannot_be_converted_stay_as_they_are(dtype, bands, options, meaning):
     with pytest.warns(UserWarning, match=meaning) as caught:
         assert same(raw(one_page(raster(dtype, bands), **options)), raster(dtype, bands))
     assert [warning.category for warning in caught] == [UserWarning]
@@ -223,9 +186,8 @@ def test_a_description_of_a_billion_planes_allocates_none():
 
 def test_tiles_that_gdal_leaves_out_hold_no_data(caplog):
     tiles = iter([np.ones((16, 16), "f4"), None])
-    no_data = [(42113, "s", 0, "-3.4e+38")]
     found = raw(
-        written(tiles, shape=(16, 32), dtype="f4", tile=(16, 16), compression="zlib", extratags=no_data)
+        written(tiles, shape=(16, 32), dtype="f4", tile=(16, 16), compression="zlib", **no_data("-3.4e+38"))
     )
     assert same(found[0, 0, 15:17], np.array([1, -3.4e38], "f4"))
     assert not caplog.records
@@ -337,3 +299,91 @@ def test_georeferencing_is_left_out_where_it_would_be_wrong():
 def test_the_stated_shape_counts_pages_that_are_bands(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", np.zeros((6, 8, 9), "u2"), imagej=True, metadata={"axes": "CYX"})
     assert stated_shape(tmp_path / "a.tif") == ((6, 8, 9), 2)
+
+
+def relinked(file, source, target):
+    """The file in which page ``source`` names page ``target`` as the next."""
+    with tifffile.TiffFile(file) as tiff:
+        page, sizes = tiff.pages[source], tiff.tiff
+        pointer = page.offset + sizes.tagnosize + sizes.tagsize * len(page.tags)
+        struct.pack_into(
+            sizes.offsetformat, data := bytearray(file.getvalue()), pointer, tiff.pages[target].offset
+        )
+    return io.BytesIO(data)
+
+
+@pytest.mark.parametrize("options", [{}, {"bigtiff": True, "byteorder": ">"}], ids=str)
+def test_a_page_that_follows_itself_is_one_image(options):
+    assert same(raw(relinked(one_page(raster("u1"), **options), 0, 0)), raster("u1"))
+
+
+@pytest.mark.parametrize(("count", "target"), [(3, 0), (3, 2), (150, 20)])
+def test_each_page_of_a_loop_counts_once(count, target):
+    stack = raster("u1", count, 2, 2)
+    file = relinked(pages(*[(band, {}) for band in stack]), count - 1, target)
+    with pytest.warns(LossWarning, match=f"has {count} frames"):
+        assert same(raw(file), stack[:1])
+    with pytest.warns(LossWarning, match=f"has {count} frames"):
+        assert same(from_pil(Image.open(file)).pixels, stack[:1])
+
+
+def test_a_page_that_is_its_own_subifd_is_one_image():
+    image = raster("u1")[0]
+    file = pages((image, {"subifds": 1}), (image[::2], {"subfiletype": 1}))
+    assert same(raw(with_tag(file, "SubIFDs", 8))[0], image)
+
+
+@pytest.mark.parametrize("description", [None, '{"shape": [20, 23]}'])
+@pytest.mark.parametrize("rows", [20, 7])
+def test_an_image_in_a_subifd_is_a_frame(description, rows):
+    first, second = raster("u2", 2)
+    main = first, {"subifds": 1, "description": description}
+    with pytest.warns(LossWarning, match="2 frames"):
+        assert same(raw(pages(main, (second[:rows], {})))[0], first)
+    assert same(raw(pages(main, (second[::2], {"subfiletype": 1})))[0], first)
+
+
+def test_pages_can_be_refused():
+    with pytest.raises(ValueError, match=r"it has 5 frames.*bands of one page.*zarr"):
+        _parse(pages(*[(band, {}) for band in raster("u2", 5)]), "a.tif", True, False, refuse_pages=True)
+    channels = written(raster("u2", 5), imagej=True, metadata={"axes": "CYX"})
+    assert same(_parse(channels, "a.tif", True, False, refuse_pages=True).pixels, raster("u2", 5))
+
+
+@pytest.mark.parametrize("description", ['{"shape": oops', '{"shape": [3, 7]}', "<OME></OME>"])
+def test_a_false_description_is_ignored(description):
+    assert same(raw(one_page(raster("u1"), description=description)), raster("u1"))
+
+
+@pytest.mark.parametrize("data", [b"II*\0", b"II*\0\0\0\0\0", b"MM\0*\0\0\0\x08\0\0\0\0\0\0"])
+def test_a_file_without_an_image_is_refused(data):
+    with pytest.raises(ValueError, match="damaged or truncated: its TIFF tags describe no image"):
+        read_image(io.BytesIO(data))
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i2", "f4"])
+@pytest.mark.parametrize("compression", [None, "zlib"])
+@pytest.mark.parametrize("layout", [{"tile": (16, 16)}, {"rowsperstrip": 16}, {"rowsperstrip": 32}], ids=str)
+def test_what_a_sparse_file_leaves_out_holds_no_data(dtype, compression, layout):
+    expected = np.full((1, 32, 32), 7, dtype)
+    file = one_page(expected, compression=compression, **layout, **no_data("99"))
+    kind = "Tile" if "tile" in layout else "Strip"
+    for name in (f"{kind}Offsets", f"{kind}ByteCounts"):
+        values = tifffile.TiffFile(file, offset=0).pages[0].tags[name].value
+        file.seek(0)
+        with_tag(file, name, [0, *values[1:]])
+    expected[0, : layout.get("rowsperstrip", 16), : 16 if "tile" in layout else 32] = 99
+    assert same(raw(file), expected)
+
+
+@pytest.mark.parametrize("counts", [None, [2, 999]])
+@pytest.mark.parametrize("bits", [1, 8])
+def test_the_sizes_of_uncompressed_strips_are_worked_out(bits, counts):
+    rows = [[0, 1], [1, 1], [1, 0]]
+    tags = {256: 2, 257: 3, 258: bits, 262: 1, 278: 2, 279: counts}
+    file = by_tags(tags, packed(rows[:2], bits), packed(rows[2:], bits))
+    assert (read_image(file)[0] != 0).tolist() == rows
+
+
+def test_a_predictor_without_compression_is_left_over():
+    assert read_image(by_tags({256: 3, 257: 1, 258: 8, 262: 1, 317: 2}, b"\1\2\3")).tolist() == [[[1, 2, 3]]]

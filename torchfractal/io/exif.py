@@ -19,11 +19,23 @@ _XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation\s*(?:=\s*["']|>)\s*)[2-8]""
 _SHORT = 3  # a TIFF type
 
 # Tags that say how one TIFF file lays out its pixels, and those of the profile and XMP, which are kept apart.
-_LAYOUT = {*range(254, 267), 273, 274, *range(277, 282), 284, 292, 293, 317, *range(320, 326), 330, 332}
-_LAYOUT |= {*range(338, 342), 347, *range(512, 522), 529, 530, 531, 532, 700, 34675}
+LAYOUT = {*range(254, 267), 273, 274, *range(277, 282), 284, *range(288, 294), 297, 317, *range(320, 329)}
+LAYOUT |= {330, 332, 333, 334, 336, *range(338, 343), 346, 347, 400, *range(512, 522), *range(529, 533)}
+LAYOUT |= {*range(32995, 32999), 50674}  # SGI's volumes, and LERC's parameters
+LAYOUT |= {700, 34675}
 
 # GeoTIFF's pixel scale, tie points, transformation and rational polynomial coefficients.
 _GEOREFERENCING = {33550, 33922, 34264, 50844}
+
+
+class _Text(str):
+    """A tag's text that keeps its bytes when Pillow writes it, which would put "?" for all but ASCII."""
+
+    def encode(self, encoding: str = "utf-8", errors: str = "strict") -> bytes:
+        try:
+            return super().encode("latin-1")  # Pillow reads any bytes as Latin-1.
+        except UnicodeEncodeError:
+            return super().encode("utf-8", errors)
 
 
 def exif_of(image: Image.Image, name: str) -> bytes | None:
@@ -101,7 +113,7 @@ def tags_of(image: Image.Image) -> Image.Exif:
 def descriptive_tags(exif: Image.Exif) -> Image.Exif:
     """Copy the EXIF tags that describe the picture, leaving out those that describe one file's layout."""
     tags = Image.Exif()
-    for tag in exif.keys() - _LAYOUT:
+    for tag in exif.keys() - LAYOUT:
         # A directory is a dict if it was built in memory, and else its place in the old file.
         is_place = tag in TiffTags.TAGS_V2_GROUPS and not isinstance(exif[tag], dict)
         tags[tag] = dict(exif.get_ifd(tag)) if is_place else exif[tag]
@@ -110,6 +122,7 @@ def descriptive_tags(exif: Image.Exif) -> Image.Exif:
             **tags[ExifTags.IFD.Exif],
             ExifTags.IFD.Interop: exif.get_ifd(ExifTags.IFD.Interop),
         }
+    tags.update({tag: _with_exact_text(value) for tag, value in tags.items()})
     return tags
 
 
@@ -120,3 +133,10 @@ def stated_orientation(exif: bytes | Image.Exif | None, xmp: bytes | str | None)
     holder = Image.new("1", (1, 1))
     holder.info = {"exif": exif or None, "xmp": xmp.encode() if isinstance(xmp, str) else xmp}
     return tags_of(holder).get(_ORIENTATION, 1)
+
+
+def _with_exact_text(value: object) -> object:
+    """Return a tag's value, or a directory of them, with its text as ``_Text``."""
+    if isinstance(value, dict):
+        return {tag: _with_exact_text(inner) for tag, inner in value.items()}
+    return _Text(value) if isinstance(value, str) else value

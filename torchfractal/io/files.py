@@ -8,7 +8,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-import numpy as np
 import torch
 from PIL import Image, ImageMode, UnidentifiedImageError
 from torch import Tensor
@@ -27,7 +26,7 @@ from torchfractal.images.picture import (
     is_ordinary,
     tensor_pixels,
 )
-from torchfractal.io import fits, jpeg2000, netpbm, png, tiff, tiff_pages
+from torchfractal.io import fits, jpeg2000, netpbm, npy, png, tiff, tiff_pages
 from torchfractal.io.formats import default_suffix, serialise
 from torchfractal.io.orientation import upright
 from torchfractal.io.pillow import raw_from_pil, rounded
@@ -46,7 +45,7 @@ def read_image(path: InputFile) -> Tensor:
         and the floats in [0, 1] of a ``.npy`` file are float32. All else keeps the file's dtype.
     """
     with _reading(path) as file:
-        is_array = _is_array(file)
+        is_array = npy.is_array(file)
         pixels = upright(_parse(file, name_of(path), lossless=False, metadata=False)).pixels
     if pixels.is_floating_point():
         return pixels.to(torch.float32) if is_array and is_ordinary(pixels) else pixels
@@ -89,6 +88,8 @@ def stated_shape(path: Path) -> tuple[Shape, int]:
         warnings.simplefilter("ignore")
         if path.suffix.lower() in (".tif", ".tiff"):
             return _stated_tiff_shape(path)
+        if path.suffix.lower() == ".npy":
+            return _stated_array_shape(path)
         with Image.open(path) as image:
             mode = ImageMode.getmode(
                 image.palette.mode if image.mode == "P" and image.palette else image.mode
@@ -148,18 +149,31 @@ def _reading(file: InputFile) -> Iterator[BinaryIO]:
             raise ValueError(f"cannot read {name_of(file)}: {_cause(error)}") from error
 
 
-def _parse(file: BinaryIO, name: str, lossless: bool, metadata: bool) -> Picture:
+def _parse(
+    file: BinaryIO,
+    name: str,
+    lossless: bool,
+    metadata: bool,
+    *,
+    refuse_pages: bool = False,
+    limit_arrays: bool = False,
+) -> Picture:
     """Read a raw ``Picture``, not yet upright, with the first reader that takes the file or with Pillow.
 
-    A format's reader returns None for other formats, and for files that Pillow reads well.
+    A format's reader returns None for other formats, and for files that Pillow reads well. ``refuse_pages``
+    makes a TIFF file of several frames an error, and ``limit_arrays`` applies Pillow's limit to ``.npy``.
     """
-    if _is_array(file):
-        return Picture(array_pixels(np.lib.format.read_array(file, allow_pickle=False)), raw=True)
-    for read in (png.read, tiff.read):
-        if (picture := read(file, name, lossless=lossless, metadata=metadata)) is not None:
-            return picture
-    for read_samples in (fits.read_samples, jpeg2000.read_samples, netpbm.read_samples):
-        if (samples := read_samples(file, name)) is not None:
+    if npy.is_array(file):
+        return Picture(array_pixels(npy.read_samples(file, limited=limit_arrays)), raw=True)
+    picture = png.read(file, name, lossless=lossless, metadata=metadata) or tiff.read(
+        file, name, lossless=lossless, metadata=metadata, refuse_pages=refuse_pages
+    )
+    if picture is not None:
+        return picture
+    if (samples := fits.read_samples(file, name)) is not None:
+        return Picture(array_pixels(samples), raw=True)
+    for read_samples in (jpeg2000.read_samples, netpbm.read_samples):
+        if (samples := read_samples(file, name, lossless=lossless)) is not None:
             return Picture(array_pixels(samples), raw=True)
     with Image.open(file) as image:
         if image.format == "FRAC":
@@ -169,15 +183,15 @@ def _parse(file: BinaryIO, name: str, lossless: bool, metadata: bool) -> Picture
 
 def _stated_tiff_shape(path: Path) -> tuple[Shape, int]:
     with path.open("rb") as file, tiff_pages.layout_of(file) as layout:
-        assert layout is not None
         page, planes = layout.page, len(layout.planes)
         return (planes * page.samplesperpixel, page.imagelength, page.imagewidth), -(-page.bitspersample // 8)
 
 
-def _is_array(file: BinaryIO) -> bool:
-    start = file.read(len(np.lib.format.MAGIC_PREFIX))
-    file.seek(0)
-    return start == np.lib.format.MAGIC_PREFIX
+def _stated_array_shape(path: Path) -> tuple[Shape, int]:
+    with path.open("rb") as file:
+        header = npy.header_of(file)
+    height, width, channels = (*header.shape, 1)[:3]
+    return (channels, height, width), header.dtype.itemsize
 
 
 def _cause(error: Exception) -> str:

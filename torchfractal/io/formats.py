@@ -1,6 +1,7 @@
 """Serialising a picture to an image file format, and reporting what that format cannot hold."""
 
 import io
+import math
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,12 @@ def serialise(picture: Picture, file_format: str) -> tuple[bytes, list[str]]:
         indexed = None
     if picture.icc_profile and file_format not in _KEEPS_METADATA:
         losses.append("cannot hold the colour profile; use .png or .tiff to keep it")
+    nodata = picture.nodata
+    if nodata is not None and picture.indexed and not indexed:  # It is an index.
+        losses.append(f"cannot hold the no-data value, {nodata}, without the indices")
+        nodata = None
+    elif nodata is not None and file_format != "TIFF" and not math.isnan(nodata):  # NaN speaks for itself.
+        losses.append(f"cannot hold the no-data value, {nodata}; use .tiff to keep it")
     metadata = _kept(picture.metadata, file_format, losses)
     if file_format in _REDUCES and not indexed:
         losses.append(f"is limited to {_REDUCES[file_format]}; use .png to keep all")
@@ -72,10 +79,11 @@ def serialise(picture: Picture, file_format: str) -> tuple[bytes, list[str]]:
     if file_format != "TIFF" and not indexed:
         pixels = checked_pixels(pixels) if pixels.dtype == torch.bool else pixels
         _check_holds(pixels, file_format)
+
+    picture = Picture(pixels, picture.icc_profile, metadata, indexed, raw=True, nodata=nodata)
     if file_format == "TIFF":
         metadata = metadata._replace(exif=tiff.kept_exif(picture, losses))
-
-    picture = Picture(pixels, picture.icc_profile, metadata, indexed, raw=True)
+        picture = picture._replace(metadata=metadata)
     if metadata.exif:
         try:
             return _saved(picture, file_format), losses

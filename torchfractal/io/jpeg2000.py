@@ -62,18 +62,22 @@ def header_of(file: IO[bytes]) -> Header | None:
     return Header(bottom - top, right - left, components, is_cmyk)
 
 
-def read_samples(file: IO[bytes], name: str) -> NDArray[Any] | None:
-    """Read a JPEG 2000 file's unaltered samples, ``[H, W]`` or ``[H, W, C]``.
+def read_samples(file: IO[bytes], name: str, *, lossless: bool) -> NDArray[Any] | None:
+    """Read a JPEG 2000 file's samples, ``[H, W]`` or ``[H, W, C]``.
 
-    Returns None for other formats, and for files that are left to Pillow.
+    The unsigned samples of a picture are shifted to fill 16 bits, as Pillow shifts them, unless ``lossless``
+    keeps the numbers. Returns None for other formats, and for files that are left to Pillow.
     """
     if (header := header_of(file)) is None or header.is_for_pillow:
         return None
-    check_shape(len(header.components), header.height, header.width)
+    bands, (bits, is_signed, _) = len(header.components), header.components[0]
+    check_shape(bands, header.height, header.width)
     import imagecodecs
 
     with without_log("imagecodecs"):
-        return imagecodecs.jpeg2k_decode(start_of(file, -1), planar=False)
+        samples = imagecodecs.jpeg2k_decode(start_of(file, -1), planar=False)
+    is_picture = bands <= 4 and bits <= 16 and not is_signed
+    return samples << (8 * samples.itemsize - bits) if is_picture and not lossless else samples
 
 
 def _seek_codestream(file: IO[bytes]) -> bool:

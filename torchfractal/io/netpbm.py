@@ -70,9 +70,10 @@ def has_more_frames(file: IO[bytes], header: Header) -> bool:
     return _HEADER.match(file.read(_LONGEST_HEADER).lstrip()) is not None
 
 
-def read_samples(file: IO[bytes], name: str) -> NDArray[Any] | None:
-    """Read a PGM, PPM or PFM file's samples ``[H, W, C]``, without scaling them by its maximum value.
+def read_samples(file: IO[bytes], name: str, *, lossless: bool) -> NDArray[Any] | None:
+    """Read a PGM, PPM or PFM file's samples ``[H, W, C]``.
 
+    The file's maximum value is white, so it is scaled to 255 or 65535, unless ``lossless`` keeps the numbers.
     Returns None for other formats, and for files that are left to Pillow.
     """
     header = header_of(file)
@@ -82,8 +83,19 @@ def read_samples(file: IO[bytes], name: str) -> NDArray[Any] | None:
     check_shape(channels, height, width)
     if header.kind not in _FLOAT and not 1 <= header.maximum <= 65535:
         raise ValueError(f"its maximum must be from 1 to 65535, got {header.maximum:g}")
-    if header.kind in _PLAIN:
-        return _plain_samples(file, header)
+    samples = _plain_samples(file, header) if header.kind in _PLAIN else _binary_samples(file, header, name)
+    return samples if lossless or header.kind in _FLOAT else _at_full_range(samples, header.maximum)
+
+
+def _at_full_range(samples: NDArray[Any], maximum: float) -> NDArray[Any]:
+    """Scale integers so that ``maximum`` becomes the largest value of their dtype, as Pillow does."""
+    white = np.iinfo(samples.dtype).max
+    levels = np.rint(np.arange(white + 1) / maximum * white).clip(max=white)
+    scaled: NDArray[Any] = levels.astype(samples.dtype)[samples]
+    return scaled
+
+
+def _binary_samples(file: IO[bytes], header: Header, name: str) -> NDArray[Any]:
     check_length(file, header.end)
     if has_more_frames(file, header):
         warn_of_frames(name, "several")

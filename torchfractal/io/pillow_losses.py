@@ -27,9 +27,9 @@ _CONVERT = "convert it to TIFF with another program, or pass its samples as an a
 # Modes whose values cannot be recovered from what they are converted to.
 _ALTERED_MODES = {"La", "RGBa", "CMYK", "YCbCr", "LAB", "HSV"}
 
-# Raw modes of fewer than 8 bits a sample, and of 8-bit grey whose white is 0.
+# Raw modes of fewer than 8 bits a sample, and of grey whose white is 0.
 _STRETCHED = re.compile(r"L;[24]I?R?|BGRA?;1[56]Z?")
-_INVERTED = re.compile(r"L;[24]?IR?")
+_INVERTED = re.compile(r"[1L];IR?")
 
 
 def warn_of_frames(image: Image.Image, name: str) -> None:
@@ -52,19 +52,13 @@ def warn_of_samples(image: Image.Image, name: str, lossless: bool) -> None:
     elif not lossless:
         return
     elif source := _converted_from(image):
-        warn(
-            f"{name} is converted from {source}, so its samples cannot be kept exactly; "
-            "pass them as an array, or convert it to RGB first",
-            LossWarning,
-        )
+        reading.warn_of_conversion(name, source)
     elif image.format == "JPEG" and b"hdrgm:Version" in (xmp_of(image) or b""):
         warn(f"{name} has an HDR gain map, which cannot be kept; pass its pixels as an array", LossWarning)
-    elif _STRETCHED.fullmatch(rawmode := rawmode_of(image)):
-        warn(
-            f"{name} has fewer than 8 bits a sample, which are scaled to run from black at 0 to white at 255"
-        )
-    elif _INVERTED.fullmatch(rawmode):
-        warn(f"{name} has white at 0, so its samples are inverted")
+    elif _STRETCHED.fullmatch(rawmode := rawmode_of(image) or _rawmode_in_file(image)):
+        reading.warn_of_scaling(name)
+    elif _INVERTED.fullmatch(rawmode) and image.format == "TIFF":
+        reading.warn_of_inversion(name)
 
 
 def rawmode_of(image: Image.Image) -> str:
@@ -72,6 +66,15 @@ def rawmode_of(image: Image.Image) -> str:
     arguments = tiles[0][3] if (tiles := getattr(image, "tile", None)) else None
     rawmode = arguments[0] if isinstance(arguments, tuple) and arguments else arguments
     return rawmode if isinstance(rawmode, str) else ""
+
+
+def _rawmode_in_file(image: Image.Image) -> str:
+    """Return the raw mode that a grey image had before it was loaded, or "" if its file is gone."""
+    with suppress(OSError, ValueError, EOFError), source_file(image) as file:
+        if file and image.format and image.mode in ("1", "L"):
+            (unloaded := Image.open(file, formats=[image.format])).seek(image.tell())
+            return rawmode_of(unloaded)
+    return ""
 
 
 def _frames(image: Image.Image) -> int | str:
@@ -86,8 +89,9 @@ def _frames(image: Image.Image) -> int | str:
 
 
 def _tiff_frames(file: IO[bytes]) -> int | None:
-    with tiff_pages.layout_of(file) as layout:
-        return layout.frames * len(layout.planes) if layout else None  # Pillow shows one page at a time.
+    with suppress(ValueError), tiff_pages.layout_of(file) as layout:
+        return layout.frames * len(layout.planes)  # Pillow shows one page at a time.
+    return None
 
 
 def _netpbm_frames(file: IO[bytes]) -> str | None:
@@ -112,7 +116,7 @@ _COUNTERS: dict[str | None, Callable[[IO[bytes]], int | str | None]] = {
 
 def _converted_from(image: Image.Image) -> str | None:
     if image.mode in _ALTERED_MODES:
-        return image.mode
+        return "premultiplied alpha" if image.mode.endswith("a") else image.mode
     # Pillow divides by the alpha as it reads, which changes nothing where that is opaque.
     is_premultiplied = 1 in getattr(image, "tag_v2", {}).get(_Tag.ExtraSamples, ())
     if is_premultiplied and image.mode == "RGBA" and image.getchannel("A").getextrema() != (255, 255):
@@ -150,6 +154,8 @@ def _tiff(image: Any) -> str | None:
         return _narrowed(bits, remedy)
     if (bits, kind) in ((8, 2), (32, 1)):
         return f"has {'int8' if bits == 8 else 'uint32'} samples, which Pillow wraps around; {_PASS_PATH}"
+    if bits == 16 and tags.get(_Tag.PhotometricInterpretation) == 0:
+        return f"has white at 0, which Pillow ignores in 16 bits; {_PASS_PATH}"
     is_compressed = tags.get(_Tag.Compression, 1) != 1
     if is_compressed and image.mode in ("I", "F") and tags.prefix == b"MM":
         return f"is compressed and big-endian, and Pillow swaps the bytes of such samples; {_PASS_PATH}"

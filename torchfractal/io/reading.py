@@ -1,4 +1,4 @@
-"""Helpers for the readers of all formats: size checks, the warning of dropped frames, and log filtering."""
+"""Helpers for the readers of all formats: size checks, warnings of what changes, and log filtering."""
 
 import logging
 import threading
@@ -28,7 +28,8 @@ def check_shape(bands: int, height: int, width: int) -> None:
 
 def check_length(file: IO[bytes], end: int) -> None:
     """Refuse a file whose samples, which run up to ``end``, are not all there. Its position is lost."""
-    if (length := file.seek(0, 2)) < end:
+    file.seek(0, 2)
+    if (length := file.tell()) < end:
         raise ValueError(f"it is truncated: it has {length:,} bytes, but its samples need {end:,}")
 
 
@@ -40,6 +41,25 @@ def warn_of_frames(name: str, frames: int | str, kept: int = 0) -> None:
             f"encode each frame by itself, or {USE_ZARR}",
             LossWarning,
         )
+
+
+def warn_of_conversion(name: str, source: str) -> None:
+    """Warn that samples become RGB from the colour space ``source``, which cannot be undone."""
+    warn(
+        f"{name} is converted from {source}, so its samples cannot be kept exactly; "
+        "pass them as an array, or convert it to RGB first",
+        LossWarning,
+    )
+
+
+def warn_of_scaling(name: str) -> None:
+    """Warn that samples of fewer than 8 bits are scaled to 8, which changes class numbers."""
+    warn(f"{name} has fewer than 8 bits a sample, which are scaled to run from black at 0 to white at 255")
+
+
+def warn_of_inversion(name: str) -> None:
+    """Warn that samples with white at 0 are inverted, which changes class numbers."""
+    warn(f"{name} has white at 0, so its samples are inverted")
 
 
 @contextmanager

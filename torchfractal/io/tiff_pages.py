@@ -1,27 +1,28 @@
-"""Finding and reading the pages of a TIFF file that make up its first image, and counting its frames."""
+"""Finding the pages of a TIFF file that make up its first image, and counting its frames."""
 
 from __future__ import annotations
 
+import io
 import math
 import re
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import IO, TYPE_CHECKING, Any, NamedTuple
+from typing import IO, TYPE_CHECKING, NamedTuple
 
-import numpy as np
-import torch
-from numpy.typing import NDArray
-
-from torchfractal._support.errors import LossWarning, warn
 from torchfractal.bitstream.container import MAX_CHANNELS
-from torchfractal.io.reading import check_length, check_shape, without_log
+from torchfractal.io.reading import start_of, without_log
 
 if TYPE_CHECKING:
     from tifffile import TiffFile, TiffPage, TiffPageSeries
 
-_GDAL_NODATA = 42113  # a tag
-_LERC = 34887  # a compression
-_FLOAT = 3  # a sample format
+# By a file's first bytes: the formats of a directory's number of tags and of an offset, and a tag's size.
+SIGNATURES = {
+    b"II*\0": ("<H", "<I", 12),
+    b"MM\0*": (">H", ">I", 12),
+    b"II+\0": ("<Q", "<Q", 20),  # BigTIFF
+    b"MM\0+": (">Q", ">Q", 20),
+}
 
 # tifffile makes a list of as many planes as an OME description states, whatever the file holds.
 _MOST_OME_PLANES = 1 << 22
@@ -34,6 +35,8 @@ class Layout(NamedTuple):
     planes: list[int]  # the pages of the series that it takes
     frames: int  # the images in the file, without overviews, masks and thumbnails
     pages_are_rows: bool = False
+    has_mask: bool = False  # a page that says which pixels are valid
+    is_cut_short: bool = False  # whether the file points to pages that cannot be read
 
     @property
     def page(self) -> TiffPage:
@@ -42,8 +45,8 @@ class Layout(NamedTuple):
 
 
 @contextmanager
-def layout_of(file: IO[bytes]) -> Iterator[Layout | None]:
-    """Open a TIFF file and give the ``Layout`` of its first image, or None if tifffile finds no image.
+def layout_of(file: IO[bytes]) -> Iterator[Layout]:
+    """Open a TIFF file and give the ``Layout`` of its first image. A file without one is a ``ValueError``.
 
     Other files of an OME dataset are never opened.
     """
@@ -51,50 +54,107 @@ def layout_of(file: IO[bytes]) -> Iterator[Layout | None]:
 
     with without_log("tifffile"):
         try:
-            layout = _layout(tifffile.TiffFile(file, offset=0, _multifile=False))  # It leaves the file open.
+            tiff = tifffile.TiffFile(_without_loop(file), offset=0, _multifile=False)  # It leaves it open.
+            layout = _layout(tiff)
         except (MemoryError, Warning):
             raise
-        except Exception:  # It raises a dozen types on malformed tags, some of which Pillow forgives.
-            layout = None
+        except Exception as error:  # It raises a dozen types on malformed tags.
+            raise ValueError(
+                f"it is damaged or truncated: its TIFF tags describe no image ({error}); get the whole file"
+            ) from error
         yield layout
 
 
-def read_samples(file: IO[bytes], layout: Layout) -> NDArray[Any]:
-    """Read the samples of a TIFF file's first image as ``[H, W, C]``."""
-    page, planes = layout.page, len(layout.planes)
-    if layout.pages_are_rows:
-        check_shape(page.imagewidth, planes, page.imagelength)
-        return np.stack([_plane(file, layout.series, index)[..., 0] for index in layout.planes])
-    # A page may be a volume, and a tile may be larger than its page. Each is allocated whole.
-    rows, columns = max(page.imagelength, page.tilelength), max(page.imagewidth, page.tilewidth)
-    check_shape(planes * page.samplesperpixel, max(page.imagedepth, page.tiledepth) * rows, columns)
-    _set_no_data(page)
-    bands = [_plane(file, layout.series, index) for index in layout.planes]
-    return bands[0] if planes == 1 else np.concatenate(bands, axis=2)
+def _without_loop(file: IO[bytes]) -> IO[bytes]:
+    """Return a TIFF file, or if its list of pages leads back into itself, a copy in which it ends there.
+
+    tifffile would follow the list for ever.
+    """
+    signature = start_of(file, 4)
+    offset_format = SIGNATURES[signature][1]
+    pointer, seen = struct.calcsize(offset_format), set()  # The header's pointer lies at its own size.
+    with suppress(struct.error, OSError, OverflowError, ValueError):  # The list ends with the file.
+        while (offset := _number_at(file, pointer, offset_format)) and offset not in seen:
+            seen.add(offset)
+            pointer = _next_pointer(file, offset, signature)
+        if offset:
+            copy = bytearray(start_of(file, -1))
+            struct.pack_into(offset_format, copy, pointer, 0)
+            return io.BytesIO(copy)
+    return file
 
 
-def has_mask(layout: Layout) -> bool:
-    """Whether the TIFF file has a mask page, which says which pixels are valid."""
-    return any(page.aspage().is_mask for page in layout.page.parent.pages)
+def _next_pointer(file: IO[bytes], directory: int, signature: bytes) -> int:
+    """Return the place where the directory at this offset states the offset of the next one."""
+    count_format, _, tag_size = SIGNATURES[signature]
+    return directory + struct.calcsize(count_format) + tag_size * _number_at(file, directory, count_format)
 
 
-def has_unreadable_pages(layout: Layout) -> bool:
-    """Whether the last page that can be read points to another, as in a stack that was cut short."""
-    tiff = layout.page.parent
-    tiff.filehandle.seek(tiff.pages.next_page_offset or 0)
-    pointer = tiff.filehandle.read(tiff.tiff.offsetsize)
-    return int.from_bytes(pointer, "little" if tiff.byteorder == "<" else "big") >= tiff.filehandle.size
+def _number_at(file: IO[bytes], offset: int, number_format: str) -> int:
+    file.seek(offset)
+    return int(struct.unpack(number_format, file.read(struct.calcsize(number_format)))[0])
+
+
+def _all_pages(tiff: TiffFile) -> Iterator[TiffPage | None]:
+    """Yield each page of a file once, with those in SubIFDs at any depth. One that is unreadable is None."""
+    import tifffile
+
+    file: IO[bytes] = tiff.filehandle  # type: ignore[assignment]
+    signature, seen = start_of(file, 4), {0}
+    waiting: list[tuple[int, tuple[int, ...]]] = [(tiff.pages.first.offset, (0,))]
+    while waiting:
+        offset, index = waiting.pop()
+        if offset in seen:
+            continue
+        seen.add(offset)
+        try:
+            file.seek(offset)
+            page = tifffile.TiffPage(tiff, index)
+        except (MemoryError, Warning):
+            raise
+        except Exception:  # It raises a dozen types on malformed tags.
+            yield None
+            continue
+        yield page
+        with suppress(struct.error):  # Some files end with their last tag.
+            following = _number_at(file, _next_pointer(file, offset, signature), tiff.tiff.offsetformat)
+            waiting.append((following, (*index[:-1], index[-1] + 1)))
+        waiting += reversed([(child, (index[0], number)) for number, child in enumerate(page.subifds or ())])
 
 
 def _layout(tiff: TiffFile) -> Layout:
-    pages = sum(_is_image(page.aspage()) for page in tiff.pages)
+    first, images, has_mask, is_cut_short = None, 0, False, False
+    for page in _all_pages(tiff):
+        if page is None:
+            is_cut_short = True
+        elif page.is_mask:
+            has_mask = True
+        elif _is_image(page) and not (tiff.is_ome and len(page.treeindex) > 1):  # OME has overviews there.
+            first, images = page if first is None else first, images + 1
+    layout = _planes_of(_first_series(tiff, first), images)
+    return layout._replace(has_mask=has_mask, is_cut_short=is_cut_short)
+
+
+def _first_series(tiff: TiffFile, first: TiffPage | None) -> TiffPageSeries:
+    """Return the first series that is no overview or mask, or else one of just the ``first`` such page."""
+    import tifffile
+
     if tiff.is_ome and _stated_planes(tiff.pages.first.description) > _MOST_OME_PLANES:
         tiff.is_ome = False
-    series = next((series for series in tiff.series if _is_image(series.keyframe)), tiff.series[0])
+    with suppress(Exception):  # A malformed description says nothing against the pages.
+        return next(series for series in tiff.series if _is_image(series.keyframe))
+    page = tiff.pages.first if first is None else first
+    if not (page.shape and page.size):
+        raise ValueError("it has no width or height")
+    return tifffile.TiffPageSeries([page], page.shape, page.dtype, page.axes, kind="generic")
+
+
+def _planes_of(series: TiffPageSeries, pages: int) -> Layout:
+    """Find the pages of a series' first frame, in a file in which this many ``pages`` hold images."""
     page = series.keyframe
     stored = math.prod(series.shape) // page.size
     if series.is_truncated:
-        stored = min(stored, math.ceil(tiff.filehandle.size / page.nbytes))
+        stored = min(stored, math.ceil(page.parent.filehandle.size / page.nbytes))
     present = [index for index in range(stored) if series.is_truncated or series[index] is not None]
     if _pages_are_rows(series):
         return Layout(series, present, 1 + max(pages - stored, 0), pages_are_rows=True)
@@ -111,7 +171,7 @@ def _stated_planes(ome: str) -> int:
 
 
 def _is_image(page: TiffPage) -> bool:
-    return not (page.is_reduced or page.is_mask)
+    return bool(page.imagewidth and page.imagelength) and not (page.is_reduced or page.is_mask)
 
 
 def _pages_are_rows(series: TiffPageSeries) -> bool:
@@ -129,64 +189,3 @@ def _channels(series: TiffPageSeries, stored: int, first: int) -> range:
         return range(first, first + 1)
     start = first - first // step % series.shape[axis] * step
     return range(start, min(start + step * series.shape[axis], stored), step)
-
-
-def _plane(file: IO[bytes], series: TiffPageSeries, index: int) -> NDArray[Any]:
-    """Read one page of a series as ``[H, W, C]``."""
-    page: Any = series[0 if series.is_truncated else index]
-    keyframe = series.keyframe
-    if series.is_truncated:  # Only the first page has tags, and the samples of all lie end to end.
-        start = page.dataoffsets[0] + index * keyframe.nbytes
-        check_length(file, start + keyframe.nbytes)
-        file.seek(start)
-        dtype = np.dtype(keyframe.dtype).newbyteorder(keyframe.parent.byteorder)
-        samples = np.frombuffer(file.read(keyframe.nbytes), dtype)
-    else:
-        _check_segments(file, page)
-        samples = page.asarray(maxworkers=torch.get_num_threads())
-    separate, _, height, width, interleaved = keyframe.shaped
-    samples = samples.reshape(keyframe.shaped)
-    if keyframe.compression == _LERC:
-        _mark_invalid(file, page, samples)
-    first_slice = samples[:, 0]
-    return first_slice.transpose(1, 2, 0, 3).reshape(height, width, separate * interleaved)
-
-
-def _mark_invalid(file: IO[bytes], page: TiffPage, samples: NDArray[Any]) -> None:
-    """Set the samples that LERC's mask marks as invalid to NaN, which tifffile does not do."""
-    import imagecodecs
-
-    for number, (offset, length) in enumerate(zip(page.dataoffsets, page.databytecounts, strict=False)):
-        file.seek(offset)
-        is_valid = imagecodecs.lerc_decode(file.read(length), masks=True)[1] if length else None
-        if is_valid is None or is_valid.all():
-            continue
-        if samples.dtype.kind != "f":
-            warn(
-                "LERC marks some integers as invalid, and they become 0; convert them to floats", LossWarning
-            )
-            return
-        plane, depth, top, left, _ = page.keyframe.decode(None, number)[1]
-        part = samples[plane, depth, top : top + is_valid.shape[-2], left : left + is_valid.shape[-1]]
-        part[~is_valid.reshape(is_valid.shape[-2:])[: part.shape[0], : part.shape[1]]] = np.nan
-
-
-def _check_segments(file: IO[bytes], page: TiffPage) -> None:
-    """Refuse missing strips or tiles, which tifffile would fill with zeros."""
-    needed, found = math.prod(page.keyframe.chunked), min(len(page.dataoffsets), len(page.databytecounts))
-    if found < needed and not page.keyframe.is_contiguous:
-        raise ValueError(f"it is damaged: it lists {found} of its {needed} strips or tiles")
-    if page.keyframe.is_contiguous:  # Some writers misstate the sizes of uncompressed strips.
-        check_length(file, page.dataoffsets[0] + page.keyframe.nbytes)
-    else:
-        check_length(file, max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))))
-
-
-def _set_no_data(page: TiffPage) -> None:
-    """Make tifffile fill the tiles that GDAL left out with the file's no-data value.
-
-    By itself it fills them with 0 where that value is like -3.4e38.
-    """
-    if page.sampleformat == _FLOAT and (value := page.tags.valueof(_GDAL_NODATA)):
-        with suppress(ValueError):
-            page.nodata = float(value)
