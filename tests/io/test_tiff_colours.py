@@ -137,3 +137,16 @@ def test_a_pil_image_with_deep_white_at_0_is_a_loss():
     tifffile.imwrite(file := io.BytesIO(), raster("u2")[0], photometric="miniswhite")
     with pytest.warns(LossWarning, match="white at 0.*pass the file's path"):
         from_pil(Image.open(file))
+
+
+def test_lab_within_jpeg_is_not_taken_for_ycbcr():
+    data = saved(to_pil(photo()).convert("LAB"), compression="jpeg", icc_profile=None)
+    assert same(read_image(io.BytesIO(data)), from_pil(Image.open(io.BytesIO(data))).pixels)
+
+
+def test_a_sparse_fax_holds_no_data():
+    data = saved(Image.new("1", (8, 4)), compression="group4", tiffinfo={278: 2, 42113: "1"})
+    page = tifffile.TiffFile(io.BytesIO(data)).pages[0]
+    file = with_tag(io.BytesIO(data), "StripOffsets", [0, page.dataoffsets[1]])
+    picture = read_picture(with_tag(file, "StripByteCounts", [0, page.databytecounts[1]]))
+    assert picture.pixels[0, :, 0].tolist() == [255, 255, 0, 0] and picture.nodata == 255

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import io
 import math
 import struct
 from typing import TYPE_CHECKING, Any
@@ -118,6 +120,9 @@ def _decoded(page: Any, fill: float) -> NDArray[Any]:
     if 0 in page.dataoffsets:  # tifffile would take a page of one strip to start at the file's header.
         page = page.aspage()
         page.is_contiguous = False
+    if page.keyframe.photometric == Photometric.LAB and page.keyframe.compression in JPEG:
+        page = copy.copy(page.aspage())
+        page.photometric = Photometric.RGB  # Otherwise the JPEG decoder would take the samples for YCbCr.
     keyframe = page.keyframe
     keyframe.nodata = fill  # tifffile's own reading of the tag makes 0 of values such as -3.4e38.
     if keyframe.compression in (_UNCOMPRESSED, _PACKBITS) and keyframe.bitspersample == 8:
@@ -135,20 +140,14 @@ def _decoded_by_libtiff(page: TiffPage, fill: float) -> NDArray[Any]:
 
     if _Tag.StripByteCounts in page.tags or page.is_tiled:  # Otherwise libtiff estimates them.
         _check_segments(page)
-    tiff, is_grey = page.parent, page.samplesperpixel == 1
-    # libtiff gives RGBA of a file's first page. In a copy this page is the first, and asks for no change.
-    copy = bytearray(start_of(tiff.filehandle, -1))  # type: ignore[arg-type]
-    struct.pack_into(tiff.tiff.offsetformat, copy, 8 if tiff.is_bigtiff else 4, page.offset)
-    for tag in page.tags.values():
-        if tag.code == _Tag.Orientation or (is_grey and tag.code == _Tag.PhotometricInterpretation):
-            one = struct.pack(f"{tiff.byteorder}H", 1)  # upright, and black at 0
-            entry = struct.pack(f"{tiff.byteorder}HH", tag.code, 3) + struct.pack(tiff.tiff.offsetformat, 1)
-            copy[tag.offset : tag.offset + len(entry) + len(one)] = entry + one
-    with without_log("imagecodecs"):
-        rgb = imagecodecs.tiff_decode(copy, asrgb=True).reshape(page.imagelength, page.imagewidth, 4)[..., :3]
-    samples = (rgb[..., :1] // (255 // (2**page.bitspersample - 1))).astype(page.dtype) if is_grey else rgb
+    rgba = np.zeros((page.imagelength, page.imagewidth, 4), np.uint8)
+    if any(page.dataoffsets):
+        with without_log("imagecodecs"):
+            rgba = imagecodecs.tiff_decode(_for_libtiff(page), asrgb=True).reshape(rgba.shape)
+    is_grey, largest = page.samplesperpixel == 1, 2**page.bitspersample - 1
+    samples = (rgba[..., :1] // (255 // largest)).astype(page.dtype) if is_grey else rgba[..., :3]
     if is_grey and _Tag.PhotometricInterpretation not in page.tags:  # libtiff then assumes white at 0.
-        samples ^= samples.dtype.type(2**page.bitspersample - 1)
+        samples ^= samples.dtype.type(largest)
 
     rows, columns = page.tilelength or page.rowsperstrip, page.tilewidth or page.imagewidth
     across = math.ceil(page.imagewidth / columns)
@@ -157,6 +156,29 @@ def _decoded_by_libtiff(page: TiffPage, fill: float) -> NDArray[Any]:
             top, left = number // across * rows, number % across * columns
             samples[top : top + rows, left : left + columns] = fill
     return samples
+
+
+def _for_libtiff(page: TiffPage) -> bytes:
+    """Copy a TIFF file so that libtiff, which draws the first page as RGBA, draws this one as stored."""
+    import tifffile
+
+    tiff: Any = page.parent
+    data = bytearray(start_of(tiff.filehandle, -1))
+    struct.pack_into(tiff.tiff.offsetformat, data, tiff.tiff.offsetsize, page.offset)  # the header's pointer
+    changes: dict[int, Any] = {_Tag.Orientation: 1}
+    if page.samplesperpixel == 1:
+        changes[_Tag.PhotometricInterpretation] = Photometric.MIN_IS_BLACK
+    if 0 in page.dataoffsets:  # libtiff refuses a sparse file, so another strip or tile stands in.
+        other = next(number for number, offset in enumerate(page.dataoffsets) if offset)
+        order = [number if offset else other for number, offset in enumerate(page.dataoffsets)]
+        changes[_Tag.StripOffsets] = changes[_Tag.TileOffsets] = [page.dataoffsets[n] for n in order]
+        changes[_Tag.StripByteCounts] = changes[_Tag.TileByteCounts] = [page.databytecounts[n] for n in order]
+    file = io.BytesIO(data)
+    tags = tifffile.TiffFile(file).pages.first.tags
+    for code, value in changes.items():
+        if code in tags:
+            tags[code].overwrite(value)
+    return file.getvalue()
 
 
 def _mark_invalid(page: TiffPage, samples: NDArray[Any]) -> None:
