@@ -5,5 +5,5 @@ from torchfractal.transforms.decoders import CenterDecode, RandomResizedDecode
 
 __all__ = ["CenterDecode", "FractalCompression", "RandomResizedDecode"]
 
-# ``torch.load`` matches the names in a pickle against ``add_safe_globals``, so they must stay the public ones.
+# ``torch.load`` matches the names in a pickle against ``add_safe_globals``, so they stay the public ones.
 CenterDecode.__module__ = FractalCompression.__module__ = RandomResizedDecode.__module__ = __name__
