@@ -17,7 +17,7 @@ PAGE = Path(__file__).parent.parent / "docs" / "reference.md"
 
 # The other members, such as the steps that the codec calls on a method, are not for users.
 MEMBERS = {
-    "FractalCode": "from_bytes to_bytes save shape dtype bpp method icc_profile version",
+    "FractalCode": "from_bytes to_bytes save shape dtype bpp method icc_profile labels nodata version",
     "Method": "settings",
     "FractalCodec": "forward method quality",
     "PSNRPredictor": "forward fit inverse",

@@ -58,12 +58,22 @@ def test_predict_goes_on_after_a_bad_file(run):
     assert (status, out.count(" dB ("), err.count("1.png")) == (1, 4, 1)
 
 
+def test_a_prediction_follows_the_short_side(run):
+    torchfractal.write_image(photo(192, 256), "large.png")
+    predicted = json.loads(run("predict large.png --short-side 96 --json").out)["bytes"]
+    assert predicted == pytest.approx(
+        len(torchfractal.encode("large.png", short_side=96).to_bytes()), rel=0.2
+    )
+
+
 def test_a_folder_ends_with_its_total_unless_in_json(run):
     objects = [json.loads(line) for line in run("predict photos --quality 50 --json").out.splitlines()]
     *lines, total = run("predict photos --quality 50").out.splitlines()
     size, mean = sum(entry["bytes"] for entry in objects), sum(entry["psnr"] for entry in objects) / 5
     assert len(objects) == len(lines) == 5
-    assert total == f"Total: 5 images, about {size:,} bytes, mean PSNR {mean:.2f} dB"
+    sources = sum(Path(entry["file"]).stat().st_size for entry in objects)
+    share = f"{size / sources:.0%} of the sources' {sources:,}"
+    assert total == f"Total: 5 images, about {size:,} bytes, {share}, mean PSNR {mean:.2f} dB"
     real = sum(len(torchfractal.encode(entry["file"], quality=50).to_bytes()) for entry in objects)
     assert size == pytest.approx(real, rel=0.15)
     torchfractal.write_image(text(32, 32), "photos/text.png")

@@ -148,7 +148,11 @@ def test_names_that_the_console_cannot_spell(pipe, name, spelt):
     assert out.count(b" dB (") == 2
     assert json.loads(pipe(f"info {file}.frac --json")[1])["file"] == f"{file}.frac"
     report = Path(f"out{name}/encode-report.jsonl").read_text("utf-8")
-    assert {json.loads(line)["source"] for line in report.splitlines()} == {f"{name}.png", "z.png"}
+    assert {json.loads(line)["source"] for line in report.splitlines()} == {
+        f"{name}.png",
+        f"{name}.frac",
+        "z.png",
+    }
     assert spelt.decode() in pipe(f"info {name}.absent")[2]
 
 

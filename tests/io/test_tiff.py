@@ -16,7 +16,8 @@ from torchfractal import encode
 from torchfractal._support.errors import LossWarning
 from torchfractal.codec.decoding import decode_picture
 from torchfractal.images.view import check_view
-from torchfractal.io.files import _parse, read_image, read_picture, read_raw, stated_shape, write_picture
+from torchfractal.io.files import read_image, read_picture, read_stored, stated_shape, write_picture
+from torchfractal.io.orientation import upright
 from torchfractal.io.pillow import from_pil, to_pil
 from torchfractal.io.reduction import reduced
 
@@ -26,7 +27,7 @@ Tag = ExifTags.Base
 
 
 def raw(file):
-    return read_raw(file, lossless=True, metadata=False).pixels
+    return upright(read_stored(file, lossless=True, metadata=False)).pixels
 
 
 LAYOUTS = [
@@ -345,9 +346,9 @@ def test_an_image_in_a_subifd_is_a_frame(description, rows):
 
 def test_pages_can_be_refused():
     with pytest.raises(ValueError, match=r"it has 5 frames.*bands of one page.*zarr"):
-        _parse(pages(*[(band, {}) for band in raster("u2", 5)]), "a.tif", True, False, refuse_pages=True)
+        encode(pages(*[(band, {}) for band in raster("u2", 5)]), max_error=1)
     channels = written(raster("u2", 5), imagej=True, metadata={"axes": "CYX"})
-    assert same(_parse(channels, "a.tif", True, False, refuse_pages=True).pixels, raster("u2", 5))
+    assert same(read_picture(channels, raw=True).pixels, raster("u2", 5))
 
 
 @pytest.mark.parametrize("description", ['{"shape": oops', '{"shape": [3, 7]}', "<OME></OME>"])

@@ -148,5 +148,5 @@ def test_a_sparse_fax_holds_no_data():
     data = saved(Image.new("1", (8, 4)), compression="group4", tiffinfo={278: 2, 42113: "1"})
     page = tifffile.TiffFile(io.BytesIO(data)).pages[0]
     file = with_tag(io.BytesIO(data), "StripOffsets", [0, page.dataoffsets[1]])
-    picture = read_picture(with_tag(file, "StripByteCounts", [0, page.databytecounts[1]]))
+    picture = read_picture(with_tag(file, "StripByteCounts", [0, page.databytecounts[1]]), raw=True)
     assert picture.pixels[0, :, 0].tolist() == [255, 255, 0, 0] and picture.nodata == 255

@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import closing
 from functools import partial
 from multiprocessing.connection import wait
 from pathlib import Path
@@ -16,8 +17,8 @@ import torchfractal
 from tests.pictures import photo
 from torchfractal._support.ranks import Rank
 from torchfractal.jobs import report, workers
-from torchfractal.jobs.tasks import decoding_tasks
-from torchfractal.jobs.workers import in_workers
+from torchfractal.jobs.names import DecodedNames
+from torchfractal.jobs.tasks import Kind, tasks_in
 
 NAMES = ["a.jpg", "a.png", "sub dir/É.PNG"]
 ENCODE = "encode in -o out --effort 1 -j 1"
@@ -37,8 +38,9 @@ def outputs(folder):
 
 
 def statuses():
-    lines = Path("out/encode-report.jsonl").read_bytes().splitlines()
-    return [json.loads(line)["status"] for line in lines]
+    """The status of each image in the report."""
+    lines = map(json.loads, Path("out/encode-report.jsonl").read_bytes().splitlines())
+    return [line["status"] for line in lines if line["source"] not in (".hidden.png", "notes.txt")]
 
 
 def test_the_tree_is_mirrored_both_ways(run):
@@ -60,7 +62,8 @@ def fast():
 def test_decoded_names_never_collide():
     for name in ("a", "a.png", "a.frac", "a.jpg", "a.jpg.png", "a.npy", "b.png", "b.npy"):
         Path(f"in/{name}.frac").touch()
-    names = [name for task in decoding_tasks(Path("in"), Path("out")) for name in task.outputs]
+    tasks = tasks_in(Path("in"), Path("out"), DecodedNames())
+    names = [name for task in tasks if task.kind is Kind.IMAGE for name in task.outputs]
     assert len(names) == len(set(names)) and {"b.png", "b.npy"} <= set(names)
 
 
@@ -158,6 +161,11 @@ def test_refusals(refused):
     assert "no images" in refused("encode empty -o out")
 
 
+def in_workers(work, items, count):
+    with closing(workers.Workers(work, count)) as pool:
+        return list(pool.unordered(items))
+
+
 def square_or_die(number):
     if number == 2:
         os._exit(1)
@@ -166,6 +174,15 @@ def square_or_die(number):
 
 def test_a_dying_worker_costs_only_its_own_item():
     assert dict(in_workers(square_or_die, range(5), 2)) == {0: 0, 1: 1, 2: None, 3: 9, 4: 16}
+
+
+def test_ordered_results_take_only_a_few_items_ahead():
+    taken = []
+    with closing(workers.Workers(square_or_die, 2)) as pool:
+        for number, (item, result) in enumerate(pool.ordered(taken.append(at) or at for at in range(100))):
+            assert (item, result) == (number, None if number == 2 else number**2)
+            assert len(taken) <= number + 18
+    assert len(taken) == 100
 
 
 def test_more_workers_than_one_call_can_wait_for(monkeypatch):

@@ -1,4 +1,5 @@
 import os
+from contextlib import closing
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,7 +12,8 @@ from tests.tiling import small_tiles
 from torchfractal import encode, methods, write_image
 from torchfractal.images.view import check_view
 from torchfractal.jobs import workers
-from torchfractal.jobs.coders import Decoder, Encoder
+from torchfractal.jobs.decoder import Decoder
+from torchfractal.jobs.encoder import Encoder
 from torchfractal.jobs.memory import available_memory
 
 WORKER = 300 * 2**20  # bytes that a worker needs for any file
@@ -130,5 +132,5 @@ def process_of(_):
 @pytest.mark.slow
 @pytest.mark.parametrize(("share", "processes"), [(0.3, 3), (0.5, 2), (0.6, 1), (7, 1)])
 def test_no_more_workers_start_than_memory_holds(share, processes):
-    results = workers.in_workers(process_of, range(4), 3, lambda _: share)
-    assert len({process for _, process in results}) == processes
+    with closing(workers.Workers(process_of, 3, lambda _: share)) as pool:
+        assert len({process for _, process in pool.unordered(range(4))}) == processes

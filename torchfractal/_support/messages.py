@@ -42,6 +42,8 @@ def explain(error: Exception) -> str:
         return f"{error.filename}: {error.strerror}"
     if isinstance(error, MemoryError):
         return "out of memory; try a smaller image"
-    if isinstance(error, UsageError | ValueError | TypeError | OSError | RuntimeError) and str(error):
+    if isinstance(error, UsageError | ValueError | TypeError | OSError | RuntimeError | ImportError) and str(
+        error
+    ):
         return str(error)
     return repr(error)

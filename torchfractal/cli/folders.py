@@ -1,91 +1,114 @@
-"""What ``encode`` and ``decode`` do with a folder."""
+"""What ``encode`` and ``decode`` do with a folder or a shard."""
 
 import argparse
 import hashlib
 import json
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-
-from tqdm import tqdm
+from pathlib import Path
 
 from torchfractal import __version__
-from torchfractal._support.messages import complain, explain, say
 from torchfractal._support.ranks import Rank, available_cores
-from torchfractal.cli.paths import check_folder
-from torchfractal.cli.sizes import before_and_after, growth_warning
+from torchfractal.cli.job_messages import Progress, summarise
+from torchfractal.cli.paths import check_folder, check_input, shard_output
 from torchfractal.cli.streams import Input, parse_folder
 from torchfractal.jobs.coders import Coder
-from torchfractal.jobs.job import Job
+from torchfractal.jobs.job import Job, Settings
+from torchfractal.jobs.lock import locked
+from torchfractal.jobs.names import Naming
 from torchfractal.jobs.rendezvous import with_all_ranks
-from torchfractal.jobs.report import Record, size_in
-from torchfractal.jobs.tasks import decoding_tasks, encoding_tasks
-
-_TASKS = {"encode": encoding_tasks, "decode": decoding_tasks}
+from torchfractal.jobs.report import Record, stamp
+from torchfractal.jobs.tasks import Kind, Task, tasks_in
 
 # Every other flag shapes the outputs, so changing it converts the files again.
-_NOT_SETTINGS = {"input", "output", "force", "quiet", "jobs", "device", "max_pixels"}
-
-# Work that ends sooner than this many seconds shows no bar.
-_BAR_DELAY = 1.0
-
-
-class _Bar(tqdm):  # type: ignore[type-arg]
-    monitor_interval = 0  # No thread may run while workers are forked.
+_LIMITS = {"max_pixels", "allow_truncated"}
+_NOT_SETTINGS = {"input", "output", "force", "quiet", "jobs", "device", "copy_others"}
 
 
 @with_all_ranks
-def convert_folder(args: argparse.Namespace, make_coder: Callable[[str | None], Coder]) -> int:
+def convert_folder(
+    args: argparse.Namespace, naming: Naming, make_coder: Callable[[str | None], Coder]
+) -> int:
     """Run the job that ``args`` describe. ``make_coder`` takes the device, and may import torch."""
-    if args.output is None:
-        raise IsADirectoryError(f"{args.input} is a folder; name a folder for the outputs with -o")
-    out, rank = parse_folder(args.output), Rank.from_environment()
-    check_folder(out)
-    job = Job(args.command, args.input, out, _TASKS[args.command](args.input, out), _settings(args), rank)
-    if job.pending:
-        device = rank.device(args.device)
-        cores = args.jobs or max(1, available_cores() // rank.local_count)
-        workers = min(cores, len(job.pending)) if _is_cpu(device) else 1
-        with _threads(cores if workers == 1 else 1):
-            records = _follow(job, make_coder(device), workers, args, rank)
-    else:  # A finished job answers without loading torch.
-        records = _follow(job, None, 1, args, rank)
-    done = [record for record in records if record.status == "done"]
-    before = sum(size_in(record.source_stamp) for record in done + job.skipped)
-    after = sum(record.bytes or 0 for record in done + job.skipped)
-    if done and args.command == "encode" and (growth := growth_warning(before, after, args)):
-        complain("warning", growth)
-    if not args.quiet:
-        tally = f"{len(done):,} done, {len(job.skipped):,} skipped, {len(records) - len(done):,} failed"
-        say(f"{tally}; {before_and_after(before, after)}; see {job.report.path}")
-    return int(len(done) < len(records))
+    rank, (folder, out, tasks) = Rank.from_environment(), _plan(args, naming)
+    settings = Settings(_digest(args, _NOT_SETTINGS | _LIMITS), _digest(args, _NOT_SETTINGS))
+    with locked(out, rank):
+        job = Job(args.command, folder, out, tasks, settings, rank)
+        if job.pending:
+            if not args.input.is_dir():
+                _check_replaces(job, out / tasks[0].outputs[0], args)
+            device = rank.device(args.device)
+            cores = args.jobs or max(1, available_cores() // rank.local_count)
+            has_shard = any(task.kind is Kind.SHARD for task in job.pending)
+            workers = (cores if has_shard else min(cores, len(job.pending))) if _is_cpu(device) else 1
+            with _threads(cores if workers == 1 else 1):
+                records = _follow(job, folder, make_coder(device), naming, workers, args, rank)
+        else:  # A finished job answers without loading torch.
+            records = _follow(job, folder, None, naming, 1, args, rank)
+    summarise(job, records, tasks, args, rank)
+    return int(any(record.error for record in records + job.skipped))
+
+
+def _plan(args: argparse.Namespace, naming: Naming) -> tuple[Path, Path, list[Task]]:
+    """The job's input folder, its output folder and its tasks."""
+    if args.input.is_dir():
+        if args.output is None:
+            raise IsADirectoryError(f"{args.input} is a folder; name a folder for the outputs with -o")
+        folder, out = args.input, parse_folder(args.output)
+        check_folder(out)
+        tasks = tasks_in(folder, out, naming, copy_others=bool(args.copy_others))
+    else:
+        check_input(args.input)
+        target = shard_output(args.input, args.output, args.command)
+        folder, out, tasks = (
+            args.input.parent,
+            target.parent,
+            [Task(args.input.name, (target.name,), Kind.SHARD)],
+        )
+        check_folder(out)
+    if folder.resolve() == out.resolve() and args.input.is_dir():
+        # A shard cannot be converted in place, but the images beside it can.
+        tasks = [task._replace(kind=Kind.LEFT_OUT) if task.kind is Kind.SHARD else task for task in tasks]
+        sources = [task for task in tasks if task.kind is Kind.IMAGE]
+        if not sources or any(task.outputs[0] == task.source for task in sources):
+            raise FileExistsError(
+                f"the outputs would replace the inputs in {out}; choose another folder with -o"
+            )
+    return folder, out, tasks
+
+
+def _check_replaces(job: Job, target: Path, args: argparse.Namespace) -> None:
+    """Refuse to replace a shard that was not made from this very source, as for any single file."""
+    earlier = job.report.latest.get(args.input.name)
+    is_own = earlier and (earlier.output, earlier.source_stamp) == (target.name, stamp(args.input))
+    if target.exists() and not (is_own or args.force):
+        raise FileExistsError(f"{target} exists; add --force to replace it, or choose another with -o")
 
 
 def _follow(
-    job: Job, coder: Coder | None, workers: int, args: argparse.Namespace, rank: Rank
+    job: Job,
+    folder: Path,
+    coder: Coder | None,
+    naming: Naming,
+    workers: int,
+    args: argparse.Namespace,
+    rank: Rank,
 ) -> list[Record]:
     """Run the job under a progress bar, say what goes wrong, and return the record of each file."""
-    ended = []
-    hidden = args.quiet or rank.local > 0 or not job.pending
-    bar = _Bar(total=len(job.pending), unit="file", leave=False, delay=_BAR_DELAY, miniters=1, disable=hidden)
-    with bar, closing(job.run(coder, workers, explain, force=args.force)) as records:
-        for record in records:
-            ended.append(record)
-            source = str(args.input / record.source)
-            notes = [("warning", text) for text in record.warnings]
-            for kind, text in [*notes, ("error", record.error)] if record.error else notes:
-                if bar.n and not hidden and bar.format_dict["elapsed"] >= _BAR_DELAY:
-                    bar.clear()
-                complain(kind, text if source in text else f"{source}: {text}")
-            bar.update()
-    return ended
+    progress = Progress(folder, len(job.pending), hidden=args.quiet or rank.local > 0)
+    with (
+        closing(progress),
+        closing(job.run(coder, naming, workers, progress.count_image, force=args.force)) as records,
+    ):
+        return [progress.count(record) for record in records]
 
 
-def _settings(args: argparse.Namespace) -> str:
+def _digest(args: argparse.Namespace, without: set[str]) -> str:
     """A digest of the version and the flags. A flag that names a file stands for the file's contents."""
     flags = {
         name: hashlib.sha256(value.read_bytes()).hexdigest() if isinstance(value, Input) else value
         for name, value in vars(args).items()
-        if name not in _NOT_SETTINGS and value is not None
+        if name not in without and value is not None
     }
     return hashlib.sha256(json.dumps([__version__, flags], sort_keys=True).encode()).hexdigest()[:16]
 

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -46,6 +47,8 @@ def run(args: argparse.Namespace) -> int:
         "bpp": code.bpp,
         "exact": exact_share(file),
         "max_error": records.grid.max_error if records.grid else None,
+        "labels": code.labels,
+        "nodata": code.nodata if code.nodata is None or math.isfinite(code.nodata) else str(code.nodata),
         "windows": [[low + offset, high + offset] for low, high in file.mapping.windows],
         "outliers": outlier_count(file),
         "tiles": len(tiles.tiling.numbers) if tiles else 1,

@@ -22,10 +22,26 @@ def add_device(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", help="torch device, such as cuda or cuda:1 (default: cpu)")
 
 
-def add_jobs(parser: argparse.ArgumentParser) -> None:
-    """Add ``--jobs``, for a command that converts folders."""
+def add_short_side(parser: argparse.ArgumentParser) -> None:
+    """Add ``--short-side``."""
     parser.add_argument(
-        "-j", "--jobs", type=positive_integer, metavar="N", help="cores to use for a folder (default: all)"
+        "--short-side",
+        type=positive_integer,
+        metavar="N",
+        help="first reduce an image whose shorter side is above N pixels",
+    )
+
+
+def add_switch(parser: argparse.ArgumentParser, flag: str, meaning: str) -> None:
+    """Add a flag that is None when absent, which leaves the settings in a folder's report as they were."""
+    parser.add_argument(flag, action="store_true", default=None, help=meaning)
+
+
+def add_folder_options(parser: argparse.ArgumentParser) -> None:
+    """Add ``--copy-others`` and ``--jobs``, for a command that converts folders."""
+    add_switch(parser, "--copy-others", "copy a folder's other files, such as annotations")
+    parser.add_argument(
+        "-j", "--jobs", type=positive_integer, metavar="N", help="cores for a folder or shard (default: all)"
     )
 
 

@@ -12,12 +12,40 @@ from torchfractal.cli.streams import (
     StandardInput,
     StandardOutput,
     is_standard_output,
+    parse_folder,
     parse_output,
 )
+from torchfractal.shards import is_shard
 
 
 def is_folder(source: Input) -> bool:
     return isinstance(source, Path) and source.is_dir()
+
+
+def is_dataset(source: Input) -> bool:
+    """Whether ``source`` is a folder or a shard, which a job converts."""
+    if isinstance(source, Path) and source.name.lower().endswith((".tar.gz", ".tgz")) and source.is_file():
+        raise ValueError(f"{source} is compressed; decompress it to a .tar file first")
+    return is_folder(source) or (isinstance(source, Path) and is_shard(source))
+
+
+def shard_output(shard: Path, output: str | None, command: str) -> Path:
+    """Return the file that ``-o`` means for a shard: itself if it has the extension, or else one in it.
+
+    By default, ``a.tar`` is encoded to ``a.frac.tar``, and that is decoded to ``a.tar``.
+    """
+    if output is None:
+        stem = f"{shard.stem}.frac" if command == "encode" else shard.stem.removesuffix(".frac")
+        target = shard.with_name(stem + shard.suffix)
+    elif (target := parse_folder(output)).is_dir() or output.endswith(("/", os.sep)) or not target.suffix:
+        target /= shard.name
+    elif target.suffix.lower() != shard.suffix.lower():
+        raise UsageError(
+            f"a {shard.suffix} file gives another; name one of those or a folder with -o, got {output}"
+        )
+    if target.resolve() == shard.resolve():
+        raise FileExistsError(f"{target} is the input; choose another output with -o")
+    return target
 
 
 def check_input(source: Input) -> None:

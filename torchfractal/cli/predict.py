@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from statistics import fmean
 from typing import Any
 
@@ -11,7 +12,7 @@ import torchfractal
 from torchfractal._support.messages import complain, explain, say
 from torchfractal._support.ranks import Rank
 from torchfractal.cli.method_flags import add_method_flags, chosen_method
-from torchfractal.cli.options import add_device, positive_number
+from torchfractal.cli.options import add_device, add_short_side, positive_number
 from torchfractal.cli.paths import check_input
 from torchfractal.cli.streams import Input, StandardInput, parse_input
 from torchfractal.cli.target_flags import add_quality_flag, chosen_target
@@ -44,6 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="from 'fit predictor' (default: the built-in)",
     )
     parser.add_argument("--json", action="store_true", help="print one JSON object an image, one a line")
+    add_short_side(parser)
     add_device(parser)
     add_quality_flag(parser, "adaptive; default: 75")
     add_method_flags(parser)
@@ -56,11 +58,11 @@ def run(args: argparse.Namespace) -> int:
     device = rank.device(args.device)
     method = chosen_method(args)
     options = {"predictor": _predictor(args.predictor), "device": device, **chosen_target(args, method)}
-    failed, found = False, []
+    failed, found, sources = False, [], 0
     for path in paths:
         # Only reading is forgiven: a wrong estimator or device would fail alike for every image.
         try:
-            image = torchfractal.read_image(path)
+            image = _read(path, args.short_side)
         except (ValueError, OSError, MemoryError) as error:
             failed = True
             complain("error", explain(error))
@@ -69,11 +71,12 @@ def run(args: argparse.Namespace) -> int:
             prediction = torchfractal.predict_psnr(image, method, args.estimator, **options)
             facts, line = _prediction(prediction, math.prod(image.shape[1:]))
             found.append(facts)
+            sources += path.stat().st_size if isinstance(path, Path) else 0
         else:
             facts, line = _decision(torchfractal.meets_psnr(image, args.at_least, method, **options), args)
         say(json.dumps({"file": str(path), **facts}) if args.json else f"{path}: {line}")
     if found and not args.json and not isinstance(args.input, StandardInput) and args.input.is_dir():
-        say(_total(found, rank))
+        say(_total(found, sources, rank))
     return int(failed)
 
 
@@ -87,6 +90,18 @@ def _images(source: Input) -> Sequence[Input]:
     if not (paths := list_images(source)):
         raise FileNotFoundError(f"there are no images in {source}")
     return paths
+
+
+def _read(path: Input, short_side: int | None) -> Any:
+    """An image file's pixels, reduced as ``encode`` would reduce them."""
+    from torchfractal.io.adjustments import Adjustments
+    from torchfractal.io.files import read_picture
+
+    return (
+        read_picture(path, adjust=Adjustments(short_side)).pixels
+        if short_side
+        else torchfractal.read_image(path)
+    )
 
 
 def _predictor(path: Input | None) -> Any:
@@ -115,13 +130,18 @@ def _prediction(prediction: Any, pixels: int) -> tuple[dict[str, Any], str]:
     return facts, f"{prediction.psnr:.2f} dB ({low:.2f} to {high:.2f}), {size}{how}"
 
 
-def _total(found: Sequence[dict[str, Any]], rank: Rank) -> str:
-    """The last line for a folder. Its size is left out if an estimator does not tell it."""
+def _total(found: Sequence[dict[str, Any]], sources: int, rank: Rank) -> str:
+    """The last line for a folder, whose ``sources`` have this many bytes.
+
+    The size is left out if an estimator does not tell it.
+    """
     sizes = [facts["bytes"] for facts in found]
     lossy = [facts["psnr"] for facts in found if facts["acer"] or facts["interval"][1] is not None]
     parts = [
         f"{len(found)} image{'s' * (len(found) > 1)}",
-        f"about {sum(sizes):,} bytes" if all(sizes) else "",
+        f"about {sum(sizes):,} bytes, {sum(sizes) / sources:.0%} of the sources' {sources:,}"
+        if all(sizes)
+        else "",
         f"mean PSNR {fmean(lossy):.2f} dB" if lossy else "",
         f"not counting {len(found) - len(lossy)} coded exactly" if len(lossy) < len(found) else "",
     ]

@@ -28,9 +28,11 @@ from torchfractal.images.picture import (
 )
 from torchfractal.io import fits, jpeg2000, netpbm, npy, png, tiff, tiff_pages
 from torchfractal.io.adjustments import UPRIGHT, Adjustments
+from torchfractal.io.extensions import format_of
 from torchfractal.io.formats import default_suffix, serialise
 from torchfractal.io.orientation import upright
 from torchfractal.io.pillow import raw_from_pil, rounded
+from torchfractal.io.reading import start_of
 
 
 def read_image(path: InputFile) -> Tensor:
@@ -78,31 +80,25 @@ def read_stored(
     pixels to ``.npy`` too.
     """
     with _reading(file) as opened:
-        return _parse(opened, name_of(file), lossless, metadata, refuse_pages=refuse_pages, limit_arrays=limit_arrays)
+        return _parse(
+            opened, name_of(file), lossless, metadata, refuse_pages=refuse_pages, limit_arrays=limit_arrays
+        )
 
 
-def stated_shape(path: Path) -> tuple[Shape, int]:
+def stated_shape(source: Path | bytes) -> tuple[Shape, int]:
     """Return an image file's shape ``(C, H, W)`` and its bytes per sample, from its header alone.
 
     A file whose header does not tell counts as a square 8-bit image with about as many pixels as it has
     bytes.
     """
+    side = 1
     # Reading the file will report what is wrong with it.
     with suppress(Exception), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        if path.suffix.lower() in (".tif", ".tiff"):
-            return _stated_tiff_shape(path)
-        if path.suffix.lower() == ".npy":
-            return _stated_array_shape(path)
-        with Image.open(path) as image:
-            mode = ImageMode.getmode(
-                image.palette.mode if image.mode == "P" and image.palette else image.mode
-            )
-            is_deep = image.format == "PNG" and ";16" in str(image.tile[0].args)  # Pillow's mode is narrower.
-            return (len(mode.bands), image.height, image.width), 2 if is_deep else int(mode.typestr[-1])
-    side = 1
-    with suppress(OSError):
-        side += int(path.stat().st_size ** 0.5)
+        if isinstance(source, bytes) or source.is_file():  # Opening a pipe would wait for ever.
+            with io.BytesIO(source) if isinstance(source, bytes) else source.open("rb") as file:
+                side += int(file.seek(0, os.SEEK_END) ** 0.5)
+                return _stated_shape(file)
     return (1, side, side), 1
 
 
@@ -123,19 +119,22 @@ def write_image(image: Tensor, path: OutputFile, *, icc_profile: bytes | None = 
     write_picture(Picture(_to_write(tensor_pixels(image), path), icc_profile, raw=True), path)
 
 
-def write_picture(picture: Picture, file: OutputFile, name: str | None = None) -> None:
+def write_picture(
+    picture: Picture, file: OutputFile, *, file_format: str | None = None, quality: int | None = None
+) -> None:
     """Write a ``Picture`` to an image file, with its colour profile, metadata and palette.
 
-    Raw pixels are written exactly, or are refused. Warnings call the file ``name``, or by its own.
+    Raw pixels are written exactly, or are refused. The format is by default that of the file's extension,
+    and ``quality`` is as in ``serialise``.
     """
     if not picture.raw:
         picture = picture._replace(pixels=_to_write(picture.pixels, file), raw=True)
     try:
-        data, losses = serialise(picture, _format_for(picture, file))
+        data, losses = serialise(picture, file_format or _format_for(picture, file), quality)
     except (OSError, ValueError) as error:
         raise ValueError(f"cannot write {name_of(file)}: {error}") from error
     for loss in losses:
-        warn(f"{name or name_of(file)} {loss}")
+        warn(f"{name_of(file)} {loss}")
     write_file(file, data)
 
 
@@ -191,17 +190,21 @@ def _parse(
         return raw_from_pil(image, name, lossless=lossless, metadata=metadata)
 
 
-def _stated_tiff_shape(path: Path) -> tuple[Shape, int]:
-    with path.open("rb") as file, tiff_pages.layout_of(file) as layout:
-        page, planes = layout.page, len(layout.planes)
-        return (planes * page.samplesperpixel, page.imagelength, page.imagewidth), -(-page.bitspersample // 8)
-
-
-def _stated_array_shape(path: Path) -> tuple[Shape, int]:
-    with path.open("rb") as file:
+def _stated_shape(file: BinaryIO) -> tuple[Shape, int]:
+    if start_of(file, 2) in (b"II", b"MM"):
+        with tiff_pages.layout_of(file) as layout:
+            page, planes = layout.page, len(layout.planes)
+            shape = planes * page.samplesperpixel, page.imagelength, page.imagewidth
+            return shape, -(-page.bitspersample // 8)
+    file.seek(0)
+    if npy.is_array(file):
         header = npy.header_of(file)
-    height, width, channels = (*header.shape, 1)[:3]
-    return (channels, height, width), header.dtype.itemsize
+        height, width, channels = (*header.shape, 1)[:3]
+        return (channels, height, width), header.dtype.itemsize
+    with Image.open(file) as image:
+        mode = ImageMode.getmode(image.palette.mode if image.mode == "P" and image.palette else image.mode)
+        is_deep = image.format == "PNG" and ";16" in str(image.tile[0].args)  # Pillow's mode is narrower.
+        return (len(mode.bands), image.height, image.width), 2 if is_deep else int(mode.typestr[-1])
 
 
 def _cause(error: Exception) -> str:
@@ -209,7 +212,14 @@ def _cause(error: Exception) -> str:
         return "it has no header of a supported kind of image; if it is an image, convert it to TIFF or PNG"
     if isinstance(error, Image.DecompressionBombError):
         return "it has more pixels than the limit allows; if you trust it, raise PIL.Image.MAX_IMAGE_PIXELS"
+    if is_truncation(error):
+        return "it is truncated; to take the part that is there, set PIL.ImageFile.LOAD_TRUNCATED_IMAGES"
     return " ".join(str(error).split()) or "it is damaged"
+
+
+def is_truncation(error: BaseException | None) -> bool:
+    """Whether this is Pillow's error for pixels that end too early, which it can be told to forgive."""
+    return isinstance(error, OSError) and str(error).startswith("image file is truncated")
 
 
 def _to_write(pixels: Tensor, file: OutputFile) -> Tensor:
@@ -218,7 +228,7 @@ def _to_write(pixels: Tensor, file: OutputFile) -> Tensor:
         return pixels
     if not pixels.is_floating_point():
         return checked_pixels(pixels)
-    file_format = _format_of(suffix_of(file))
+    file_format = format_of(suffix_of(file))
     if file_format == "NPY" or len(pixels) > 4:
         return pixels.to(torch.promote_types(pixels.dtype, torch.float32))
     if loss := clamping_loss(pixels):
@@ -231,9 +241,9 @@ def _to_write(pixels: Tensor, file: OutputFile) -> Tensor:
 def _format_for(picture: Picture, file: OutputFile) -> str:
     if (suffix := suffix_of(file)) == ".frac":
         raise ValueError("a .frac file comes from encode; for pixels use .png, .tiff or .npy, for example")
-    file_format = _format_of(suffix)
+    file_format = format_of(suffix)
     if file_format is None and (not isinstance(file, str | os.PathLike) or is_stream(file)):
-        file_format = _format_of(_suffix_for_stream(picture))
+        file_format = format_of(_suffix_for_stream(picture))
     if file_format is None:
         raise ValueError("its extension names no writable image format; use .png, .tiff or .npy, for example")
     return file_format
@@ -244,10 +254,3 @@ def _suffix_for_stream(picture: Picture) -> str:
     if len(pixels) > 4 and pixels.is_floating_point() and is_ordinary(pixels):
         return ".npy"  # Programs written for release 2.0 expect it.
     return default_suffix(len(pixels), pixels.dtype, picture.indexed.palette if picture.indexed else None)
-
-
-def _format_of(suffix: str) -> str | None:
-    if suffix == ".npy":
-        return "NPY"
-    file_format = Image.registered_extensions().get(suffix)
-    return file_format if file_format in Image.SAVE else None

@@ -1,37 +1,51 @@
-"""Finding the images in a folder. Nothing here imports torch."""
+"""Finding the files in a folder. Nothing here imports torch."""
 
 import os
-from collections.abc import Set
 from pathlib import Path
+from typing import NamedTuple
 
-from PIL import Image
+from torchfractal.io.extensions import image_suffixes, suffix_in
 
-# Pillow registers these for video, documents and data, which it cannot read as pictures unaided.
-# FRAC is our own plugin: its files are what coding a folder makes, never what it takes.
-_NOT_PICTURES = {"BUFR", "EPS", "FRAC", "GRIB", "HDF5", "MPEG", "WMF"}
+
+class Listing(NamedTuple):
+    """All that lies under a folder, by relative paths with forward slashes. Each list is sorted."""
+
+    files: list[str]
+    folders: list[str]
+    passed_over: list[str]  # what is hidden, and links to a folder around them
 
 
 def list_images(folder: Path) -> list[Path]:
     """List the files at any depth under ``folder`` that have the extension of a readable image."""
-    formats = Image.registered_extensions()
-    readable = Image.OPEN.keys() - _NOT_PICTURES
-    suffixes = {suffix for suffix, name in formats.items() if name in readable}
-    return list_files(folder, suffixes | {".npy", ".mpo"})
+    suffixes = image_suffixes() | {".npy"}
+    return [folder / name for name in listing_of(folder).files if suffix_in(name) in suffixes]
 
 
-def list_files(folder: Path, suffixes: Set[str]) -> list[Path]:
-    """List, in sorted order, the files at any depth under ``folder`` that have one of these extensions.
+def listing_of(folder: Path, without: Path | None = None) -> Listing:
+    """List a folder at any depth. Links to folders are followed, as ``ImageFolder`` follows them.
 
-    Case is ignored. Hidden files and folders are skipped, and links to folders are not followed.
+    Whatever lies in the folder ``without`` is not listed at all, unless ``folder`` itself does.
     """
-    found: list[Path] = []
-    for parent, folders, files in os.walk(folder, onerror=_fail):
-        folders[:] = [name for name in folders if not name.startswith(".")]
-        paths = (Path(parent, name) for name in files if not name.startswith("."))
-        found += [path for path in paths if path.suffix.lower() in suffixes]
-    return sorted(found)
-
-
-def _fail(error: OSError) -> None:
-    """Keep ``os.walk`` from passing over an unreadable folder in silence."""
-    raise error
+    listing, root = Listing([], [], []), folder.resolve()
+    excluded = without.resolve() if without and not root.is_relative_to(without.resolve()) else None
+    waiting = [("", [root])]  # a folder's name, and where it and those above it really are
+    while waiting:
+        prefix, places = waiting.pop()
+        with os.scandir(folder / prefix) as entries:
+            for entry in entries:
+                name = prefix + entry.name
+                if entry.name.startswith("."):
+                    listing.passed_over.append(name)
+                    continue
+                if not (Path(entry).is_dir() if entry.is_symlink() else entry.is_dir()):
+                    listing.files.append(name)
+                    continue
+                place = Path(entry).resolve()
+                if excluded and place.is_relative_to(excluded):
+                    continue
+                listing.folders.append(name)
+                if any(above.is_relative_to(place) for above in places):
+                    listing.passed_over.append(name)
+                else:
+                    waiting.append((f"{name}/", [*places, place]))
+    return Listing(*(sorted(names, key=lambda name: name.split("/")) for names in listing))

@@ -12,12 +12,14 @@ from torchfractal.bitstream.records import Metadata, Palette, Resolution
 from torchfractal.images.picture import Picture, checked_pixels, is_in_range
 from torchfractal.io import exif, png, tiff
 from torchfractal.io.colour_chunks import CHUNKS
+from torchfractal.io.extensions import TAKE_QUALITY
 from torchfractal.io.pillow import pil_of, saved
 
 # What each format keeps. Given more, several of Pillow's writers clip or drop it without a word.
 _KEEPS_ALPHA = {"PNG", "TIFF", "WEBP", "AVIF", "JPEG2000", "TGA", "QOI"}
 _KEEPS_16_BITS = {"PNG", "TIFF", "PPM", "JPEG2000"}
 _KEEPS_16_BIT_COLOUR = {"PNG", "TIFF"}
+_KEEPS_LABELS = {"PNG", "TIFF", "NPY", "BMP", "PPM"}
 _KEEPS_METADATA = {"PNG", "TIFF", "WEBP", "AVIF", "JPEG"}  # the profile, EXIF and XMP
 _KEEPS_MODE = {"1": {"PNG", "TIFF", "BMP", "PPM"}, "P": {"PNG", "TIFF", "BMP", "GIF"}, "PA": {"TIFF"}}
 _MOST_DPI = {"PNG": 5e7, "TIFF": 4e9, "JPEG": 65535, "BMP": 5e7}  # of those that hold a resolution
@@ -31,6 +33,7 @@ _SAVE_OPTIONS: dict[str, dict[str, Any]] = {
     "AVIF": {"quality": 95, "subsampling": "4:4:4"},
     "WEBP": {"lossless": True, "exact": True},
 }
+_FULL_CHROMA = 95  # the least quality that keeps the colours at their full resolution
 
 
 def default_suffix(channels: int, dtype: torch.dtype, palette: Palette | None) -> str:
@@ -43,12 +46,15 @@ def default_suffix(channels: int, dtype: torch.dtype, palette: Palette | None) -
     return ".png" if channels <= most_channels else ".npy"
 
 
-def serialise(picture: Picture, file_format: str) -> tuple[bytes, list[str]]:
+def serialise(picture: Picture, file_format: str, quality: int | None = None) -> tuple[bytes, list[str]]:
     """Return a raw picture as the bytes of a file, and a list of what the format could not keep.
 
     ``file_format`` is one of Pillow's names or ``"NPY"``. Each loss is worded to follow the file's name in a
-    warning.
+    warning. A ``quality`` takes the place of 95 for JPEG and AVIF, and makes WebP lossy. Labels are refused
+    by a format that would change them.
     """
+    if picture.labels:
+        _check_keeps_labels(picture, file_format)
     indexed, losses = picture.indexed, []
     if indexed and not _keeps_palette(indexed.palette, file_format):
         if indexed.palette.mode != "1":  # Black and white are all that those indices say.
@@ -86,10 +92,10 @@ def serialise(picture: Picture, file_format: str) -> tuple[bytes, list[str]]:
         picture = picture._replace(metadata=metadata)
     if metadata.exif:
         try:
-            return _saved(picture, file_format), losses
+            return _saved(picture, file_format, quality), losses
         except Exception:  # Some writers parse the block, and raise a dozen types on malformed tags.
             losses.append("cannot hold this malformed EXIF; use .png to keep it")
-    return _saved(picture._replace(metadata=metadata._replace(exif=None)), file_format), losses
+    return _saved(picture._replace(metadata=metadata._replace(exif=None)), file_format, quality), losses
 
 
 def _check_holds(pixels: Tensor, file_format: str) -> None:
@@ -107,6 +113,13 @@ def _check_holds(pixels: Tensor, file_format: str) -> None:
     if deep and file_format not in (_KEEPS_16_BITS if channels == 1 else _KEEPS_16_BIT_COLOUR):
         what = "16 bits" if channels == 1 else f"16 bits in {channels} channels"
         raise ValueError(f"{file_format} cannot hold {what}; use .png, .tiff or .npy")
+
+
+def _check_keeps_labels(picture: Picture, file_format: str) -> None:
+    palette = picture.indexed.palette if picture.indexed else None
+    if file_format not in _KEEPS_LABELS or (palette and not _keeps_palette(palette, file_format)):
+        remedy = default_suffix(len(picture.pixels), picture.pixels.dtype, palette)
+        raise ValueError(f"{file_format} would change these labels; use {remedy}")
 
 
 def _keeps_palette(palette: Palette, file_format: str) -> bool:
@@ -140,13 +153,15 @@ def _keeps_resolution(resolution: Resolution, file_format: str) -> bool:
     return (per_inch or file_format in ("PNG", "TIFF")) and max(x, y) <= _MOST_DPI.get(file_format, 0)
 
 
-def _saved(picture: Picture, file_format: str) -> bytes:
+def _saved(picture: Picture, file_format: str, quality: int | None) -> bytes:
     if file_format == "PNG":
         return png.serialise(picture)
     if file_format == "TIFF":
         return tiff.serialise(picture)
     image = pil_of(picture)
     options, metadata = dict(_SAVE_OPTIONS.get(file_format, {})), picture.metadata
+    if quality is not None and file_format in TAKE_QUALITY:
+        options = {"quality": quality, "subsampling": "4:4:4" if quality >= _FULL_CHROMA else "4:2:0"}
     if picture.icc_profile:
         options["icc_profile"] = picture.icc_profile
     if metadata.exif:

@@ -12,6 +12,7 @@ from torchfractal.images.picture import Picture
 from torchfractal.io import exif, png_chunks
 from torchfractal.io.colour_chunks import png_info
 from torchfractal.io.pillow import pil_of, pillow_holds, raw_from_pil, saved
+from torchfractal.io.png_limits import within_pillows_limit
 from torchfractal.io.png_text import XMP_KEYWORD, stored_text
 from torchfractal.io.reading import start_of, without_log
 
@@ -22,7 +23,10 @@ def read(file: IO[bytes], name: str, *, lossless: bool, metadata: bool) -> Pictu
     """Read a PNG file as a raw ``Picture``, or return None if the file is not PNG."""
     if not (header := start_of(file, 32)).startswith(png_chunks.SIGNATURE):
         return None
+    file, profile = within_pillows_limit(file)
     with Image.open(file) as image:  # This applies the limit on pixels.
+        if profile:
+            image.info["icc_profile"] = profile
         samples = _decoded(file) if png_chunks.DEEP_COLOUR.search(header) else None
         picture = raw_from_pil(image, name, lossless=lossless, metadata=metadata, samples=samples)
         if metadata:

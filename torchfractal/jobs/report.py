@@ -1,12 +1,14 @@
 """The JSON Lines report of a job, which is also what a rerun resumes from."""
 
 import json
+import re
 import time
-from collections.abc import Callable
-from contextlib import suppress
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from torchfractal._support.ranks import Rank
 from torchfractal._support.storage import keep_permissions
@@ -15,6 +17,22 @@ Result = TypeVar("Result")
 
 # Seconds between tries at a file that is in use. Another rank holds a report only while it reads it.
 _PAUSES = 0.01, 0.05, 0.2, 1.0
+
+_OWN_FILE = re.compile(r"(en|de)code-report(\.\d+)?\.jsonl|\.(en|de)code-partial-\d+-of-\d+|\.job-lock")
+
+
+class ReportError(RuntimeError):
+    """The report cannot be written, so the job cannot go on."""
+
+
+class Members:
+    """What a report lists of the images in one shard. A dataset may have millions, so it stays compressed."""
+
+    def __init__(self, members: list[dict[str, Any]]) -> None:
+        self._data = zlib.compress(json.dumps(members).encode(), 1)
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        return iter(json.loads(zlib.decompress(self._data)))
 
 
 @dataclass(frozen=True)
@@ -34,6 +52,15 @@ class Record:
     source_stamp: str | None = None
     output_stamp: str | None = None
     revision: int = 0
+    source_size: tuple[int, int] | None = None
+    orientation: int | None = None
+    counts: dict[str, int] = field(default_factory=dict)
+    members: Members | None = None
+
+
+def is_report(name: str) -> bool:
+    """Whether this is a job's report, or one of the hidden files that it keeps beside that while it runs."""
+    return _OWN_FILE.fullmatch(name.rpartition("/")[2]) is not None
 
 
 def stamp(path: Path) -> str | None:
@@ -67,12 +94,9 @@ class Report:
                     if self._alone or path == self.path:
                         self._kept[record.source] = record
 
-    def next_revision(self, source: str) -> int:
-        return self.latest[source].revision + 1 if source in self.latest else 0
-
     def append(self, record: Record) -> None:
         self._kept[record.source] = record
-        with self.path.open("ab") as file:
+        with self._writing(), self.path.open("ab") as file:
             file.write(_line(record))
 
     def rewrite(self, records: list[Record], scratch: Path) -> None:
@@ -81,8 +105,19 @@ class Report:
         A process that runs alone also absorbs the files of earlier ranks.
         """
         self._kept |= {record.source: record for record in records}
-        temporary = scratch / self.path.name
-        temporary.write_bytes(b"".join(_line(self._kept[source]) for source in sorted(self._kept)))
+        with self._writing():
+            self._rewrite(records, scratch / self.path.name)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise ReportError(f"cannot write the report {self.path}: {error.strerror or error}") from None
+
+    def _rewrite(self, records: list[Record], temporary: Path) -> None:
+        with temporary.open("wb") as file:
+            file.writelines(_line(self._kept[source]) for source in sorted(self._kept))
         keep_permissions(self.path, temporary)
         try:
             _when_free(lambda: temporary.replace(self.path))
@@ -116,7 +151,7 @@ def _is_other(path: Path, report: Path) -> bool:
 
 def _line(record: Record) -> bytes:
     # A name that is not valid Unicode holds surrogates, whose backslash escapes are valid JSON.
-    return f"{json.dumps(vars(record), ensure_ascii=False)}\n".encode(errors="backslashreplace")
+    return f"{json.dumps(vars(record), ensure_ascii=False, default=list)}\n".encode(errors="backslashreplace")
 
 
 def _read(path: Path) -> list[Record]:
@@ -124,5 +159,7 @@ def _read(path: Path) -> list[Record]:
     with suppress(FileNotFoundError):
         for line in _when_free(path.read_bytes).splitlines():
             with suppress(ValueError, TypeError):  # A kill can tear a line.
-                records.append(Record(**json.loads(line)))
+                fields = dict(json.loads(line))
+                fields["members"] = Members(fields["members"]) if fields.get("members") else None
+                records.append(Record(**fields))
     return records

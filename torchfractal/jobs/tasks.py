@@ -1,52 +1,64 @@
-"""Listing the files that a job converts, and naming their outputs."""
+"""Deciding what a job does with everything in its folder. Nothing here imports torch."""
 
-from collections import Counter
+from contextlib import suppress
+from enum import Enum, auto
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from torchfractal.io.folders import list_files, list_images
+from torchfractal._support.files import read_file
+from torchfractal.io import signatures
+from torchfractal.io.folders import listing_of
+from torchfractal.jobs.names import Naming
+from torchfractal.jobs.report import is_report
+from torchfractal.shards import is_shard
+
+
+class Kind(Enum):
+    """What is done with a source."""
+
+    IMAGE = auto()  # It is converted.
+    SHARD = auto()  # It is copied, with the images in it converted.
+    COPY = auto()
+    FOLDER = auto()  # It is made even if it stays empty, since class numbers count folders.
+    LEFT_OUT = auto()  # It is only reported.
 
 
 class Task(NamedTuple):
-    """One file to convert. Paths are relative to the job's two folders, with forward slashes."""
+    """One source. Paths are relative to the job's two folders, with forward slashes."""
 
     source: str
     outputs: tuple[str, ...]  # one name for each format that the result may need, the preferred first
+    kind: Kind = Kind.IMAGE
 
 
-def encoding_tasks(folder: Path, out: Path) -> list[Task]:
-    """List a task for each image in a folder. Outputs keep the source's extension, so no two can collide."""
-    if not (sources := _sources(list_images(folder), folder, out)):
-        raise FileNotFoundError(f"there are no images in {folder}")
-    return [Task(source, (f"{source}.frac",)) for source in sources]
+def tasks_in(folder: Path, out: Path, naming: Naming, *, copy_others: bool = False) -> list[Task]:
+    """List a task for everything in a folder, but for an output folder inside it and the files of jobs."""
+    listing = listing_of(folder, without=out)
+    files = [name for name in listing.files if not is_report(name)]
+    images = [name for name in files if naming.takes_file(name, partial(_start_of, folder / name))]
+    if not (images or any(map(is_shard, files))):
+        raise FileNotFoundError(f"there are no {naming.sources} in {folder}, and no .tar or .parquet files")
+    outputs = naming.for_dataset(images).outputs(images)
+    taken = {name.lower() for names in outputs.values() for name in names}
+    copies = copy_others and folder.resolve() != out.resolve()
+
+    def task_of(name: str) -> Task:
+        if name in outputs:
+            return Task(name, outputs[name])
+        if is_shard(name):
+            return Task(name, (name,), Kind.SHARD)
+        return Task(name, (name,), Kind.COPY if copies and name.lower() not in taken else Kind.LEFT_OUT)
+
+    return [
+        *map(task_of, files),
+        *(Task(name, (name,), Kind.FOLDER) for name in listing.folders),
+        *(Task(name, (), Kind.LEFT_OUT) for name in listing.passed_over if not is_report(name)),
+    ]
 
 
-def decoding_tasks(folder: Path, out: Path) -> list[Task]:
-    """List a task for each .frac file in a folder. Outputs that could collide keep ``.frac`` in the name."""
-    if not (sources := _sources(list_files(folder, {".frac"}), folder, out)):
-        raise FileNotFoundError(f"there are no .frac files in {folder}")
-    names = {source: _image_names(source[: -len(".frac")]) for source in sources}
-    while True:
-        # Some file systems take a.PNG and a.png for one file.
-        uses = Counter(name.lower() for outputs in names.values() for name in outputs)
-        clashing = [source for source in sources if any(uses[name.lower()] > 1 for name in names[source])]
-        longer = {source: _image_names(source) for source in clashing}
-        if longer.items() <= names.items():
-            return [Task(*item) for item in names.items()]
-        names |= longer
-
-
-def _image_names(stem: str) -> tuple[str, ...]:
-    if stem.lower().endswith(".npy"):
-        return (stem,)
-    return stem if stem.lower().endswith(".png") else f"{stem}.png", f"{stem}.tiff", f"{stem}.npy"
-
-
-def _sources(paths: list[Path], folder: Path, out: Path) -> list[str]:
-    """Make the paths relative to ``folder``, leaving out those in an output folder that lies inside it."""
-    folder_at, out_at = folder.resolve(), out.resolve()
-    names = [path.relative_to(folder) for path in paths]
-    if folder_at in out_at.parents:
-        inner = out_at.relative_to(folder_at)
-        names = [name for name in names if not name.is_relative_to(inner)]
-    return [name.as_posix() for name in names]
+def _start_of(path: Path) -> bytes:
+    with suppress(OSError):
+        if path.is_file():  # Reading a pipe would wait for ever.
+            return read_file(path, signatures.LENGTH)
+    return b""

@@ -1,7 +1,7 @@
 """A pool of single-threaded worker processes, which survives a worker's death and ends with its parent."""
 
-import functools
 import gc
+import itertools
 import multiprocessing
 import os
 import signal
@@ -9,10 +9,10 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Generator, Iterable
+from contextlib import closing, suppress
 from multiprocessing.connection import Connection, wait
-from typing import Any, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -20,58 +20,101 @@ Result = TypeVar("Result")
 # Windows waits on at most 63 handles in one call, so more pipes than this take turns.
 _PIPES_AT_ONCE, _TURN_SECONDS = 60, 0.005
 
+_AHEAD = 8  # items for each worker that may be done while an earlier, slower one is not
 
-def in_workers(
-    work: Callable[[Item], Result],
-    items: Sequence[Item],
-    count: int,
-    share: Callable[[Item], float] = lambda _: 0,
-) -> Generator[tuple[Item, Result | None], None, None]:
-    """Start ``items`` in order on ``count`` workers, and yield each with its result as it ends.
 
-    Each item needs a ``share`` of the memory, and waits until that is free or nothing else runs.
-    An item whose worker dies is tried once more, after the others. If that worker dies too, the result is
-    None. On Linux the workers are forked, so the caller must not have run torch on several threads.
+class Workers(Generic[Item, Result]):
+    """Up to ``count`` processes that apply ``work``. They start when needed, and last until ``close``.
+
+    Each item needs a ``share`` of the memory, and waits until that is free or nothing else runs. An item
+    whose worker dies is tried once more, after the others. If that worker dies too, its result is None. On
+    Linux the workers are forked, so the caller must not have run torch on several threads. With a count of
+    1, the caller's own process does the work.
     """
-    waiting = deque((item, False) for item in items)
-    busy: dict[Any, tuple[_Worker, Item, bool]] = {}
-    share_of: Callable[[Any], float] = functools.lru_cache(2 * count + 1)(share)
 
-    def has_room() -> bool:
-        running = [item for _, item, _ in busy.values()]
-        return bool(waiting) and (not busy or sum(map(share_of, [*running, waiting[0][0]])) <= 1)
+    def __init__(
+        self, work: Callable[[Item], Result], count: int, share: Callable[[Item], float] = lambda _: 0
+    ) -> None:
+        self._work, self._count, self._share = work, count, share
+        self._idle: list[_Worker] = []
 
-    def assign(worker: _Worker) -> None:
-        item, retried = waiting.popleft()
-        busy[worker.pipe] = worker, item, retried
-        with suppress(OSError):  # A dead worker shows when its answer is read.
-            worker.pipe.send(item)
+    def unordered(self, items: Iterable[Item]) -> Generator[tuple[Item, Result | None], None, None]:
+        """Start ``items`` in order, and yield each with its result as it ends."""
+        with closing(self._results(items, lambda _: True)) as results:
+            yield from ((item, result) for _, item, result in results)
 
-    # The collector would otherwise walk all of torch's objects in every worker, and so copy their pages.
-    gc.freeze()
-    try:
-        while waiting or busy:
-            while len(busy) < count and has_room():
-                assign(_Worker(work))
-            for pipe in _ready(list(busy)):
-                worker, item, retried = busy.pop(pipe)
+    def ordered(self, items: Iterable[Item]) -> Generator[tuple[Item, Result | None], None, None]:
+        """Yield each item with its result, in their order. Only a few are taken ahead of the next."""
+        early: dict[int, tuple[Item, Result | None]] = {}
+        due = 0
+        with closing(self._results(items, lambda number: number < due + _AHEAD * self._count)) as results:
+            for number, item, result in results:
+                early[number] = item, result
+                while due in early:
+                    due += 1
+                    yield early.pop(due - 1)
+
+    def close(self) -> None:
+        """Stop the workers that have nothing to do."""
+        while self._idle:
+            self._idle.pop().stop()
+
+    def _results(
+        self, items: Iterable[Item], may_take: Callable[[int], bool]
+    ) -> Generator[tuple[int, Item, Result | None], None, None]:
+        """Yield the number, the item and the result of each item as it ends."""
+        if self._count == 1:
+            yield from ((number, item, self._work(item)) for number, item in enumerate(items))
+            return
+        source, taken = iter(items), 0
+        waiting, retries = deque[_Turn](), deque[_Turn]()
+        busy: dict[Any, tuple[_Worker, _Turn]] = {}
+
+        def start_more() -> None:
+            nonlocal taken
+            while len(busy) < self._count:
+                for item in itertools.islice(source, int(not waiting and may_take(taken))):
+                    waiting.append(_Turn(taken, item, self._share(item)))
+                    taken += 1
+                if not (queue := waiting or retries):
+                    return
+                if busy and queue[0].share + sum(turn.share for _, turn in busy.values()) > 1:
+                    self.close()  # Their memory is needed.
+                    return
+                worker, turn = self._idle.pop() if self._idle else _Worker(self._work), queue.popleft()
+                busy[worker.pipe] = worker, turn
+                with suppress(OSError):  # A dead worker shows when its answer is read.
+                    worker.pipe.send(turn.item)
+
+        try:
+            start_more()
+            while busy:
+                worker, turn = busy.pop(_ready(list(busy))[0])
                 try:
                     result = worker.pipe.recv()
                 except (EOFError, OSError):
                     worker.stop()
-                    if retried:
-                        yield item, None
+                    if turn.is_retry:
+                        yield turn.number, turn.item, None
                     else:
-                        waiting.append((item, True))
-                    continue
-                if has_room():
-                    assign(worker)
+                        retries.append(turn._replace(is_retry=True))
                 else:
-                    worker.stop()
-                yield item, result
-    finally:
-        for worker, _, _ in busy.values():
-            worker.stop()
+                    self._idle.append(worker)
+                    start_more()  # before the caller takes its time with the result
+                    yield turn.number, turn.item, result
+                start_more()
+        finally:
+            for worker, _ in busy.values():
+                worker.stop()
+
+
+class _Turn(NamedTuple):
+    """An item on its way through the workers."""
+
+    number: int
+    item: Any
+    share: float
+    is_retry: bool = False
 
 
 def _ready(pipes: list[Any]) -> list[Any]:
@@ -86,6 +129,8 @@ def _ready(pipes: list[Any]) -> list[Any]:
 
 class _Worker:
     def __init__(self, work: Callable[[Any], Any]) -> None:
+        # The collector would otherwise walk all of torch's objects in every worker, and so copy their pages.
+        gc.freeze()
         # A forked worker inherits torch, which takes seconds to import. Elsewhere forking is not safe.
         context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
         self.pipe, theirs = context.Pipe()

@@ -1,0 +1,18 @@
+"""One of the files that a shard holds."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+
+class Member(NamedTuple):
+    """A file in a tar archive, or a cell of bytes in a table. It can be read until the next is asked for."""
+
+    name: str  # only ever a name: it may be absolute, or lead upwards
+    start: bytes  # its first bytes, which tell its format
+    read: Callable[[], bytes]
+    is_image: bool = False  # whether it is known to be one, whatever its name
+    sample: tuple[str, ...] = ()  # the names of all the members of its sample, which a new name must avoid
+
+
+# Gives a member's new name and contents, or None to keep it as it is.
+Replace: TypeAlias = Callable[[Member], tuple[str, bytes] | None]
