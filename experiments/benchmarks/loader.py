@@ -23,7 +23,7 @@ from experiments.timing import best_times
 from torchfractal import FractalCode, decode, encode
 from torchfractal.datasets import FractalFolder
 from torchfractal.methods import Adaptive
-from torchfractal.transforms import RandomResizedDecode
+from torchfractal.transforms import CenterDecode, RandomResizedDecode
 
 PEER_QUALITY = 90
 BATCH_SIZE = 16
@@ -34,6 +34,12 @@ Files = dict[str, list[bytes]]
 Route = tuple[str, Callable[[bytes], object]]  # the kind of file, and what loads one
 
 _DECODE, _CROP = RandomResizedDecode(224), v2.RandomResizedCrop(224)
+_BICUBIC_DECODE = RandomResizedDecode(224, interpolation="bicubic", mode="RGB")
+_BICUBIC_CROP = v2.RandomResizedCrop(224, interpolation=v2.InterpolationMode.BICUBIC)
+_NEAREST_DECODE = RandomResizedDecode(224, interpolation="nearest", mode="RGB")
+_NEAREST_CROP = v2.RandomResizedCrop(224, interpolation=v2.InterpolationMode.NEAREST)
+_CENTRE_DECODE = CenterDecode(224, resize=256, mode="RGB")
+_CENTRE_CROP = v2.Compose([v2.Resize(256), v2.CenterCrop(224)])
 _DINO_DECODES = [RandomResizedDecode(side, scale) for side, scale in DINO_CROPS]
 _DINO_CROPS = [v2.RandomResizedCrop(side, scale) for side, scale in DINO_CROPS]
 
@@ -49,8 +55,21 @@ def files_of(pictures: list[Image.Image]) -> Files:
     }
 
 
+def as_tensor(data: bytes) -> Tensor:
+    """A file's bytes as ``read_file`` gives them."""
+    return torch.frombuffer(bytearray(data), dtype=torch.uint8)
+
+
 def through_torchvision(data: bytes) -> Tensor:
-    return decode_jpeg(torch.frombuffer(bytearray(data), dtype=torch.uint8), ImageReadMode.RGB)
+    return decode_jpeg(as_tensor(data), ImageReadMode.RGB)
+
+
+def crop_routes(crop: Callable[[Tensor], Tensor], decoder: Callable[[Tensor], Tensor]) -> dict[str, Route]:
+    """A transform after ``decode_jpeg``, and the decoder in its place, both from a tensor of bytes."""
+    return {
+        "decode_jpeg and torchvision's crop": ("JPEG", lambda data: crop(through_torchvision(data))),
+        type(decoder).__name__: ("frac", lambda data: decoder(as_tensor(data))),
+    }
 
 
 def crop_through_pillow(data: bytes) -> Image.Image:
@@ -79,6 +98,9 @@ WORKS: dict[str, dict[str, Route]] = {
         "RandomResizedDecode": ("frac", _DECODE),
         "the same with fast_decode=False": ("slower frac", _DECODE),
     },
+    "The same in RGB, bicubic": crop_routes(_BICUBIC_CROP, _BICUBIC_DECODE),
+    "The same in RGB, nearest": crop_routes(_NEAREST_CROP, _NEAREST_DECODE),
+    "The centre for validation": crop_routes(_CENTRE_CROP, _CENTRE_DECODE),
     "The whole image": {"decode_jpeg": ("JPEG", through_torchvision), "decode": ("frac", decode)},
     "A random crop through Pillow": {
         name: (name, crop_through_pillow) for name in ("JPEG", "frac", "WebP", "AVIF")

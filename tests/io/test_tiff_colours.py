@@ -8,6 +8,7 @@ from PIL import Image, ImageOps
 from tests.pictures import photo
 from tests.rasters import raster, same
 from tests.tiffs import by_tags, no_data, one_page, packed, with_tag
+from torchfractal import decode, encode
 from torchfractal._support.errors import LossWarning
 from torchfractal.io.files import read_image, read_picture
 from torchfractal.io.pillow import from_pil, to_pil
@@ -148,5 +149,6 @@ def test_a_sparse_fax_holds_no_data():
     data = saved(Image.new("1", (8, 4)), compression="group4", tiffinfo={278: 2, 42113: "1"})
     page = tifffile.TiffFile(io.BytesIO(data)).pages[0]
     file = with_tag(io.BytesIO(data), "StripOffsets", [0, page.dataoffsets[1]])
-    picture = read_picture(with_tag(file, "StripByteCounts", [0, page.databytecounts[1]]), raw=True)
-    assert picture.pixels[0, :, 0].tolist() == [255, 255, 0, 0] and picture.nodata == 255
+    picture = read_picture(with_tag(file, "StripByteCounts", [0, page.databytecounts[1]]))
+    assert picture.missing[0, :, 0].tolist() == [True, True, False, False] and picture.nodata == 255
+    assert decode(encode(picture))[0, :, 0].tolist() == [255, 255, 0, 0]

@@ -30,7 +30,13 @@ class Progress:
     def __init__(self, folder: Path, files: int, *, hidden: bool) -> None:
         self._folder, self._hidden, self._images, self._said = folder, hidden or not files, 0, Counter[str]()
         self._bar = _Bar(
-            total=files, unit="file", leave=False, delay=_BAR_DELAY, miniters=0, disable=self._hidden
+            total=files,
+            unit="file",
+            leave=False,
+            delay=_BAR_DELAY,
+            miniters=0,
+            smoothing=0,
+            disable=self._hidden,
         )
 
     def count_image(self) -> None:

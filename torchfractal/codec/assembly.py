@@ -2,7 +2,7 @@
 
 Each tile gives its share of the output as soon as it is drawn, so a large image is never held unless all of
 it is wanted. Filters reach across tiles, which leaves no seams of their own. ``assembly_for`` chooses among
-the five ways to resize.
+the ways to resize.
 """
 
 import math
@@ -31,7 +31,7 @@ from torchfractal.methods.adaptive.drawing import Rounding
 from torchfractal.ops.blocks import pad_to
 from torchfractal.ops.deblocking import deblocked
 from torchfractal.ops.precision import full_precision
-from torchfractal.ops.resample import Filter, resample_part, resize, taps_between
+from torchfractal.ops.resample import Filter, filtered, resample_part, resize, taps_between, taps_for
 
 Corner: TypeAlias = tuple[int, int]
 
@@ -206,12 +206,14 @@ class _Filtered(Assembly):
             values = pad_to(values, *(far - at if at + side == end else side for at, side, end, far in sides))
         if self.keeps_alpha:
             values = modes.premultiplied(values, self.mapping.peak)
-        sums = resample_part(values, corner, whole, self.size, self._filter(), (0, self.mapping.peak))
-        return [Piece(*sums, overlaps=True)]
+        return [Piece(*self._resampled(values, corner, whole), overlaps=True)]
 
     def finish(self, *images: Tensor) -> Tensor:
         values = modes.unpremultiplied(images[0]) if self.keeps_alpha else images[0]
         return self.mapping.cast(values, self.dtype)
+
+    def _resampled(self, values: Tensor, corner: Corner, whole: tuple[int, int]) -> tuple[Tensor, Corner]:
+        return resample_part(values, corner, whole, self.size, self._filter(), (0, self.mapping.peak))
 
     def _filter(self) -> Filter:
         if self.view.size:
@@ -219,6 +221,30 @@ class _Filtered(Assembly):
         if self.view.scale.numerator == 1:
             return "area"
         return "bilinear" if self.mapping.windows else "bicubic"  # Negative lobes would ring around outliers.
+
+
+class _FilteredPart(_Filtered):
+    """A part of a whole image at a size. Only what the filter reads for that part is drawn."""
+
+    def __init__(self, file: File, mapping: Mapping, request: Request) -> None:
+        assert request.view.size and request.part
+        self.interpolation, self.view, part = request.interpolation, request.view, request.part
+        down, across = taps_between(file.shape[1:], request.view.size, self._filter())
+        (down, rows), (across, columns) = (
+            taps_for(down, part.top, part.height),
+            taps_for(across, part.left, part.width),
+        )
+        self.taps, self.read = (down, across), Rectangle(rows.start, columns.start, len(rows), len(columns))
+        super().__init__(file, mapping, request)
+
+    def drawn_view(self) -> View:
+        return View(self.read)
+
+    def rounding(self) -> Rounding:
+        return Rounding(self.taps)
+
+    def _resampled(self, values: Tensor, corner: Corner, whole: tuple[int, int]) -> tuple[Tensor, Corner]:
+        return filtered(values, *self.taps, (0, self.mapping.peak)), corner
 
 
 class _Enlarged(Assembly):
@@ -287,6 +313,8 @@ def assembly_for(file: File, request: Request, mapping: Mapping | None = None) -
         kind = _Picked
     elif blending is Blending.AVERAGE:
         kind = _Averaged
+    elif request.part and file.whole and not (view.crop or _keeps_alpha(file, request.mode)):
+        kind = _FilteredPart
     elif view.size or (view.scale < 1 and file.coder.allows_tiles and _keeps_alpha(file, request.mode)):
         kind = _Filtered
     elif file.whole or _reduces_tiles_apart(view):

@@ -13,7 +13,7 @@ from torchfractal.codec.file import File
 from torchfractal.codec.samples import dtype_error
 from torchfractal.images.modes import Mode, check_mode
 from torchfractal.images.picture import to_unit
-from torchfractal.images.view import Interpolation, View, check_interpolation
+from torchfractal.images.view import Interpolation, Rectangle, View, check_interpolation
 from torchfractal.io.inputs import Device, ImageLike, as_picture, contents_of, resolve_device
 
 Source: TypeAlias = FractalCode | bytes | bytearray | memoryview | Tensor | InputFile
@@ -31,6 +31,7 @@ class Request(NamedTuple):
     indices: bool = False
     mode: Mode | None = None
     interpolation: Interpolation | None = None
+    part: Rectangle | None = None  # of the resized image; where that saves time, no more is given
 
     @classmethod
     def of(

@@ -4,6 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from PIL import Image
 from torch import Tensor
 
@@ -11,6 +12,7 @@ from torchfractal.bitstream.records import BILEVEL, Palette
 from torchfractal.images.no_data import signed_view
 from torchfractal.images.picture import Indexed, array_pixels
 from torchfractal.images.view import View
+from torchfractal.ops.dispatch import compilable
 
 
 def indexed_of(image: Image.Image) -> Indexed | None:
@@ -87,6 +89,12 @@ def nearest_part(
             starts[axis], end = under.searchsorted(
                 [corner[axis], corner[axis] + indices.shape[axis + 1]]
             ).tolist()
-            chosen = torch.from_numpy(under[starts[axis] : end] - corner[axis]).to(indices.device)
-            indices = signed_view(indices).index_select(axis + 1, chosen).view(indices.dtype)
+            indices = _taken(indices, under[starts[axis] : end] - corner[axis], axis + 1)
     return indices, (starts[0], starts[1])
+
+
+def _taken(samples: Tensor, places: NDArray[np.int64], axis: int) -> Tensor:
+    if samples.dtype is torch.uint8 and compilable(samples):  # NumPy gathers bytes several times as fast.
+        return torch.from_numpy(samples.numpy().take(places, axis))
+    chosen = torch.from_numpy(places).to(samples.device)
+    return signed_view(samples).index_select(axis, chosen).view(samples.dtype)

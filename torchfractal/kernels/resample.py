@@ -130,6 +130,8 @@ def _filter_columns(
             _filter_tile(lines, columns, 2, left, tiles, rounds)
         elif taps == 3:
             _filter_tile(lines, columns, 3, left, tiles, rounds)
+        elif taps == 4:
+            _filter_tile(lines, columns, 4, left, tiles, rounds)
         else:
             _filter_tile(lines, columns, taps, left, tiles, rounds)
         to = (plane * height + top) * width + left

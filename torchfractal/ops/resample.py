@@ -49,12 +49,18 @@ def resample(
     top, left, side = grid or (0, 0, None)
     rows = _taps(planes.shape[1], size[0], kind, top, side)
     columns = _taps(planes.shape[2], size[1], kind, left, side)
-    return _filtered(planes, rows, columns, limits)
+    return filtered(planes, rows, columns, limits)
 
 
 def taps_between(old: tuple[int, int], new: tuple[int, int], kind: Filter) -> tuple[Taps, Taps]:
     """The taps of the rows and of the columns with which ``resample`` goes from one size to another."""
     return _taps(old[0], new[0], kind), _taps(old[1], new[1], kind)
+
+
+def taps_for(taps: Taps, start: int, count: int) -> tuple[Taps, range]:
+    """The taps of ``count`` new pixels from ``start``, and the old pixels that they read and count from."""
+    first, weights = (part[start : start + count] for part in taps)
+    return Taps(first - first[0], weights), range(first[0], first[-1] + weights.shape[1])
 
 
 def resample_part(
@@ -72,10 +78,11 @@ def resample_part(
         _taps_on(_taps(old, new, kind), start, length)
         for old, new, start, length in zip(whole, size, corner, planes.shape[1:], strict=True)
     )
-    return _filtered(planes, rows, columns, limits), (top, left)
+    return filtered(planes, rows, columns, limits), (top, left)
 
 
-def _filtered(planes: Tensor, rows: Taps, columns: Taps, limits: tuple[float, float] | None) -> Tensor:
+def filtered(planes: Tensor, rows: Taps, columns: Taps, limits: tuple[float, float] | None) -> Tensor:
+    """Float ``[P, H, W]`` through taps for the rows and the columns, after clamping to any ``limits``."""
     planes = planes.clamp(*limits) if limits else planes
     if compilable(planes):
         return compiled(kernels.resample, strided(planes), rows, columns)

@@ -1,6 +1,7 @@
 """Transforms that decode a crop of a sample's codes, and crop its annotations to match."""
 
 import math
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from enum import Enum
@@ -61,6 +62,10 @@ class CropDecoder(torch.nn.Module, ABC):
     def _view_of(self, height: int, width: int) -> View:
         """The crop and the size for a sample of this size."""
 
+    def _part_of(self, view: View) -> Rectangle | None:
+        """The part of the view that ``_finish`` keeps, if that is known to be less than all."""
+        return None
+
     def _finish(self, part: Any) -> Any:
         """What is left to do with each part of a sample, once it has the view."""
         return part
@@ -92,7 +97,12 @@ class CropDecoder(torch.nn.Module, ABC):
         labels = code.labels
         interpolation = self._interpolation_for(labels)
         request = Request(
-            view, max_pixels=MAX_PIXELS, indices=labels, mode=self.mode, interpolation=interpolation
+            view,
+            max_pixels=MAX_PIXELS,
+            indices=labels,
+            mode=self.mode,
+            interpolation=interpolation,
+            part=self._part_of(view),
         )
         return tv_tensors.Mask(decode_one(code, request)) if labels else decode_one(code, request)
 
@@ -198,7 +208,15 @@ class CenterDecode(CropDecoder):
         shorter = min(height, width)
         return View(size=(height * self.resize // shorter, width * self.resize // shorter))
 
+    def _part_of(self, view: View) -> Rectangle | None:
+        if view.size is None or any(map(operator.gt, self.size, view.size)):
+            return None
+        top, left = (round((length - kept) / 2) for length, kept in zip(view.size, self.size, strict=True))
+        return Rectangle(top, left, *self.size)
+
     def _finish(self, part: Any) -> Any:
+        if type(part) is Tensor and part.shape[1:] == self.size:
+            return part
         cropped = F.center_crop(part, self.size)
         # A copy, or the result would hold on to the whole image.
         return cropped.clone(memory_format=torch.contiguous_format) if isinstance(part, Tensor) else cropped
