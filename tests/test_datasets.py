@@ -1,5 +1,6 @@
 import multiprocessing
 import tarfile
+import warnings
 from functools import partial
 from operator import attrgetter
 
@@ -111,3 +112,29 @@ def test_workers_after_threaded_work_in_the_parent(root, shard, context):
         assert torch.equal(torch.stack([image for image, _ in loader]), torch.stack(expected))
     finally:
         torch.set_num_threads(threads)
+
+
+@pytest.mark.parametrize(
+    "decoder", [None, RandomResizedDecode(8), partial(decode, size=(8, 8))], ids=["none", "ours", "own"]
+)
+def test_a_mode_makes_every_file_stack(tmp_path, decoder):
+    (tmp_path / "things").mkdir()
+    images = [photo(8, 8, channels) for channels in (1, 2, 3, 4)] + [
+        (photo(8, 8, 1).int() * 257).to(torch.uint16)
+    ]
+    for number, code in enumerate(encode(images)):
+        code.save(tmp_path / f"things/{number}.frac")
+    ((batch, _),) = DataLoader(FractalFolder(tmp_path, decoder=decoder, mode="RGB"), 5)
+    assert (batch.shape, batch.dtype) == ((5, 3, 8, 8), torch.uint8)
+    assert getattr(decoder, "mode", None) is None
+
+
+@pytest.mark.parametrize("other", ["mask.frac", "mask.png"])
+def test_the_handler_warns_of_a_crop_for_each_field(other):
+    handler, data = webdataset_handler(decoder=RandomResizedDecode(8)), encode(photo()).to_bytes()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for field in ("jpg.frac", "png.frac", "jpg.frac"):  # Three samples of one image each.
+            handler(".cls", b"3"), handler(f".{field}", data)
+    with pytest.warns(UserWarning, match="do not get the same crop"):
+        handler(f".{other}", data if other.endswith("frac") else b"\x89PNG\r\n")

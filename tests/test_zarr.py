@@ -110,3 +110,89 @@ def test_the_error_holds_when_a_chunk_is_filled_slice_by_slice(dtype, seed):
     for number, plane in enumerate(samples):
         array[number] = plane
     assert np.abs(array[...] - samples.astype("f8")).max() <= error
+
+
+def created(shape, chunks, dtype, fill_value=None, filters=None, store=None, **target):
+    options = {"fill_value": fill_value, "filters": filters, "compressors": None}
+    codec = torchfractal.zarr.Frac(**target)
+    return zarr.create_array(
+        {} if store is None else store, shape=shape, chunks=chunks, dtype=dtype, serializer=codec, **options
+    )
+
+
+@pytest.mark.parametrize("dtype", ["f4", "i2"])
+@pytest.mark.parametrize("where", ["fill_value", "nodata"])
+@pytest.mark.parametrize("nodata", [0, 3, -999])
+def test_no_data_stays_apart_while_a_chunk_is_filled(dtype, where, nodata):
+    samples = np.random.default_rng(0).normal(0, 9, (4, 10, 10)).astype(dtype)
+    samples[:, :2] = nodata
+    array = created(samples.shape, samples.shape, dtype, max_error=2, **{where: nodata})
+    for number, plane in enumerate(samples[:3]):
+        array[number] = plane
+    assert np.array_equal(array[:3] == nodata, samples[:3] == nodata)
+    assert np.abs(array[:3] - samples[:3].astype("f8")).max() <= 2
+    assert (array[3] == array.fill_value).all()
+
+
+@pytest.mark.parametrize("error", [0.01, 0.7])
+def test_a_value_far_from_the_rest_is_exact_unstated(error):
+    samples = np.random.default_rng(0).uniform(0, 30, (30, 20)).astype("f4")
+    samples[:13] = -999
+    array = created(samples.shape, (10, 20), "f4", np.nan, max_error=error)
+    array[...] = samples
+    assert (array[:13] == -999).all()
+
+
+@pytest.mark.parametrize("nodata", [None, -1])
+def test_a_quality_takes_edge_chunks_padded_with_nan(nodata):
+    picture = (photo(40, 48, channels=1)[0] / 255).numpy()
+    picture[3:6, 4:9] = np.nan if nodata is None else nodata
+    array = created(picture.shape, (32, 32), "f4", np.nan, quality=90, nodata=nodata)
+    array[...] = picture
+    assert same(array[3:6, 4:9], picture[3:6, 4:9]) and np.abs(array[6:] - picture[6:]).mean() < 0.01
+
+
+def filters():
+    from zarr.codecs import numcodecs
+
+    return {
+        "BitRound": ("f4", numcodecs.BitRound(keepbits=9)),
+        "FixedScaleOffset": (
+            "f4",
+            numcodecs.FixedScaleOffset(offset=280, scale=100, dtype="f4", astype="i2"),
+        ),
+        "Delta": ("i4", numcodecs.Delta(dtype="i4")),
+    }
+
+
+@pytest.mark.parametrize("name", ["BitRound", "FixedScaleOffset", "Delta"])
+@pytest.mark.parametrize("shape", [(50,), (3, 8, 9)])
+@pytest.mark.filterwarnings("ignore:Numcodecs")
+def test_behind_a_filter_it_reads_what_zarr_would_or_refuses(name, shape):
+    dtype, codec = filters()[name]
+    samples = np.random.default_rng(0).normal(280, 9, shape).astype(dtype)
+    expected = zarr.create_array({}, data=samples, filters=[codec])[...]
+    exact, bounded = (
+        created(shape, shape, dtype, filters=[codec], **target)
+        for target in ({"lossless": True}, {"max_error": 1})
+    )
+    exact[...] = samples
+    assert same(exact[...], expected)
+    if name == "BitRound":
+        bounded[...] = samples
+        assert np.abs(bounded[...] - expected).max() <= 1
+    else:
+        with pytest.raises(ValueError, match=f"behind the filter {name}"):
+            bounded[...] = samples
+
+
+@pytest.mark.parametrize("name", ["BitRound", "Delta"])
+@pytest.mark.filterwarnings("ignore:Numcodecs")
+def test_chunks_that_were_stored_just_as_a_filter_left_them_open(tmp_path, name):
+    dtype, codec = filters()[name]
+    samples = np.random.default_rng(0).normal(280, 9, (8, 9)).astype(dtype)
+    array = created((8, 9), (8, 9), dtype, filters=[codec], store=tmp_path, lossless=True)
+    array[...] = samples
+    expected = array[...]
+    torchfractal.encode(np.atleast_2d(codec._codec.encode(samples)), max_error=0).save(tmp_path / "c/0/0")
+    assert same(array[...], expected)

@@ -24,6 +24,7 @@ from tests.tiling import no_tiles, small_tiles
 from torchfractal import FormatError, FractalCode, decode, decode_passes, encode, nn, psnr
 from torchfractal._support.cancellation import check_cancelled
 from torchfractal.bitstream import container
+from torchfractal.bitstream.tiles import Index, Tiling
 from torchfractal.codec.batch import prepare
 from torchfractal.codec.code import file_of
 from torchfractal.codec.inspection import outlier_count
@@ -350,3 +351,27 @@ def test_a_reduced_crop_is_that_of_the_whole(crop):
     with no_tiles():
         expected = decode(encode(PHOTO, lossless=True), 0.25, crop=crop)
     assert distance(decode(coded("lossless"), 0.25, crop=crop), expected) <= 1
+
+
+@pytest.mark.parametrize("view", [{}, {"crop": (0, 0, 8, 8)}])
+def test_a_long_index_is_refused_before_it_is_read(view, monkeypatch):
+    tiling = Tiling(64, 64 * 5000, 64, 64)
+    header = container.Header(0, (1, *tiling[:2]), None, None, tiles=Index.of(tiling, [b""] * 5000))
+    data = container.pack(header, Adaptive().pack())
+    monkeypatch.setattr("torchfractal.bitstream.tiles.Index", None)
+    with pytest.raises(FormatError, match="max_pixels=1000000"):
+        decode(data, max_pixels=1_000_000, **view)
+
+
+@pytest.mark.slow
+def test_a_thin_raster_opens_under_the_default_limit():
+    row = torch.zeros(1, 1, 6_000_000)
+    assert torch.equal(decode(encode(row, max_error=0.1).to_bytes()), row)
+
+
+def test_tiles_do_not_change_which_pixels_a_scale_picks():
+    classes = (torch.arange(130) % 50 - 1).to(torch.int16).expand(1, 70, 130)
+    with small_tiles():
+        tiled = encode(classes, max_error=0)
+    view = {"crop": (0, 0, 4, 101), "scale": 0.25, "indices": True}
+    assert torch.equal(decode(tiled, **view), decode(encode(classes, max_error=0), **view))

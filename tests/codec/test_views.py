@@ -16,11 +16,12 @@ from torchfractal import FormatError, FractalCode, decode, encode, load, methods
 from torchfractal.kernels import collage
 from torchfractal.methods import Adaptive
 
-# Other dtypes are in test_measurements.
+# Other dtypes are in test_measurements. Labels and no-data values are resized otherwise, and have tests too.
 SMALL_FILES = [
     path
     for path in FILES
-    if "poster" not in path.stem and FractalCode(path.read_bytes()).dtype in (torch.uint8, torch.uint16)
+    if not any(kind in path.stem for kind in ("poster", "labels", "no-data"))
+    and FractalCode(path.read_bytes()).dtype in (torch.uint8, torch.uint16)
 ]
 every_file = pytest.mark.parametrize("path", SMALL_FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
 

@@ -63,6 +63,7 @@ def codes():
         | tiles()
         | static_layout(rgb)
         | runs()
+        | labels_and_no_data()
         | {
             "adaptive": encode(photo(136, 152, seed=4), quality=60),
             "adaptive-coarse": encode(photo(192, 192, channels=1, seed=5), quality=12),
@@ -256,6 +257,32 @@ def runs():
         "runs-colours": encode(torch.cat([classes * 20, 255 - classes, classes % 3])),
         "runs-16-bit": encode((classes.int() * 5000 + 7).to(torch.uint16)),
         "runs-tiles": tiled,
+    }
+
+
+def labels_and_no_data():
+    """Version 4: the mark of labels and a no-data value, over each way to store the samples."""
+    encode, classes, ct = torchfractal.encode, regions(40, 70), scan()[:, :40, :70]
+    hole, picture = classes == classes[0, 0, 0], photo(40, 70)
+    labels = {
+        "uint8": classes,
+        "int64": classes.long(),
+        "negative": classes.short() - 3,
+        "bool": hole,
+        "palette": mask(),
+        "depth": depth_map()[:, :40, :70] * hole,
+    }
+    deep = (ct + 3000).int().masked_fill(hole, 65535)
+    deep[0, 30, 60] = 60000
+    with small_tiles():
+        tiled = encode(deep.to(torch.uint16), nodata=65535, quality=40)
+    return {f"lossless-labels-{name}": encode(image, labels=True) for name, image in labels.items()} | {
+        "lossless-labels-no-data": encode(classes, labels=True, nodata=0),
+        "lossless-no-data": encode(classes, lossless=True, nodata=0),
+        "bounded-no-data": encode(ct.masked_fill(hole, -900), max_error=4, nodata=-900),
+        "adaptive-no-data": encode((picture.clamp(min=90) - 89).masked_fill(hole, 0), nodata=0, quality=40),
+        "adaptive-no-data-signed": encode(ct.masked_fill(hole, -9999), nodata=-9999),
+        "adaptive-no-data-tiles": tiled,
     }
 
 

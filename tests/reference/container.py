@@ -12,6 +12,7 @@ class Tile(NamedTuple):
     rows: slice
     columns: slice
     outliers: bytes  # Its record 1, or nothing.
+    mask: bytes  # Its record 15, or nothing.
     payload: bytes
 
 
@@ -50,15 +51,26 @@ def read(data, settings_readers):
         windows *= channels
 
     if tiled:
-        assert records.OUTLIERS not in found
+        assert not found.keys() & {records.OUTLIERS, records.MASK}
         places, exact = tile_places(fields, height, width), fields.byte()
         index = [(fields.varint(), fields.integer(4)) for _ in places]
         settings = settings_readers[method](fields)
-        tiles = [tile(body, *place, *entry, deep) for place, entry in zip(places, index, strict=True)]
+        tiles = [
+            tile(body, *place, *entry, deep, records.takes_mask(found))
+            for place, entry in zip(places, index, strict=True)
+        ]
         assert exact <= 1 and not fields.left and not body.left
     else:
         settings, exact = settings_readers[method](fields), 0
-        tiles = [Tile(slice(0, height), slice(0, width), found.get(records.OUTLIERS, b""), fields.rest())]
+        tiles = [
+            Tile(
+                slice(0, height),
+                slice(0, width),
+                found.get(records.OUTLIERS, b""),
+                found.get(records.MASK, b""),
+                fields.rest(),
+            )
+        ]
     shape = channels, height, width
     return File(version, method, shape, windows, profile, found, settings, tiles, bool(exact))
 
@@ -79,8 +91,9 @@ def tile_places(fields, height, width):
     return list(product(*cuts))
 
 
-def tile(body, rows, columns, length, checksum, deep):
+def tile(body, rows, columns, length, checksum, deep, takes_mask):
     fields = Fields(body.take(length))
     assert zlib.crc32(fields.data) == checksum
     outliers = fields.sized() if deep else b""
-    return Tile(rows, columns, outliers, fields.rest())
+    mask = fields.sized() if takes_mask else b""
+    return Tile(rows, columns, outliers, mask, fields.rest())

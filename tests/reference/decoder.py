@@ -66,4 +66,9 @@ def samples(file, tile):
         image = np.concatenate([colours[:3], image[1:]]) if palette.coded_alpha else colours
     if records.SHIFT in file.records:
         image = measurements.shifted(file.records[records.SHIFT], image)
+    if records.LABELS in file.records:
+        image = image.astype(measurements.TYPES[file.records[records.LABELS][0]])
+    if records.takes_mask(file.records):
+        missing = exact.decode(tile.mask, shape)[0] != 0 if tile.mask else None
+        image = measurements.with_no_data(file.records[records.NO_DATA], image, missing)
     return image

@@ -36,6 +36,25 @@ def shifted(content, image):
     return (image.astype(np.int64) + offset).astype(TYPES[number])
 
 
+def with_no_data(content, image, missing):
+    fields = Fields(content)
+    name = TYPES[fields.byte()]
+    dtype = np.dtype(HELD_AS.get(name, name))
+    if dtype.kind == "f":
+        (value,), image = np.frombuffer(fields.rest(), "<f8"), image.astype(np.float32) / 255
+        limits = np.finfo(dtype)
+        beside = value + max(abs(value) * limits.eps, limits.tiny)
+    else:
+        value, largest = fields.integer(8, signed=dtype.kind == "i"), np.iinfo(dtype).max
+        image = image.clip(max=127) if name == "int8" else image
+        beside = value + 1 if value < largest else value - 1
+    image = image.astype(dtype)
+    if missing is not None:
+        image[image == value] = beside
+        image[missing] = value
+    return image
+
+
 def read_grid(content):
     fields = Fields(content)
     number, kind, max_error, last = fields.byte(), fields.byte(), fields.double(), fields.integer(8)

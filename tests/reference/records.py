@@ -7,6 +7,7 @@ import numpy as np
 from tests.reference.fields import Fields, inflate
 
 WINDOWS, OUTLIERS, PALETTE, GAMA, CHRM, SRGB, CICP, EXIF, XMP, TEXT, RESOLUTION, SHIFT, GRID = range(13)
+LABELS, NO_DATA, MASK = range(13, 16)
 SIZES = {
     WINDOWS: (2, 150),
     OUTLIERS: (1, 2**35),
@@ -21,6 +22,9 @@ SIZES = {
     RESOLUTION: (17, 17),
     SHIFT: (9, 9),
     GRID: (36, 2**25 + 44),
+    LABELS: (1, 1),
+    NO_DATA: (9, 9),
+    MASK: (1, 2**35),
 }
 MAY_BE_DEFLATED = {PALETTE, EXIF, XMP, TEXT, GRID}
 
@@ -37,6 +41,7 @@ def read(fields, version, deep):
         first, content = fields.byte(), fields.sized()
         number = first & 0x3F
         assert number in SIZES and number > max(found, default=-1) and (version >= 3 or number < TEXT)
+        assert version >= 4 or number < LABELS
         if first & 0x40:
             assert number in MAY_BE_DEFLATED
             content = inflate(content)
@@ -44,7 +49,12 @@ def read(fields, version, deep):
         found[number] = content
     assert not found.keys() & ({PALETTE} if deep else {WINDOWS, OUTLIERS})
     assert len(found.keys() & {PALETTE, SHIFT, GRID}) <= 1
+    assert MASK not in found or takes_mask(found)
     return found
+
+
+def takes_mask(found):
+    return NO_DATA in found and not found.keys() & {PALETTE, GRID, LABELS}
 
 
 def window(fields):

@@ -31,9 +31,14 @@ def say(text: str, *, aside: bool = False) -> None:
 def complain(kind: str, message: str) -> None:
     """Print an error or a warning as one line on standard error."""
     line = " ".join(part.strip() for part in message.splitlines())
+    say(f"torchfractal: {kind}: {with_flags(line)}", aside=True)
+
+
+def with_flags(message: str) -> str:
+    """A message of the library's, with the flags that do what its remedy says."""
     for in_python, in_a_shell in _FLAGS.items():
-        line = line.replace(in_python, in_a_shell)
-    say(f"torchfractal: {kind}: {line}", aside=True)
+        message = message.replace(in_python, in_a_shell)
+    return message
 
 
 def explain(error: Exception) -> str:
@@ -45,5 +50,5 @@ def explain(error: Exception) -> str:
     if isinstance(error, UsageError | ValueError | TypeError | OSError | RuntimeError | ImportError) and str(
         error
     ):
-        return str(error)
+        return with_flags(str(error))
     return repr(error)

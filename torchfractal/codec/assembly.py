@@ -343,8 +343,8 @@ def _reduces_tiles_apart(view: View) -> bool:
 def _keeps_alpha(file: File, mode: modes.Mode | None) -> bool:
     """Whether a file has a channel that can be alpha, and the result keeps it as that.
 
-    The colours that a lossless file hides are data too, so there it takes the mode to say so.
+    A palette's transparent entry is often a class with a colour of its own, so there the mode must say so.
     """
     if file.header.shape[0] not in modes.WITH_ALPHA:
         return False
-    return mode == "RGBA" if mode else not file.is_lossless()
+    return mode == "RGBA" if mode else not file.header.records.palette

@@ -54,14 +54,15 @@ def _luma(colours: Tensor) -> Tensor:
 def opacity(pixels: Tensor, white: float) -> Tensor | None:
     """The weight ``[1, H, W]`` that each pixel's colour has in resizing, or None if there is no alpha.
 
-    A last channel counts as alpha if most of it is transparent or opaque, which an infrared band is not.
+    A last channel counts as alpha if most of it is transparent or opaque, which an infrared band is not, and
+    some of it is wholly transparent.
     """
     if len(pixels) not in WITH_ALPHA:
         return None
     alpha = pixels[-1:].detach().float() / white
     is_extreme = (alpha < _NEARLY) | (alpha > 1 - _NEARLY)
     # A band of 10 or 12 bits in a 16-bit type is dark all over.
-    if is_extreme.float().mean() <= 0.5 or alpha.max() < 0.25:
+    if is_extreme.float().mean() <= 0.5 or alpha.max() < 0.25 or alpha.min() > 1 / 255:
         return None
     return alpha.clamp_(_LEAST_WEIGHT, 1)
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from torchfractal._support.errors import warn
 from torchfractal._support.files import named_file
-from torchfractal._support.messages import explain
+from torchfractal._support.messages import explain, with_flags
 from torchfractal.jobs.coders import Coded, Coder
 from torchfractal.jobs.names import Naming
 from torchfractal.jobs.report import Members, Record, size_in, stamp
@@ -177,4 +177,4 @@ def _noting_warnings() -> Iterator[list[str]]:
         try:
             yield notes
         finally:
-            notes += dict.fromkeys(str(warning.message) for warning in caught)
+            notes += dict.fromkeys(with_flags(str(warning.message)) for warning in caught)

@@ -82,17 +82,16 @@ def _batches(file: Any, shard: Path, columns: list[str] | None = None) -> Iterat
 
 
 def _writer(file: Any, target: Path) -> Any:
-    chunks = file.metadata.row_group(0).to_dict()["columns"] if file.num_row_groups else []
+    first = file.metadata.row_group(0) if file.num_row_groups else None
+    chunks = [first.column(number) for number in range(first.num_columns)] if first else []
     writer = pq.ParquetWriter(
         target,
         file.schema_arrow,
-        compression={
-            one["path_in_schema"]: _CODECS.get(one["compression"], one["compression"]) for one in chunks
-        },
-        use_deprecated_int96_timestamps=any(one["physical_type"] == "INT96" for one in chunks),
+        compression={one.path_in_schema: _CODECS.get(one.compression, one.compression) for one in chunks},
+        use_deprecated_int96_timestamps=any(one.physical_type == "INT96" for one in chunks),
         use_compliant_nested_type=False,  # Lists keep the names that the file gives their items.
         write_batch_size=_PAGE_ROWS,
-        write_page_index=any(one.get("has_offset_index") for one in chunks),
+        write_page_index=any(one.has_offset_index for one in chunks),
     )
     notes = file.metadata.metadata or {}
     if more := notes.keys() - {b"ARROW:schema", *(file.schema_arrow.metadata or ())}:
