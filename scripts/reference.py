@@ -10,6 +10,7 @@ from types import ModuleType
 from typing import Any
 
 import torchfractal
+from torchfractal.comparison.model_result import ModelComparison
 from torchfractal.fitting import PredictorFit, QuantizerFit
 from torchfractal.fitting.usage import QuantizerUsage
 
@@ -26,8 +27,17 @@ MEMBERS = {
     "RotatedQuantizer": "forward indices levels angle",
     "PredictorFit": "mean_deviation within_half_db plot",
     "QuantizerFit": "plot",
+    "ModelComparison": "plot",
 }
-NOT_CONSTRUCTED = {"FractalCode", "FormatError", "Method", "PredictorFit", "QuantizerFit", "QuantizerUsage"}
+NOT_CONSTRUCTED = {
+    "FractalCode",
+    "FormatError",
+    "Method",
+    "ModelComparison",
+    "PredictorFit",
+    "QuantizerFit",
+    "QuantizerUsage",
+}
 
 _INTRODUCTION = """# Reference
 
@@ -65,7 +75,7 @@ def signature(thing: Any) -> str:
 def entries() -> dict[str, Any]:
     """The public names, the codec of the extra ``zarr``, and the classes that only come as results."""
     named = dict(public_names()) | dict(public_names("torchfractal.zarr", import_module("torchfractal.zarr")))
-    for kind in PredictorFit, QuantizerFit, QuantizerUsage:
+    for kind in ModelComparison, PredictorFit, QuantizerFit, QuantizerUsage:
         named |= public_names(f"results.{kind.__name__}", kind)
     return named
 

@@ -12,6 +12,7 @@ import pytest
 
 from scripts.reference import entries, signature
 from torchfractal import fitting, prediction
+from torchfractal.comparison.model_result import ModelComparison, Row
 
 PINNED = Path(__file__).parent / "golden" / "interface.txt"
 
@@ -23,6 +24,8 @@ def results():
         prediction.Decision,
         fitting.PredictorFit,
         fitting.QuantizerFit,
+        ModelComparison,
+        Row,
     ):
         names = [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else kind._fields
         yield from (f"{kind.__name__}.{name}" for name in names if not name.startswith("_"))

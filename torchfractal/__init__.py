@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from torchfractal.codec.code import FractalCode, load
     from torchfractal.codec.decoding import decode, decode_passes
     from torchfractal.codec.encoding import encode
+    from torchfractal.comparison.model import compare
     from torchfractal.fitting import fit_predictor, fit_quantizer
     from torchfractal.fitting.usage import quantizer_usage
     from torchfractal.images.metrics import psnr
@@ -34,6 +35,7 @@ __all__ = [
     "FormatError",
     "FractalCode",
     "acer",
+    "compare",
     "datasets",
     "decode",
     "decode_passes",
@@ -62,6 +64,7 @@ _HOMES = {
     "decode": "codec.decoding",
     "decode_passes": "codec.decoding",
     "encode": "codec.encoding",
+    "compare": "comparison.model",
     "psnr": "images.metrics",
     "read_image": "io.files",
     "write_image": "io.files",

@@ -1,15 +1,16 @@
-"""The benchmarks of batches, loaders, features and measurements run to their last lines on tiny images."""
+"""The benchmarks of datasets and measurements run to their last lines on tiny images."""
 
 import re
 
 import pytest
-import torch.nn.functional as F
+import torch
 
 from experiments import networks
-from experiments.benchmarks import batches, features, loader, measurements
+from experiments.benchmarks import batches, features, loader, measurements, savings, shards, training
 from tests.pictures import photo
 from tests.rasters import scan
 from torchfractal import write_image
+from torchfractal.comparison.features import centre_transform
 
 
 @pytest.fixture
@@ -31,23 +32,32 @@ def test_loader(tmp_path, capsys):
     loader.main([str(tmp_path), "--short-side", "128", "--epochs", "1", "--repeats", "1", "--workers", "0"])
     out = capsys.readouterr().out
     jpeg, _, _, ours, slower = map(float, re.findall(r"([\d.]+) kB", out))
-    assert max(ours, slower) < 0.65 * jpeg and out.count("images/s") == 16
+    assert max(ours, slower) < 0.65 * jpeg and out.count("images/s") == 22
 
 
 def test_features(tmp_path, monkeypatch, capsys):
-    def network(images):
-        features = F.avg_pool2d(images, 4).flatten(1)
-        return networks.Response(features - 0.5, images.mean((2, 3)).argmax(1))
-
+    nn = torch.nn
+    network = nn.Sequential(nn.AvgPool2d(4), nn.Flatten(), nn.Linear(3 * 56 * 56, 2)), centre_transform()
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(networks.NETWORKS, "pooling", lambda: network)
     write_image(photo(64, 64), "a.png")
     features.main(
-        [".", "--images", ".", "--networks", "pooling", "--against", "JPEG", "JPEG XL", "--plot", "a.pdf"]
+        [
+            ".",
+            "--images",
+            ".",
+            "--networks",
+            "pooling",
+            "--against",
+            "JPEG",
+            "JPEG XL",
+            "--plot",
+            "curves.png",
+        ]
     )
     out = capsys.readouterr().out
     assert float(re.search(r"JPEG +([-+\d.]+)%", out)[1]) < 0 and out.count("agreement 100.0%") == 3
-    assert (tmp_path / "a.pdf").exists()
+    assert (tmp_path / "curves.png").exists()
 
 
 def test_measurements(tmp_path, capsys):
@@ -55,3 +65,38 @@ def test_measurements(tmp_path, capsys):
     write_image(scan(), tmp_path / "measurements" / "scan.npy")
     measurements.main([str(tmp_path), "--repeats", "1"])
     assert len(re.findall(r"scan .* (?:SZ3|zstd) 0\.\d+; as int16", capsys.readouterr().out)) == 3
+
+
+def test_savings(tmp_path, capsys):
+    (tmp_path / "imagenet").mkdir()
+    write_image(photo(64, 96), tmp_path / "imagenet" / "a.jpg")
+    savings.main([str(tmp_path)])
+    shares = list(map(int, re.findall(r"(\d+)% at full size", capsys.readouterr().out)))
+    assert len(shares) == 5 and shares[1] < shares[4]
+
+
+def test_training(tmp_path, monkeypatch, capsys):
+    def network(classes):
+        nn = torch.nn
+        return nn.Sequential(nn.Conv2d(3, 4, 3), nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(4, classes))
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(training, "network", network)
+    for seed, folder in enumerate(["train/a", "train/b", "test/a", "test/b"]):
+        (tmp_path / "flowers" / folder).mkdir(parents=True)
+        write_image(photo(seed=seed), f"flowers/{folder}/1.jpg")
+    training.main([".", "--seeds", "2", "--epochs", "5", "--side", "14", "--jobs", "1"])
+    out = capsys.readouterr().out
+    assert out.count("accuracy") == out.count("loss") == 4 and out.count("±") == 14
+    assert training.interval([1, 2, 3], ".2f") == "2.00 ± 2.48"
+
+
+@pytest.mark.slow
+def test_shards(tmp_path):
+    (tmp_path / "imagenet").mkdir()
+    write_image(photo(), tmp_path / "imagenet" / "a.jpg")
+    shards.write_parquet(
+        shard := tmp_path / "a.parquet", shards.files_of([tmp_path / "imagenet" / "a.jpg"], 3)
+    )
+    peak, _ = shards.converted(shard)
+    assert peak > 10**8 and (tmp_path / "out" / "a.parquet").stat().st_size < shard.stat().st_size

@@ -6,12 +6,13 @@ from pathlib import Path
 from statistics import fmean
 
 from torchfractal._support.messages import complain, explain, say
+from torchfractal.cli import compare_model
 from torchfractal.cli.method_flags import add_default_flags, chosen_method
-from torchfractal.cli.options import add_work_options, positive_number
+from torchfractal.cli.options import add_short_side, add_work_options, positive_integer, positive_number
 from torchfractal.cli.paths import check_input, check_output_folder
 from torchfractal.cli.streams import Input, StandardInput, parse_folder, parse_input
 
-SUMMARY = "Measure and draw the default coder beside JPEG, WebP, JPEG 2000 and AVIF."
+SUMMARY = "Measure and draw the default coder beside other codecs: by PSNR, or by a model's outputs."
 
 _FILES = ("curves.png", "crops.png", "partition.png", "results.json")
 
@@ -21,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "input",
         type=parse_input,
         metavar="IMAGE_OR_FOLDER",
-        help="a folder includes subfolders, and - is standard input",
+        help="a folder includes subfolders, and - is standard input; --model takes shards too",
     )
     parser.add_argument(
         "-o",
@@ -29,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=parse_folder,
         default=Path("comparison"),
         metavar="FOLDER",
-        help=f"where to write {', '.join(_FILES)} (default: %(default)s)",
+        help="where to write the figures and the results (default: %(default)s)",
     )
     parser.add_argument(
         "--bpp",
@@ -38,11 +39,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="file size for the crops and the partition, in bits per pixel (default: %(default)s)",
     )
+    parser.add_argument(
+        "--model",
+        metavar="NAME",
+        help="a timm model, such as resnet50: find the quality that it needs, and what that saves",
+    )
+    parser.add_argument(
+        "--samples",
+        type=positive_integer,
+        default=100,
+        metavar="N",
+        help="images for --model (default: %(default)s)",
+    )
+    add_short_side(parser)
     add_work_options(parser)
     add_default_flags(parser)
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.model is not None:
+        return compare_model.run(args)
     targets = [args.output / name for name in _FILES]
     sources = _sources(args.input, targets)
     check_output_folder(targets, args.input, replace=args.force)
@@ -56,7 +72,7 @@ def run(args: argparse.Namespace) -> int:
     from torchfractal.comparison.figures import draw_curves
     from torchfractal.comparison.peers import AVIF, AVIF_CAVEAT
     from torchfractal.comparison.report import compare, illustrate, to_json
-    from torchfractal.io.files import read_image
+    from torchfractal.io.files import read_reduced
     from torchfractal.io.inputs import resolve_device
 
     device = resolve_device(args.device, torch.device("cpu"))
@@ -65,7 +81,7 @@ def run(args: argparse.Namespace) -> int:
     with showing(not args.quiet):
         for name, source in track(sources.items(), "Images"):
             try:
-                image = read_image(source).to(device)
+                image = read_reduced(source, args.short_side).to(device)
                 comparison = compare(image, method)
                 pictures = pictures or illustrate(name, image, method, comparison.curves, args.bpp)
             except (ValueError, OSError, RuntimeError, MemoryError) as error:

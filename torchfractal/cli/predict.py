@@ -55,6 +55,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     rank = Rank.from_environment()
     paths = _images(args.input)[rank.index :: rank.count]
+
+    from torchfractal.io.files import read_reduced
+
     device = rank.device(args.device)
     method = chosen_method(args)
     options = {"predictor": _predictor(args.predictor), "device": device, **chosen_target(args, method)}
@@ -62,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
     for path in paths:
         # Only reading is forgiven: a wrong estimator or device would fail alike for every image.
         try:
-            image = _read(path, args.short_side)
+            image = read_reduced(path, args.short_side)
         except (ValueError, OSError, MemoryError) as error:
             failed = True
             complain("error", explain(error))
@@ -90,18 +93,6 @@ def _images(source: Input) -> Sequence[Input]:
     if not (paths := list_images(source)):
         raise FileNotFoundError(f"there are no images in {source}")
     return paths
-
-
-def _read(path: Input, short_side: int | None) -> Any:
-    """An image file's pixels, reduced as ``encode`` would reduce them."""
-    from torchfractal.io.adjustments import Adjustments
-    from torchfractal.io.files import read_picture
-
-    return (
-        read_picture(path, adjust=Adjustments(short_side)).pixels
-        if short_side
-        else torchfractal.read_image(path)
-    )
 
 
 def _predictor(path: Input | None) -> Any:

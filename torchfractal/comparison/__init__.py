@@ -1,1 +1,1 @@
-"""Measuring and drawing the adaptive coder beside other codecs. Not public API."""
+"""Measuring and drawing the adaptive coder beside other codecs: by PSNR, and by a model's outputs."""

@@ -24,6 +24,9 @@ _STYLES = {
     "JPEG 2000": ("#0072B2", "--"),
     "AVIF": ("#CC79A7", "-"),
     "AVIF for PSNR": ("#7B3294", "--"),
+    "JPEG XL": ("#0072B2", ":"),
+    'tune="psnr"': ("#56B4E9", "-"),
+    'tune="perceptual"': ("#E69F00", "-"),
 }
 _CROP_SIDE = 160
 
@@ -37,6 +40,29 @@ def draw_curves(panels: Mapping[str, Sequence[Curves]], dpi: int = 150) -> bytes
     if any(AVIF.name in curves for images in panels.values() for curves in images):
         notes.append(AVIF_CAVEAT)
     figure.supxlabel("\n".join(notes), fontsize=8.5, color="0.35")
+    return to_png(figure)
+
+
+def draw_fidelity(
+    panels: Mapping[str, Mapping[str, Sequence[tuple[float, float]]]], source_bytes: float | None = None
+) -> bytes:
+    """Return a PNG file with a panel for each title, of each codec's bytes an image and fidelity in dB."""
+    figure = Figure(figsize=(2.2 + 3.2 * len(panels), 4), dpi=120, layout="constrained")
+    for number, (title, curves) in enumerate(panels.items(), start=1):
+        axes = figure.add_subplot(1, len(panels), number)
+        for name, points in curves.items():
+            (colour, dashes), width = _STYLES[name], 2.2 if name == OURS else 1.3
+            sizes, fidelities = [size / 1000 for size, _ in points], [fidelity for _, fidelity in points]
+            axes.plot(
+                sizes, fidelities, "o", linestyle=dashes, color=colour, lw=width, ms=1.6 * width, label=name
+            )
+        if source_bytes:
+            axes.axvline(source_bytes / 1000, color="0.2", lw=0.8, label="the sources' size")
+        axes.set(
+            xscale="log", xlabel="kB an image", ylabel="Fidelity of features (dB)" if number == 1 else ""
+        )
+        _style(axes, title, LogLocator(subs=(1, 2, 5)))
+    figure.axes[0].legend(frameon=False, loc="upper left", fontsize=9)
     return to_png(figure)
 
 
@@ -81,14 +107,18 @@ def _plot(axes: Axes, title: str, images: Sequence[Curves]) -> None:
         axes.text(0.5, 0.5, "Every file was lossless", ha="center", transform=axes.transAxes)
     if len(images) > 1:
         title += f", mean of {count}{'' if count == len(images) else f' of {len(images)}'} images"
-    axes.set_title(legible(title), fontweight="bold", parse_math=False)
     axes.set(xlabel="Bits per pixel", ylabel="PSNR (dB)")
-    axes.xaxis.set_major_locator(LogLocator(base=2))
+    _style(axes, title, LogLocator(base=2))
+    axes.legend(frameon=False, loc="upper left", fontsize=9)
+
+
+def _style(axes: Axes, title: str, ticks: LogLocator) -> None:
+    axes.set_title(legible(title), fontweight="bold", parse_math=False)
+    axes.xaxis.set_major_locator(ticks)
     axes.xaxis.set_minor_locator(NullLocator())
     axes.xaxis.set_major_formatter("{x:g}")
     axes.grid(color="0.92")
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, loc="upper left", fontsize=9)
 
 
 def _frame(axes: Axes, curves: Curves) -> None:

@@ -54,6 +54,11 @@ def read_image(path: InputFile) -> Tensor:
     return checked_pixels(pixels) if is_in_range(pixels) else pixels
 
 
+def read_reduced(file: InputFile, short_side: int | None) -> Tensor:
+    """``read_image``, or with a ``short_side`` the pixels that ``encode`` would code."""
+    return read_picture(file, adjust=Adjustments(short_side)).pixels if short_side else read_image(file)
+
+
 def read_picture(
     file: InputFile,
     *,

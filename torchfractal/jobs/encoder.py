@@ -9,7 +9,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
 from PIL import Image, ImageFile
 
 import torchfractal
@@ -18,19 +17,15 @@ from torchfractal._support.files import InputFile, name_of, named_file, read_fil
 from torchfractal.codec.code import FractalCode, file_of
 from torchfractal.codec.payloads import coder_for_method
 from torchfractal.codec.tiling import tiling_of
-from torchfractal.images.no_data import signed_view
+from torchfractal.images.masks import looks_like_a_mask
 from torchfractal.images.picture import Picture, converted
 from torchfractal.io.adjustments import Adjustments
-from torchfractal.io.extensions import format_of, suffix_in
 from torchfractal.io.files import is_truncation, naming_source, read_stored, stated_shape
 from torchfractal.io.orientation import TURNS
 from torchfractal.jobs.coders import Coded
 from torchfractal.jobs.memory import ENCODING, needed_memory
 from torchfractal.jobs.names import matches
 from torchfractal.methods import Adaptive, Method
-
-# In a mask, most pixels repeat their neighbour, and there are few values.
-_REPEATED_SHARE, _MOST_CLASSES = 0.8, 64
 
 
 @dataclass(frozen=True)
@@ -55,7 +50,7 @@ class Encoder:
         size = (width, height) if is_turned and TURNS[stored.orientation].transposes else (height, width)
         is_kept = file_of(code).is_exact() and code.shape[1:] == size and not stored.indexed
         keeps_values = code.labels or "lossless" in self.target or "max_error" in self.target
-        if not (keeps_values or is_kept) and _looks_like_a_mask(stored, name):
+        if not (keeps_values or is_kept) and looks_like_a_mask(stored.pixels, name):
             warn("this looks like a mask, whose values coding with loss changes; if it is, give labels=True")
         return Coded(
             code.to_bytes(),
@@ -118,18 +113,6 @@ class Encoder:
             stored = read()
         warn(f"{name_of(file)} is truncated, and any pixels that it lacks are filled in")
         return stored
-
-
-def _looks_like_a_mask(picture: Picture, name: str) -> bool:
-    """Whether a picture is flat almost everywhere, with few colours or as sparse depth is."""
-    if format_of(suffix_in(name)) == "JPEG":
-        return False
-    rows = signed_view(picture.pixels)[:, :: max(picture.pixels.shape[1] // 64, 1)]
-    is_edge = (rows[..., 1:] != rows[..., :-1]).any(0)
-    if not 0 < is_edge.float().mean() < 1 - _REPEATED_SHARE:
-        return False
-    is_deep_grey = len(rows) == 1 and picture.pixels.dtype != torch.uint8
-    return is_deep_grey or rows[..., 1:][:, is_edge].unique(dim=1).shape[1] <= _MOST_CLASSES
 
 
 @contextmanager

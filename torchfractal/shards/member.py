@@ -8,6 +8,7 @@ class Member(NamedTuple):
     """A file in a tar archive, or a cell of bytes in a table. It can be read until the next is asked for."""
 
     name: str  # only ever a name: it may be absolute, or lead upwards
+    size: int
     start: bytes  # its first bytes, which tell its format
     read: Callable[[], bytes]
     is_image: bool = False  # whether it is known to be one, whatever its name

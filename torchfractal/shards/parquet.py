@@ -139,7 +139,7 @@ def _replaced_batch(batch: Any, first_row: int, columns: dict[str, bool], replac
                 (columns[name] and key == "bytes") or signatures.is_image(start) or signatures.is_frac(start)
             )
             title = f"{name}/{first_row + row}" + (f"/{path}" if path else "")
-            if replacement := replace(Member(title, start, partial(bytes, data), is_image)):
+            if replacement := replace(Member(title, len(data), start, partial(bytes, data), is_image)):
                 holder[key] = replacement[1]
                 changed.add(name)
     for name in changed:

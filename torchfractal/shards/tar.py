@@ -65,7 +65,9 @@ def _entries(shard: Path) -> Iterator[_Entry]:
                 read = partial(_read, archive, entry.info)
                 is_file = entry.info.isreg()
                 member = (
-                    Member(entry.info.name, read(signatures.LENGTH), read, sample=names) if is_file else None
+                    Member(entry.info.name, entry.info.size, read(signatures.LENGTH), read, sample=names)
+                    if is_file
+                    else None
                 )
                 yield entry._replace(member=member)
 
