@@ -72,7 +72,7 @@ def converted(shard: Path) -> tuple[int, float]:
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = data_parser(__doc__)
-    parser.add_argument("--images", type=int, default=500, help="in the smaller shard (default: 500)")
+    parser.add_argument("--images", type=int, default=300, help="in the smaller shard (default: 300)")
     args = parser.parse_args(argv)
     paths = images_in(args.data / "imagenet")
     for suffix, write in ((".tar", write_tar), (".parquet", write_parquet)):

@@ -91,7 +91,7 @@ def test_random_tree_in_the_static_layout(seed):
 
 def parsed_tiles(data):
     file = decoder.read(data)
-    for rows, columns, _, payload in file.tiles:
+    for rows, columns, *_, payload in file.tiles:
         shape = file.shape[0], rows.stop - rows.start, columns.stop - columns.start
         yield adaptive.parse(file.settings, payload, shape)
 

@@ -1,8 +1,8 @@
+import gc
 import gzip
 import io
 import json
 import tarfile
-import tracemalloc
 from pathlib import Path
 
 import pytest
@@ -202,13 +202,13 @@ def test_ranks_share_out_the_shards_of_each_format(run, monkeypatch):
 
 
 def test_nothing_is_kept_of_the_members_that_have_passed():
-    peaks = []
-    for count in (100, 1000):
-        write(f"{count}.tar", {f"{number}.jpg": b"x" for number in range(count)})
-        tracemalloc.start()
-        tar.rewrite(
-            Path(f"{count}.tar"), Path("out.tar"), lambda member: (member.name + ".frac", member.read())
-        )
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert peaks[1] < peaks[0] + 30_000
+    def count_headers(member):
+        if member.name in ("0.jpg", "299.jpg"):
+            gc.collect()
+            counts.append(sum(type(thing) is tarfile.TarInfo for thing in gc.get_objects()))
+        return member.name + ".frac", member.read()
+
+    write("a.tar", {f"{number}.jpg": b"x" for number in range(300)})
+    counts = []
+    tar.rewrite(Path("a.tar"), Path("out.tar"), count_headers)
+    assert 0 < counts[1] < counts[0] + 10
