@@ -146,10 +146,12 @@ def test_a_value_far_from_the_rest_is_exact_unstated(error):
 @pytest.mark.parametrize("nodata", [None, -1])
 def test_a_quality_takes_edge_chunks_padded_with_nan(nodata):
     picture = (photo(40, 48, channels=1)[0] / 255).numpy()
-    picture[3:6, 4:9] = np.nan if nodata is None else nodata
+    picture[3:6, 4:9] = picture[3:6, 40:] = np.nan if nodata is None else nodata
+    picture[0, 0] = picture[35, 0] = np.nan
     array = created(picture.shape, (32, 32), "f4", np.nan, quality=90, nodata=nodata)
     array[...] = picture
-    assert same(array[3:6, 4:9], picture[3:6, 4:9]) and np.abs(array[6:] - picture[6:]).mean() < 0.01
+    assert same(array[...][~(picture >= 0)], picture[~(picture >= 0)])
+    assert np.abs(array[...] - picture)[picture >= 0].mean() < 0.01
 
 
 def filters():

@@ -120,8 +120,12 @@ class Frac(ArrayBytesCodec):
         image = _Layout.of(chunk.shape).as_image(chunk)
         nodata = self._nodata_of(image, fill_value)
         if self.quality:
-            if self.nodata is not None and np.isnan(fill_value):  # A picture has one no-data value.
-                image = image.masked_fill(image.isnan(), self.nodata)
+            if self.nodata is not None and np.isnan(fill_value) and image.isnan().any():
+                if image.eq(
+                    self.nodata
+                ).any():  # A picture has one no-data value, but measurements keep NaN too.
+                    return encode(image, max_error=1 / 255, nodata=nodata).to_bytes()
+                nodata = math.nan
             return encode(image, quality=self.quality, nodata=nodata).to_bytes()
         # To change a part of a chunk, zarr decodes it and encodes it again.
         image, max_error = repeatable(image, self.max_error, nodata) if self.max_error else (image, 0)

@@ -15,6 +15,7 @@ from tests.rasters import depth_map, same
 from tests.tiling import small_tiles
 from torchfractal import FractalCode, decode, encode
 from torchfractal.codec.code import file_of
+from torchfractal.io.pillow import saved, to_pil
 from torchfractal.methods import Adaptive
 
 CLASSES = regions(70, 90)
@@ -111,6 +112,16 @@ def test_the_mark_follows_an_image_through_pillow():
         image.crop((0, 0, 40, 30)).save(file := io.BytesIO(), "FRAC")
     code = FractalCode.from_bytes(file.getvalue())
     assert code.labels and same(decode(code), MASKS["grey"][:, :30, :40])
+
+
+def test_pillow_sees_the_numbers_that_it_would_in_the_source():
+    data = saved(to_pil(MASKS["grey"]), "PNG", transparency=0)
+    for source, labels in (
+        (data, MASKS["grey"]),
+        *((MASKS[name],) * 2 for name in ("int64", "ignored as -100")),
+    ):
+        with Image.open(io.BytesIO(encode(source, labels=True).to_bytes())) as image:
+            assert np.array_equal(image, labels[0])
 
 
 def test_other_files_are_not_marked():

@@ -126,6 +126,21 @@ def test_a_masked_array_states_it(dtype, fill_value, nodata):
         assert np.array_equal(np.isnan(decoded) | (decoded == code.nodata), array.mask)
 
 
+def test_the_value_under_a_mask_is_kept():
+    values = np.array([[1.5, np.nan, 2.5, np.inf]])
+    assert same(decode(encode(np.ma.masked_invalid(values), lossless=True))[0], [[1.5, np.nan, 2.5, np.nan]])
+    classes = np.array([[0, -100, 3]])
+    code = encode(np.ma.masked_where(classes < 0, classes), labels=True)
+    assert code.nodata == -100 and same(decode(code)[0], classes)
+    assert encode(np.ma.masked_array(np.array([[0, 255, 0]], "u1"), [0, 0, 1]), lossless=True).nodata == 254
+
+
+def test_it_is_one_of_the_numbers_in_a_file_that_states_its_range():
+    samples = np.where(HOLE[0], 1023, 5 * _COLUMNS).astype(">u2")
+    code = encode(b"P5 100 72 1023\n" + samples.tobytes(), nodata=1023, quality=40)
+    assert np.array_equal(decode(code).int() == 1023, HOLE)
+
+
 def test_a_masked_array_without_a_free_value_is_refused():
     array = np.ma.masked_array(np.arange(512).astype("u1").reshape(16, 32), np.arange(512) == 5)
     with pytest.raises(ValueError, match="give one with nodata="):
@@ -142,7 +157,7 @@ def test_a_value_that_samples_cannot_have_is_refused(nodata, error):
 
 
 @pytest.mark.parametrize("flags", ["--max-error 2", "--quality 50"])
-def test_a_geotiff_states_it_and_gets_it_back(tmp_path, monkeypatch, flags):
+def test_a_geotiff_states_it_and_gets_it_back(tmp_path, monkeypatch, capsys, flags):
     monkeypatch.chdir(tmp_path)
     tifffile.imwrite("a.tif", scene(*SCENES["above"])[0].numpy(), extratags=[(42113, "s", 0, "65535", True)])
     assert (
@@ -153,7 +168,14 @@ def test_a_geotiff_states_it_and_gets_it_back(tmp_path, monkeypatch, flags):
     page = tifffile.TiffFile("b.tif").pages[0]
     assert page.nodata == 65535 and not ((page.asarray() > 1200) & (page.asarray() < 65535)).any()
     assert main(f"encode a.tif {flags} --nodata 1000 -f".split()) == 0
+    assert "own no-data value, 65535, now counts as data" in capsys.readouterr().err
     assert FractalCode.from_bytes((tmp_path / "a.frac").read_bytes()).nodata == 1000
+
+
+def test_the_flag_takes_a_negative_number_with_an_exponent(tmp_path):
+    np.save(tmp_path / "a.npy", np.ones((8, 8)))
+    assert main(["encode", str(tmp_path / "a.npy"), "--lossless", "--nodata", "-3.4e38"]) == 0
+    assert FractalCode((tmp_path / "a.frac").read_bytes()).nodata == -3.4e38
 
 
 def test_on_a_simulated_accelerator(monkeypatch):

@@ -21,7 +21,7 @@ from torchfractal._support.ranks import Rank
 from torchfractal.datasets import FractalFolder
 from torchfractal.io.pillow import to_pil
 from torchfractal.jobs.lock import locked
-from torchfractal.jobs.names import matches
+from torchfractal.jobs.names import DecodedNames, matches
 
 ENCODE = "encode in -o out --effort 1 -j 1"
 
@@ -91,6 +91,19 @@ def test_kept_names_open_in_image_folder_and_come_back(run, refused):
         "cow/3.png": "PNG",
     }
     assert "replace the inputs" in refused("encode in -o in --keep-names -f")
+
+
+def test_arrays_of_annotations_are_copied_or_warned_of(run):
+    np.save("in/points.npy", points := np.random.default_rng(0).random((17, 2), "f4"))
+    assert "looks like a table" in run(ENCODE).err
+    run(f"{ENCODE} --copy-others")
+    assert np.array_equal(np.load("out/points.npy"), points)
+
+
+def test_kept_names_never_share_an_output():
+    sources = ["a.png", "a.png.frac", "b.jpg", "b.jpg.png"]
+    outputs = DecodedNames().outputs(sources)
+    assert len({name for source in sources for name in outputs[source]}) == 12
 
 
 def test_a_format_is_kept_to_unless_it_would_lose_labels_or_alpha(run):

@@ -116,7 +116,7 @@ def test_both_decoders_refuse_the_same_damage_to_the_static_layout(name):
 
 @pytest.mark.slow
 def test_version_4_has_golden_files_of_all_that_the_static_layout_can_hold():
-    files = {path.stem: path.read_bytes() for path in GOLDEN.glob("v4/*.frac")}
+    files = {path.stem: path.read_bytes() for path in GOLDEN.glob("v4/static-*.frac")}
     heads = [decoder.read(data) for data in files.values()]
     assert {file.settings.tune for file in heads} == {0, 1, 2}
     assert {file.shape[0] for file in heads} >= {1, 2, 3, 4, 6}

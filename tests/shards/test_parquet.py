@@ -121,6 +121,34 @@ def test_a_damaged_image_is_kept_and_a_damaged_file_leaves_nothing(run):
     )
 
 
+def test_what_lies_beside_an_image_keeps_its_values(run):
+    time, kind = (
+        pa.array([123456789, 5], pa.time64("ns")),
+        pa.DictionaryArray.from_arrays([2, 0], ["z", "unused", "a"]),
+    )
+    columns = {
+        "image": pa.StructArray.from_arrays([pa.array([jpeg()] * 2), time, kind], ["bytes", "time", "kind"]),
+        "by name": pa.array([[("left", cell(jpeg()))], None], pa.map_(pa.string(), FILE)),
+        "pair": pa.array([[cell(jpeg()), None], [None, cell(jpeg())]], pa.list_(FILE, 2)),
+    }
+    write("a.parquet", pa.table(columns))
+    assert "5 images converted" in run(f"encode a.parquet -o b.parquet {FLAGS}").out
+    before, after = (pq.read_table(f"{name}.parquet") for name in "ab")
+    assert after.flatten().select(["image.time", "image.kind"]) == before.flatten().select(
+        ["image.time", "image.kind"]
+    )
+    assert after["by name"].to_pylist() == [[("left", cell(coded(jpeg())))], None]
+    assert after["pair"][1].as_py() == [None, cell(coded(jpeg()))]
+
+
+@pytest.mark.parametrize(("unit", "time"), [("us", 253402214400000000), ("ns", 123456789)])
+def test_old_timestamps_keep_their_values(run, unit, time):
+    table = pa.table({"image": [jpeg()], "time": pa.array([time], pa.timestamp(unit))})
+    write("a.parquet", table, use_deprecated_int96_timestamps=True, store_schema=False)
+    assert run(f"encode a.parquet -o b.parquet {FLAGS}").status == 0
+    assert pq.read_table("b.parquet", coerce_int96_timestamp_unit=unit)["time"] == table["time"]
+
+
 def test_a_large_row_group_is_split(run, monkeypatch):
     monkeypatch.setattr(parquet, "_BATCH_BYTES", 1)
     monkeypatch.setattr(parquet, "_GROUP_BYTES", 1)

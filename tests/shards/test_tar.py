@@ -3,8 +3,10 @@ import gzip
 import io
 import json
 import tarfile
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 import webdataset
@@ -156,6 +158,26 @@ def test_a_damaged_shard_is_reported_and_leaves_no_output(run, damage):
     assert {path.name for path in Path("out").iterdir()} == {"good.tar", "encode-report.jsonl"}
 
 
+def test_each_glob_must_match_and_an_array_can_be_labels(run):
+    np.save(array := io.BytesIO(), regions(32, 48)[0].long().numpy())
+    instances = (torch.arange(192).view(1, 12, 16) + 1).byte().repeat_interleave(8, 1).repeat_interleave(8, 2)
+    write(
+        "in/0.tar",
+        {"a.jpg": jpeg(), "a.sem.npy": array.getvalue(), "a.inst.png": saved(to_pil(instances), "PNG")},
+    )
+    err = run(f"encode in -o out {FLAGS} --short-side 20 --labels *.sem.npy --labels *.instance.png").err
+    assert (
+        err.count("matches no image") == 1 and "*.instance.png matches" in err and "looks like a mask" in err
+    )
+    assert FractalCode(read("out/0.tar")["a.sem.npy.frac"]).labels
+
+
+def test_predict_reads_shards(run):
+    write("in/0.tar", {"a.jpg": jpeg(), "a.cls": b"1"})
+    line, total = run("predict in").out.splitlines()
+    assert line.startswith(f"{Path('in/0.tar')}/a.jpg: ") and f"of the sources' {len(jpeg()):,}" in total
+
+
 def test_a_members_name_is_never_a_path(run, tmp_path):
     names = ["../up.jpg", f"{tmp_path}/absolute.jpg", "a/../../b.jpg"]
     write("in/0.tar", dict.fromkeys(names, jpeg()) | {"link.jpg": (tarfile.SYMTYPE, "../photo.png")})
@@ -210,5 +232,5 @@ def test_nothing_is_kept_of_the_members_that_have_passed():
 
     write("a.tar", {f"{number}.jpg": b"x" for number in range(300)})
     counts = []
-    tar.rewrite(Path("a.tar"), Path("out.tar"), count_headers)
+    tar.rewrite(Path("a.tar"), Path("out.tar"), lambda _: True, partial(map, count_headers))
     assert 0 < counts[1] < counts[0] + 10

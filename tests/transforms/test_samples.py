@@ -114,6 +114,9 @@ def test_what_the_crop_would_spoil_is_named(sample):
         decoder(image, saved(to_pil(regions(*SIZE)), "PNG"))
     with pytest.warns(UserWarning, match="labels=True"):
         decoder(image, encode(regions(*SIZE), lossless=True))
+    for array in (regions(*SIZE), regions(140, 187)[0].numpy()):
+        with pytest.warns(UserWarning, match="is not cropped with it"):
+            decoder(image, array)
     with pytest.raises(ValueError, match="unknown interpolation 'lanczos'"):
         CenterDecode(16, interpolation=InterpolationMode.LANCZOS)
 

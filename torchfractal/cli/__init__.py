@@ -53,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(argv: Sequence[str] | None) -> int:
     try:
-        args = _parser().parse_args(argv)
+        args = _parser().parse_args(_with_joined_values(sys.argv[1:] if argv is None else argv))
     except SystemExit:  # --help or --version has answered
         return 0
     if sum(isinstance(value, StandardInput) for value in vars(args).values()) > 1:
@@ -61,6 +61,17 @@ def _run(argv: Sequence[str] | None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: complain("warning", str(message))
         return _COMMANDS[args.command].run(args)
+
+
+def _with_joined_values(words: Sequence[str]) -> list[str]:
+    """The words with ``--nodata`` joined to its value, since argparse takes -3.4e38 for a flag."""
+    joined: list[str] = []
+    for word in words:
+        if joined[-1:] == ["--nodata"] and not word.startswith("--"):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 class _Parser(argparse.ArgumentParser):

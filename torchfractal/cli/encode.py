@@ -71,9 +71,10 @@ def run(args: argparse.Namespace) -> int:
     if is_dataset(args.input):
         from torchfractal.cli.folders import convert_folder
 
-        return convert_folder(
-            args, EncodedNames(bool(args.keep_names)), lambda device: _encoder(args, device)
-        )
+        # Arrays beside a dataset's images are mostly annotations, which must not be coded with loss.
+        takes_arrays = not args.copy_others or bool(args.lossless) or args.max_error is not None
+        naming = EncodedNames(bool(args.keep_names), takes_arrays, tuple(args.labels or ()))
+        return convert_folder(args, naming, lambda device: _encoder(args, device))
     check_input(args.input)
     target = choose_output(
         args.input, args.output, Path(str(args.input)).suffix if args.keep_names else ".frac"

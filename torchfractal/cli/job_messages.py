@@ -88,8 +88,12 @@ def summarise(
                 f"{_images(counts['turned'])} turned upright by an EXIF tag, so boxes and masks that fit the "
                 "stored pixels no longer do; to keep those, add --no-rotate",
             )
-        for glob in _unmatched(args.labels or [], tasks, counts["labels"] > 0 or rank.count > 1):
-            complain("warning", f"--labels {glob} matches no image, so any masks were coded like the rest")
+        for glob in args.labels or ():
+            # A rank knows the names of all the files, but only what its own shards hold.
+            names = (task.source for task in tasks if task.kind is Kind.IMAGE)
+            if not (counts[f"--labels {glob}"] or any(matches(name, glob) for name in names)):
+                whose = " of this rank" * (rank.count > 1)
+                complain("warning", f"--labels {glob} matches no image{whose}, so it kept none exactly")
     if args.quiet:
         return
     statuses = Counter(record.status for record in records)
@@ -104,14 +108,6 @@ def summarise(
         images.insert(0, f"{_images(counts['images'])} converted")
     parts = ", ".join(files), ", ".join(images), before_and_after(before, after), f"see {job.report.path}"
     say("; ".join(filter(None, parts)))
-
-
-def _unmatched(globs: list[str], tasks: list[Task], has_labels: bool) -> list[str]:
-    """The globs that surely match no image. Of a shard it is only known whether any did."""
-    if has_labels and any(task.kind is Kind.SHARD for task in tasks):
-        return []
-    names = [task.source for task in tasks if task.kind is Kind.IMAGE]
-    return [glob for glob in globs if not any(matches(name, glob) for name in names)]
 
 
 def _kinds_of(records: list[Record]) -> str:

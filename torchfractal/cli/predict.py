@@ -1,22 +1,27 @@
 """``torchfractal predict``."""
 
 import argparse
+import io
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 import torchfractal
+from torchfractal._support.files import named_file
 from torchfractal._support.messages import complain, explain, say
 from torchfractal._support.ranks import Rank
 from torchfractal.cli.method_flags import add_method_flags, chosen_method
 from torchfractal.cli.options import add_device, add_short_side, positive_number
-from torchfractal.cli.paths import check_input
+from torchfractal.cli.paths import check_input, is_dataset
 from torchfractal.cli.streams import Input, StandardInput, parse_input
 from torchfractal.cli.target_flags import add_quality_flag, chosen_target
+from torchfractal.jobs.names import EncodedNames
 from torchfractal.jobs.rendezvous import with_all_ranks
+from torchfractal.jobs.report import size_in, stamp
+from torchfractal.shards import format_of, is_shard
 
 SUMMARY = "Predict the PSNR and the size that images would have after coding."
 
@@ -26,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "input",
         type=parse_input,
         metavar="IN",
-        help="an image, a folder with its subfolders, or - for standard input",
+        help="an image, a shard, a folder with its subfolders, or - for standard input",
     )
     question = parser.add_mutually_exclusive_group()
     question.add_argument(
@@ -62,7 +67,7 @@ def run(args: argparse.Namespace) -> int:
     method = chosen_method(args)
     options = {"predictor": _predictor(args.predictor), "device": device, **chosen_target(args, method)}
     failed, found, sources = False, [], 0
-    for path in paths:
+    for path, size in _with_members(paths):
         # Only reading is forgiven: a wrong estimator or device would fail alike for every image.
         try:
             image = read_reduced(path, args.short_side)
@@ -74,11 +79,12 @@ def run(args: argparse.Namespace) -> int:
             prediction = torchfractal.predict_psnr(image, method, args.estimator, **options)
             facts, line = _prediction(prediction, math.prod(image.shape[1:]))
             found.append(facts)
-            sources += path.stat().st_size if isinstance(path, Path) else 0
+            sources += size
         else:
             facts, line = _decision(torchfractal.meets_psnr(image, args.at_least, method, **options), args)
-        say(json.dumps({"file": str(path), **facts}) if args.json else f"{path}: {line}")
-    if found and not args.json and not isinstance(args.input, StandardInput) and args.input.is_dir():
+        name = path.name if isinstance(path, io.BytesIO) else str(path)
+        say(json.dumps({"file": name, **facts}) if args.json else f"{name}: {line}")
+    if found and not args.json and is_dataset(args.input):
         say(_total(found, sources, rank))
     return int(failed)
 
@@ -88,11 +94,21 @@ def _images(source: Input) -> Sequence[Input]:
         check_input(source)
         return [source]
 
-    from torchfractal.io.folders import list_images
+    from torchfractal.io.folders import list_images, list_shards
 
-    if not (paths := list_images(source)):
+    if not (paths := list_images(source) + list_shards(source)):
         raise FileNotFoundError(f"there are no images in {source}")
     return paths
+
+
+def _with_members(paths: Sequence[Input]) -> Iterator[tuple[Input | io.BytesIO, int]]:
+    """Each image with its bytes, and in place of a shard the images that it holds."""
+    for path in paths:
+        if isinstance(path, Path) and is_shard(path):
+            for member in filter(EncodedNames().takes_member, format_of(path).members(path)):
+                yield named_file(member.read(), f"{path}/{member.name}"), member.size
+        else:
+            yield path, size_in(stamp(path)) if isinstance(path, Path) else 0
 
 
 def _predictor(path: Input | None) -> Any:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchfractal._support.progress import track
-from torchfractal.io.folders import list_images, listing_of
+from torchfractal.io.folders import list_images, list_shards
 from torchfractal.jobs.names import EncodedNames
 from torchfractal.shards import format_of, is_shard
 
@@ -64,7 +64,7 @@ def _files_in(sources: Sequence[Path]) -> tuple[list[Path], list[Path]]:
     for source in sources:
         if source.is_dir():
             images += filter(Path.is_file, list_images(source))
-            shards += [source / name for name in listing_of(source).files if is_shard(name)]
+            shards += list_shards(source)
         elif source.is_file():
             (shards if is_shard(source) else images).append(source)
         else:

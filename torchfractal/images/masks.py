@@ -8,11 +8,12 @@ from torchfractal.io.extensions import format_of, suffix_in
 
 # In a mask, most pixels repeat their neighbour, and there are few values.
 _REPEATED_SHARE, _MOST_CLASSES = 0.8, 64
+_SOFT_SHARE = 0.25  # of a mask's edges, at most, lie right beside another
 _ROWS = 64  # that are looked at
 
 
 def looks_like_a_mask(pixels: Tensor, name: str) -> bool:
-    """Whether a file's ``[C, H, W]`` is flat almost everywhere, with few colours or as sparse depth is."""
+    """Whether a file's ``[C, H, W]`` is mostly flat, with sharp edges, few colours or sparse depth."""
     if format_of(suffix_in(name)) == "JPEG":
         return False
     rows = signed_view(pixels)[:, :: max(pixels.shape[1] // _ROWS, 1)]
@@ -20,4 +21,8 @@ def looks_like_a_mask(pixels: Tensor, name: str) -> bool:
     if not 0 < is_edge.float().mean() < 1 - _REPEATED_SHARE:
         return False
     is_deep_grey = len(rows) == 1 and pixels.dtype != torch.uint8
-    return is_deep_grey or rows[..., 1:][:, is_edge].unique(dim=1).shape[1] <= _MOST_CLASSES
+    # Text and drawings are flat too, but their edges are antialiased, so they come several in a row.
+    are_sharp = (is_edge[:, 1:] & is_edge[:, :-1]).sum() < _SOFT_SHARE * is_edge.sum()
+    return (
+        is_deep_grey or bool(are_sharp) or rows[..., 1:][:, is_edge].unique(dim=1).shape[1] <= _MOST_CLASSES
+    )

@@ -1,6 +1,7 @@
 """No-data values: the one that an image states, and those that rasters commonly hold."""
 
 import math
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any
 
@@ -68,29 +69,31 @@ def nodata_in(dtype: torch.dtype, value: float) -> float:
 def unmasked(array: np.ma.MaskedArray[Any, Any], nodata: float | None) -> tuple[Array, float | None]:
     """A masked array as a plain one, and the no-data value that stands in it for the masked samples.
 
-    Without ``nodata`` that is the array's fill value, or if valid samples have it, a value that none has.
+    Without ``nodata``, it is the first of these that no valid sample has: a fill value that was set, the one
+    value that all masked samples hold, NaN, the ends of the type, and any other value of 8 or 16 bits.
     """
-    has_usual_fill = array.fill_value == np.ma.default_fill_value(array)
-    if array.dtype.kind not in "buif" or (not np.ma.is_masked(array) and has_usual_fill):
+    has_own_fill = array.fill_value != np.ma.masked_array(np.empty(0, array.dtype)).fill_value
+    if array.dtype.kind not in "buif" or not (np.ma.is_masked(array) or has_own_fill):
         return array.data, nodata
     dtype = getattr(torch, array.dtype.name, torch.float64)
     if nodata is not None:
         return array.filled(nodata_in(dtype, nodata)), nodata
-    candidates = [array.fill_value.item(), math.nan]
+    held, valid = np.unique(array.data[np.ma.getmaskarray(array)]), np.unique(array.compressed())
+    candidates = (
+        [array.fill_value.item()] * bool(has_own_fill) + held.tolist() * (len(held) == 1) + [math.nan]
+    )
     if array.dtype.kind in "iu":
-        candidates += [np.iinfo(array.dtype).min, np.iinfo(array.dtype).max][:: 1 if dtype.is_signed else -1]
-    valid = array.compressed()
+        limits = np.iinfo(array.dtype)
+        candidates += [limits.min, limits.max] if limits.min else [limits.max, 0]
+        candidates += np.setdiff1d(np.arange(min(limits.max, 65535)), valid)[-1:].tolist()
     for candidate in candidates:
-        try:
-            value = nodata_in(dtype, candidate)
-        except ValueError:
-            continue
-        if not (valid == value).any():
-            return array.filled(value), value
+        with suppress(ValueError):
+            if (value := nodata_in(dtype, candidate)) not in valid:
+                return array.filled(value), value
     if not np.ma.is_masked(array):
         return array.data, None
     raise ValueError(
-        f"no {array.dtype} value is sure to be free for the masked samples; give one with nodata=, "
+        f"no {array.dtype} value is free for the masked samples; give one with nodata=, "
         "or convert the array to a wider type"
     )
 

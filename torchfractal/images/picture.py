@@ -55,6 +55,7 @@ class Picture(NamedTuple):
     raw: bool = False  # whether the pixels are the source's samples, in its dtype
     shift: Shift | None = None  # if the source had negative integers: what has to be added to the pixels
     orientation: int = 1  # EXIF's, while a file's pixels are still as it stores them; ``upright`` applies it
+    has_keyed_alpha: bool = False  # whether the last channel only stands for the file's transparent colour
     labels: bool = False  # whether the samples name things, so that they must never blend
     nodata: float | None = None  # the value that samples have where there is no data; an int stays one
     missing: Tensor | None = None  # [C, H, W] bool, for coding with loss: where ``nodata`` has been filled in
@@ -227,7 +228,8 @@ def _overshoots(pixels: Tensor) -> bool:
     if low < -OVERSHOOT or high > 1 + OVERSHOOT:
         raise ValueError(
             f"a float image must lie in [0, 1], got values from {low:g} to {high:g}; "
-            f"rescale them (divide 8-bit levels by 255, or undo any normalisation), or {_KEEP_THEM}"
+            f"rescale them (divide 8-bit levels by 255, or undo any normalisation), "
+            f"state any no-data value, or {_KEEP_THEM}"
         )
     return low < 0 or high > 1
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from torchfractal._support.errors import warn
 from torchfractal.images.no_data import nodata_in
 from torchfractal.images.picture import Picture
 from torchfractal.io.orientation import upright
@@ -21,12 +22,21 @@ class Adjustments(NamedTuple):
     def __call__(self, picture: Picture) -> Picture:
         picture = upright(picture) if self.rotate else picture._replace(orientation=1)
         if self.labels:
-            picture = picture._replace(labels=True)
+            pixels = picture.pixels[:-1] if picture.has_keyed_alpha else picture.pixels
+            picture = picture._replace(pixels=pixels, labels=True, has_keyed_alpha=False)
         if self.nodata is not None:
-            picture = picture._replace(nodata=nodata_in(picture.pixels.dtype, self.nodata))
+            picture = _with_nodata(picture, nodata_in(picture.pixels.dtype, self.nodata))
         if self.short_side:
             picture = reduced(picture, self.short_side, lossless=self.lossless, max_error=self.max_error)
         return picture
 
 
 UPRIGHT = Adjustments()
+
+
+def _with_nodata(picture: Picture, nodata: float) -> Picture:
+    """The picture with a caller's no-data value, in place of any that its file states."""
+    stated = picture.nodata
+    if stated is not None and stated != nodata and (picture.samples == stated).any():
+        warn(f"the file's own no-data value, {stated}, now counts as data, since {nodata} was given instead")
+    return picture._replace(nodata=nodata)

@@ -26,7 +26,7 @@ from torchfractal.images.picture import (
     is_ordinary,
     tensor_pixels,
 )
-from torchfractal.io import fits, jpeg2000, netpbm, npy, png, tiff, tiff_pages
+from torchfractal.io import fits, jpeg2000, netpbm, npy, png, signatures, tiff, tiff_pages
 from torchfractal.io.adjustments import UPRIGHT, Adjustments
 from torchfractal.io.extensions import format_of
 from torchfractal.io.formats import default_suffix, serialise
@@ -71,7 +71,9 @@ def read_picture(
 
     A file that opens but is no image is a ``ValueError``.
     """
-    stored = read_stored(file, lossless=lossless or raw, metadata=metadata, refuse_pages=raw)
+    # A caller's no-data value is one of the file's own numbers, so they must not be rescaled.
+    keeps_numbers = lossless or raw or adjust.nodata is not None
+    stored = read_stored(file, lossless=keeps_numbers, metadata=metadata, refuse_pages=raw)
     with naming_source(file):
         return adjust(stored) if raw else converted(adjust(stored), lossless)
 
@@ -189,9 +191,9 @@ def _parse(
     for read_samples in (jpeg2000.read_samples, netpbm.read_samples):
         if (samples := read_samples(file, name, lossless=lossless)) is not None:
             return Picture(array_pixels(samples), raw=True)
+    if signatures.is_frac(start_of(file, signatures.LENGTH)):
+        raise ValueError("it is already a .frac file; decode it instead")
     with Image.open(file) as image:
-        if image.format == "FRAC":
-            raise ValueError("it is already a .frac file; decode it instead")
         return raw_from_pil(image, name, lossless=lossless, metadata=metadata)
 
 

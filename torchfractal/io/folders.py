@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchfractal.io.extensions import image_suffixes, suffix_in
+from torchfractal.shards import is_shard
 
 
 class Listing(NamedTuple):
@@ -19,6 +20,11 @@ def list_images(folder: Path) -> list[Path]:
     """List the files at any depth under ``folder`` that have the extension of a readable image."""
     suffixes = image_suffixes() | {".npy"}
     return [folder / name for name in listing_of(folder).files if suffix_in(name) in suffixes]
+
+
+def list_shards(folder: Path) -> list[Path]:
+    """List the tar and parquet files at any depth under ``folder``."""
+    return [folder / name for name in listing_of(folder).files if is_shard(name)]
 
 
 def listing_of(folder: Path, without: Path | None = None) -> Listing:

@@ -27,6 +27,7 @@ from torchfractal.io.exif import exif_of, tags_of, xmp_of
 from torchfractal.io.orientation import turned, upright
 from torchfractal.io.png_text import text_of
 
+_KEYED_MODES = "1", "L", "I", "I;16", "RGB"  # that can have a transparent colour
 _CONVERSIONS = {
     "1": "L",
     "La": "LA",
@@ -95,7 +96,10 @@ def raw_from_pil(
                 "to keep its indices, pass them as an array",
                 LossWarning,
             )
-    return Picture(pixels, profile, kept, indexed, raw=True, orientation=orientation)
+    is_keyed = image.mode in _KEYED_MODES and len(pixels) > len(image.getbands())
+    return Picture(
+        pixels, profile, kept, indexed, raw=True, orientation=orientation, has_keyed_alpha=is_keyed
+    )
 
 
 def to_pil(pixels: Tensor) -> Image.Image:
@@ -197,7 +201,7 @@ def _samples(image: Image.Image, rawmode: str, keep_colour: bool) -> NDArray[Any
     samples = np.asarray(image.convert(_CONVERSIONS[image.mode]) if image.mode in _CONVERSIONS else image)
     if rawmode == "LA;16B":
         return samples[..., [0, 3]]  # Pillow opens 16-bit grey and alpha as RGBA.
-    key = image.info.get("transparency") if image.mode in ("1", "L", "I", "I;16", "RGB") else None
+    key = image.info.get("transparency") if image.mode in _KEYED_MODES else None
     return samples if key is None else _with_keyed_alpha(samples, key, rawmode)
 
 

@@ -6,7 +6,7 @@ import shutil
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from time import perf_counter
@@ -34,6 +34,7 @@ class ShardImage(NamedTuple):
     name: str
     data: bytes
     outputs: tuple[str, ...]
+    beside: tuple[str, ...]  # the names of the other members of its sample
 
 
 class Outcome(NamedTuple):
@@ -112,20 +113,23 @@ class ShardConversion:
     def __call__(self, task: Task, staged: Path) -> Record:
         shard, counts, listed = self.folder / task.source, Counter[str](), list[dict[str, Any]]()
 
-        def replacement(member: Member) -> tuple[str, bytes] | None:
-            if not self.naming.takes_member(member):
-                return None
-            record, _, data = next(results)[1] or Outcome(Record(member.name, error=DIED))
-            if record.output != member.name and record.output in member.sample:
-                record = Record(member.name, error=f"the shard has another member called {record.output}")
-            counts.update(record.counts if record.output else ["failed"])
-            if facts := {key: value for key in _LISTED if (value := getattr(record, key))}:
-                listed.append({"source": member.name, **facts})
-            self.on_image()
-            return (record.output, data) if record.output else None
+        def convert(members: Iterator[Member]) -> Iterator[tuple[str, bytes] | None]:
+            images = (_image_of(task.source, member, naming) for member in members)
+            for image, outcome in stack.enter_context(closing(self.workers.ordered(images))):
+                assert isinstance(image, ShardImage)
+                record, _, data = outcome or Outcome(Record(image.name, error=DIED))
+                if record.output in image.beside:
+                    record = Record(image.name, error=f"the shard has another member called {record.output}")
+                counts.update(record.counts if record.output else ["failed"])
+                if facts := {key: value for key in _LISTED if (value := getattr(record, key))}:
+                    listed.append({"source": image.name, **facts})
+                self.on_image()
+                yield (record.output, data) if record.output else None
 
-        with closing(self.workers.ordered(self._images(task.source))) as results:
-            format_of(shard).rewrite(shard, staged, replacement)
+        kind, takes = format_of(shard), self.naming.takes_member
+        naming = self.naming.for_dataset(member.name for member in kind.members(shard) if takes(member))
+        with ExitStack() as stack:  # It stops the workers if the shard fails half way.
+            kind.rewrite(shard, staged, takes, convert)
         if not counts:
             warn(f"{shard} holds no {self.naming.sources}, so it is only copied")
         failed, images = counts["failed"], counts["failed"] + counts["images"]
@@ -138,24 +142,16 @@ class ShardConversion:
             members=Members(listed) if listed else None,
         )
 
-    def _images(self, source: str) -> Iterator[ShardImage]:
-        shard = self.folder / source
 
-        def taken() -> Iterator[Member]:
-            return filter(self.naming.takes_member, format_of(shard).members(shard))
-
-        naming = self.naming.for_dataset(member.name for member in taken())
-        for member in taken():
-            others = [
-                name for name in member.sample if name != member.name and naming.takes_file(name, bytes)
-            ]
-            yield ShardImage(
-                source, member.name, member.read(), naming.outputs([member.name, *others])[member.name]
-            )
+def _image_of(shard: str, member: Member, naming: Naming) -> ShardImage:
+    beside = tuple(name for name in member.sample if name != member.name)
+    sources = [member.name, *(name for name in beside if naming.takes_file(name, bytes))]
+    return ShardImage(shard, member.name, member.read(), naming.outputs(sources)[member.name], beside)
 
 
 def _record_of(source: str, outputs: tuple[str, ...], coded: Coded) -> Record:
     counts = {"images": 1, "labels": coded.labels, "turned": coded.is_turned}
+    counts |= {f"--labels {glob}": True for glob in coded.globs}
     return Record(
         source,
         outputs[coded.choice],

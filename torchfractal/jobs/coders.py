@@ -18,6 +18,7 @@ class Coded(NamedTuple):
     source_size: tuple[int, int] | None = None  # the height and width before ``--short-side``
     orientation: int | None = None  # the source's EXIF tag, if that asks for a turn
     is_turned: bool = False
+    globs: tuple[str, ...] = ()  # those of ``--labels`` that match its name
 
 
 class Coder(Protocol):

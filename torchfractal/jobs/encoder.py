@@ -20,12 +20,15 @@ from torchfractal.codec.tiling import tiling_of
 from torchfractal.images.masks import looks_like_a_mask
 from torchfractal.images.picture import Picture, converted
 from torchfractal.io.adjustments import Adjustments
+from torchfractal.io.extensions import suffix_in
 from torchfractal.io.files import is_truncation, naming_source, read_stored, stated_shape
 from torchfractal.io.orientation import TURNS
 from torchfractal.jobs.coders import Coded
 from torchfractal.jobs.memory import ENCODING, needed_memory
 from torchfractal.jobs.names import matches
 from torchfractal.methods import Adaptive, Method
+
+_TABLE_COLUMNS = 6  # An array that is no wider holds boxes or key points, and no picture.
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,8 @@ class Encoder:
         keeps_values = code.labels or "lossless" in self.target or "max_error" in self.target
         if not (keeps_values or is_kept) and looks_like_a_mask(stored.pixels, name):
             warn("this looks like a mask, whose values coding with loss changes; if it is, give labels=True")
+        if not (keeps_values or is_kept) and suffix_in(name) == ".npy" and min(size) <= _TABLE_COLUMNS:
+            warn("this array looks like a table, whose values coding with loss changes; add --copy-others")
         return Coded(
             code.to_bytes(),
             0,
@@ -61,6 +66,7 @@ class Encoder:
             source_size=size if self.short_side else None,
             orientation=stored.orientation if stored.orientation in TURNS else None,
             is_turned=is_turned,
+            globs=tuple(glob for glob in self.labels if matches(name, glob)),
         )
 
     def memory(self, source: Path | bytes) -> int:
@@ -96,7 +102,7 @@ class Encoder:
         read = partial(
             read_stored,
             file,
-            lossless="lossless" in target or "max_error" in target,
+            lossless="lossless" in target or "max_error" in target or self.nodata is not None,
             metadata=self.metadata,
             limit_arrays=True,
         )

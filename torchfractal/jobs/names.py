@@ -43,21 +43,29 @@ class EncodedNames:
     """An output has its source's whole name, so that no two can collide, and then ``.frac``."""
 
     keep_names: bool = False
+    takes_arrays: bool = True  # whether a folder's .npy files are images, even if they are no labels
+    labels: tuple[str, ...] = ()  # globs
     sources = "images"
 
     def takes_file(self, name: str, start: Callable[[], bytes]) -> bool:
-        # Under its own name, an array would be opened by NumPy, and not through Pillow.
-        return suffix_in(name) in image_suffixes() or (suffix_in(name) == ".npy" and not self.keep_names)
+        return suffix_in(name) in image_suffixes() or self._takes_array(name, self.takes_arrays)
 
     def takes_member(self, member: Member) -> bool:
         # In a shard, an array is seldom an image: it holds boxes, key points or an embedding.
-        return member.is_image or (suffix_in(member.name) in image_suffixes() and not _is_hidden(member.name))
+        has_its_name = suffix_in(member.name) in image_suffixes() or self._takes_array(member.name, False)
+        return member.is_image or (has_its_name and not _is_hidden(member.name))
 
     def for_dataset(self, names: Iterable[str]) -> "EncodedNames":
         return self
 
     def outputs(self, sources: Sequence[str]) -> Outputs:
         return {source: (source if self.keep_names else source + _FRAC,) for source in sources}
+
+    def _takes_array(self, name: str, takes_any: bool) -> bool:
+        # Under its own name, an array would be opened by NumPy, and not through Pillow.
+        if suffix_in(name) != ".npy" or self.keep_names:
+            return False
+        return takes_any or any(matches(name, glob) for glob in self.labels)
 
 
 @dataclass(frozen=True)
@@ -83,18 +91,22 @@ class DecodedNames:
 
     def outputs(self, sources: Sequence[str]) -> Outputs:
         """Outputs that could collide keep ``.frac`` in their names."""
-        names = {source: self._names(_stem(source)) for source in sources}
+        stems = {source: _stem(source) for source in sources}
         while True:
+            names = {source: self._names(stem) for source, stem in stems.items()}
             # Some file systems take a.PNG and a.png for one file.
             uses = Counter(name.lower() for outputs in names.values() for name in outputs)
             clashing = [source for source in sources if any(uses[name.lower()] > 1 for name in names[source])]
-            longer = {
-                source: self._names(_stem(source) + _FRAC if _stem(source) == source else source)
-                for source in clashing
-            }
-            if longer.items() <= names.items():
+            longer = {source: source for source in clashing if len(stems[source]) < len(source)}
+            if not longer:  # Those that have no .frac to keep get one, all but the first of each clash.
+                first = {name: source for source in reversed(clashing) for name in names[source]}
+                later = (
+                    source for source in clashing if any(first[name] != source for name in names[source])
+                )
+                longer = {source: stems[source] + _FRAC for source in later}
+            if not longer:
                 return names
-            names |= longer
+            stems |= longer
 
     def _names(self, stem: str) -> tuple[str, ...]:
         own = suffix_in(stem)

@@ -14,6 +14,7 @@ from torchfractal.io.signatures import is_frac
 from torchfractal.pillow_plugin import saving
 
 if TYPE_CHECKING:
+    from torchfractal.bitstream.container import Header
     from torchfractal.bitstream.records import Metadata, Palette
 
 _FORMAT = "FRAC"  # also the first bytes of a file
@@ -64,6 +65,14 @@ def _pixel_limit() -> int | None:
     return Image.MAX_IMAGE_PIXELS and 2 * Image.MAX_IMAGE_PIXELS
 
 
+def _has_small_labels(header: "Header") -> bool:
+    """Whether a file holds integer labels that fit in 32 bits, whatever their type."""
+    records = header.records
+    return (
+        bool(records.labels) and not records.grid and (not records.shift or records.shift.offset > -(1 << 31))
+    )
+
+
 class _FracImageFile(ImageFile.ImageFile):
     format = _FORMAT
     format_description = "torchfractal image"
@@ -84,6 +93,8 @@ class _FracImageFile(ImageFile.ImageFile):
             raise self.failure(f"Pillow holds at most 4 channels, got {channels}; use torchfractal.decode")
         if channels == 1 and header.dtype in _GREY_MODES:
             self._mode = _GREY_MODES[header.dtype]
+        elif channels == 1 and header.dtype != "uint8" and _has_small_labels(header):
+            self._mode = "I"
         # As with PNG, Pillow keeps 16 bits for grey only. Labels must not be narrowed.
         elif header.dtype == "uint8" or (header.dtype == "uint16" and not header.records.labels):
             self._mode = _MODES[channels]

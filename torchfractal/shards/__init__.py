@@ -1,7 +1,7 @@
 """Shards: files that hold many images among other data. Nothing here imports torch.
 
 Each format has ``members``, which reads a shard as a stream, and ``rewrite``, which copies it with some
-members replaced. Both meet the same members in the same order, and hold only a few at a time.
+members replaced. Both hold only a few members at a time.
 """
 
 import os
@@ -10,7 +10,7 @@ from importlib import import_module
 from pathlib import Path, PurePath
 from typing import Protocol
 
-from torchfractal.shards.member import Member, Replace
+from torchfractal.shards.member import Convert, Member, Takes
 
 __all__ = ["Member", "format_of", "is_shard"]
 
@@ -21,7 +21,7 @@ class Format(Protocol):
     """What the module of each format offers. A damaged shard is a ``ValueError`` that names it."""
 
     members: Callable[[Path], Generator[Member, None, None]]
-    rewrite: Callable[[Path, Path, Replace], None]
+    rewrite: Callable[[Path, Path, Takes, Convert], None]
 
 
 def is_shard(name: str | os.PathLike[str]) -> bool:

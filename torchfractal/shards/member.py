@@ -1,6 +1,6 @@
 """One of the files that a shard holds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
 
 
@@ -15,5 +15,7 @@ class Member(NamedTuple):
     sample: tuple[str, ...] = ()  # the names of all the members of its sample, which a new name must avoid
 
 
-# Gives a member's new name and contents, or None to keep it as it is.
-Replace: TypeAlias = Callable[[Member], tuple[str, bytes] | None]
+Takes: TypeAlias = Callable[[Member], bool]  # says whether a member is one to convert
+
+# Gives each member's new name and contents in turn, or None to keep it. It may read a few members ahead.
+Convert: TypeAlias = Callable[[Iterator[Member]], Iterator[tuple[str, bytes] | None]]

@@ -1,23 +1,27 @@
 """Parquet files, in which Hugging Face keeps an image as a struct of its file's ``bytes`` and ``path``.
 
-A member is a cell of bytes, at any depth of lists and structs, and is named ``column/row/path``. Only its
-bytes are ever replaced: the path stays, since it often names the sample elsewhere.
+A member is a cell of bytes, in any lists, maps and structs, and is named ``column/row/path``. Only
+its bytes are ever replaced: the path stays, since it often names the sample elsewhere.
 """
 
-import itertools
 import json
-from collections.abc import Callable, Generator, Iterator
+from collections import deque
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from torchfractal.io import signatures
-from torchfractal.shards.member import Member, Replace
+from torchfractal.shards.member import Convert, Member, Takes
 
 try:
     import pyarrow as pa
     import pyarrow.parquet as pq
+
+    from torchfractal.shards import arrow
 except ImportError as error:
     raise ImportError('parquet files need pyarrow, the extra "parquet"; pip install pyarrow') from error
 
@@ -28,33 +32,105 @@ _PAGE_ROWS = 16  # A page ends only after a multiple of this many values, and a 
 _CODECS = {"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4"}  # as the writer names them
 
 
+class _Cell(NamedTuple):
+    """A member, and where its bytes lie."""
+
+    member: Member
+    values: list[bytes | None]
+    place: int
+
+
+class _Batch:
+    """A few rows, with the cells of bytes in their columns of images. Those can be replaced."""
+
+    def __init__(self, rows: Any, first_row: int, ends_group: bool, columns: dict[str, bool]) -> None:
+        self._rows, self._columns, self.ends_group = rows, columns, ends_group
+        # A copy, which is sure to be no slice.
+        self._arrays = {name: pa.concat_arrays([rows.column(name)]) for name in columns}
+        numbers = np.arange(first_row, first_row + len(rows))
+        self._leaves = {name: list(arrow.leaves_of(array, numbers)) for name, array in self._arrays.items()}
+
+    def cells(self) -> Iterator[_Cell]:
+        for name, leaves in self._leaves.items():
+            for values, rows, paths in leaves:
+                for place, data in enumerate(values):
+                    if data is not None and rows[place] >= 0:
+                        start, path = data[: signatures.LENGTH], paths and paths[place]
+                        is_declared = self._columns[name] and paths is not None
+                        is_image = is_declared or signatures.is_image(start) or signatures.is_frac(start)
+                        title = f"{name}/{rows[place]}" + (f"/{path}" if path else "")
+                        yield _Cell(
+                            Member(title, len(data), start, partial(bytes, data), is_image), values, place
+                        )
+
+    def rows(self) -> Any:
+        """The rows with the present values of their cells."""
+        rows = self._rows
+        for name, array in self._arrays.items():
+            column = arrow.with_leaves(array, iter(self._leaves[name]))
+            rows = rows.set_column(rows.schema.get_field_index(name), rows.schema.field(name), column)
+        return rows
+
+
 def members(shard: Path) -> Generator[Member, None, None]:
     """Yield the cells of bytes in a file's columns of images."""
     with _opened(shard) as file:
-        columns = _image_columns(file.schema_arrow)
-        for first_row, batch, _ in _batches(file, shard, list(columns)) if columns else ():
-            found: list[Member] = []
-            _replaced_batch(batch, first_row, columns, found.append)
-            yield from found
+        yield from (cell.member for batch in _batches(file, shard) for cell in batch.cells())
 
 
-def rewrite(shard: Path, target: Path, replace: Replace) -> None:
-    """Copy a file with the cells that ``replace`` gives, and with its schema, notes and compression."""
-    with _opened(shard) as file, _writer(file, target) as writer:
-        columns, group, size = _image_columns(file.schema_arrow), [], 0
-        for first_row, batch, ends_group in _batches(file, shard):
-            group.append(_replaced_batch(batch, first_row, columns, replace))
+def rewrite(shard: Path, target: Path, takes: Takes, convert: Convert) -> None:
+    """Copy a file with some cells converted, and with its schema, notes and compression."""
+    unwritten, unanswered = deque[_Batch](), deque[tuple[_Batch, _Cell]]()
+    group, size = list[Any](), 0  # the rows for the next row group, and their bytes
+
+    def taken() -> Iterator[Member]:
+        for batch in _batches(file, shard):
+            unwritten.append(batch)
+            for cell in batch.cells():
+                if takes(cell.member):
+                    unanswered.append((batch, cell))
+                    yield cell.member
+            write_finished()
+
+    def write_finished() -> None:
+        nonlocal group, size
+        while unwritten and not (unanswered and unanswered[0][0] is unwritten[0]):
+            group.append((batch := unwritten.popleft()).rows())
             size += group[-1].nbytes
-            if ends_group or size >= _GROUP_BYTES:
-                table, group, size = pa.Table.from_batches(group), [], 0
-                writer.write_table(table, row_group_size=len(table))
+            if batch.ends_group or size >= _GROUP_BYTES:
+                writer.write_table(pa.Table.from_batches(group), row_group_size=sum(map(len, group)))
+                group, size = [], 0
+
+    with _opened(shard, _int96_unit(shard)) as file, _writer(file, target) as writer:
+        for replacement in convert(taken()):
+            _, cell = unanswered.popleft()
+            if replacement:
+                cell.values[cell.place] = replacement[1]
+        write_finished()
 
 
-def _opened(shard: Path) -> Any:
+def _opened(shard: Path, int96_unit: str = "ns") -> Any:
     with _naming(shard):
         return pq.ParquetFile(
-            shard, buffer_size=_BATCH_BYTES, pre_buffer=False, page_checksum_verification=True
+            shard,
+            buffer_size=_BATCH_BYTES,
+            pre_buffer=False,
+            page_checksum_verification=True,
+            coerce_int96_timestamp_unit=int96_unit,
         )
+
+
+def _int96_unit(shard: Path) -> str:
+    """The finest unit that holds a file's INT96 timestamps. Nanoseconds overflow outside 1678 to 2262."""
+    with _opened(shard) as fine, _opened(shard, "us") as wide, _naming(shard):
+        columns = [column.path for column in fine.schema if column.physical_type == "INT96"]
+        batches = (file.iter_batches(columns=columns, use_threads=False) for file in (fine, wide))
+        for nanoseconds, microseconds in zip(*batches, strict=True) if columns else ():
+            try:
+                microseconds.cast(nanoseconds.schema)
+            except pa.ArrowInvalid:
+                return "us"
+    return "ns"
 
 
 @contextmanager
@@ -65,17 +141,17 @@ def _naming(shard: Path) -> Iterator[None]:
         raise ValueError(f"cannot read {shard} as a parquet file: {error}") from None
 
 
-def _batches(file: Any, shard: Path, columns: list[str] | None = None) -> Iterator[tuple[int, Any, bool]]:
-    """Yield a few rows at a time, with the number of the first, and whether they end a row group."""
-    row = 0
+def _batches(file: Any, shard: Path) -> Iterator[_Batch]:
+    """Yield a few rows at a time."""
+    row, columns = 0, _image_columns(file.schema_arrow)
     with _naming(shard):
         for number in range(file.num_row_groups):
             group = file.metadata.row_group(number)
             # The stated size counts a repeated value once, so the rows are limited too.
             rows = min(max(_BATCH_BYTES * group.num_rows // max(group.total_byte_size, 1), 1), 256)
             end = row + group.num_rows
-            for batch in file.iter_batches(rows, [number], columns, use_threads=False):
-                yield row, batch, row + len(batch) == end
+            for batch in file.iter_batches(rows, [number], use_threads=False):
+                yield _Batch(batch, row, row + len(batch) == end, columns)
                 row += len(batch)
             if row != end:
                 raise OSError(f"row group {number} ends after {row - end + group.num_rows:,} of its rows")
@@ -108,51 +184,7 @@ def _image_columns(schema: Any) -> dict[str, bool]:
         features = json.loads(schema.metadata[b"huggingface"])["info"]["features"]
         if declared := [name for name in schema.names if '"_type": "Image"' in json.dumps(features[name])]:
             return dict.fromkeys(declared, True)
-    for test in (_is_file, _is_binary):
-        if found := [field.name for field in schema if _contains(field.type, test)]:
+    for test in (arrow.is_file, arrow.is_binary):
+        if found := [field.name for field in schema if arrow.contains(field.type, test)]:
             return dict.fromkeys(found, False)
     return {}
-
-
-def _contains(kind: Any, test: Callable[[Any], bool]) -> bool:
-    return test(kind) or any(_contains(kind.field(number).type, test) for number in range(kind.num_fields))
-
-
-def _is_binary(kind: Any) -> bool:
-    return pa.types.is_binary(kind) or pa.types.is_large_binary(kind) or pa.types.is_binary_view(kind)
-
-
-def _is_file(kind: Any) -> bool:
-    return pa.types.is_struct(kind) and any(
-        field.name == "bytes" and _is_binary(field.type) for field in kind
-    )
-
-
-def _replaced_batch(batch: Any, first_row: int, columns: dict[str, bool], replace: Replace) -> Any:
-    """The batch with its members replaced. They are met row by row, so a batch's size does not matter."""
-    cells, changed = {name: batch.column(name).to_pylist() for name in columns}, set()
-    for row, name in itertools.product(range(len(batch)), columns):
-        for holder, key in _places(cells[name], row):
-            data, start = holder[key], holder[key][: signatures.LENGTH]
-            path = holder.get("path") if key == "bytes" else None
-            is_image = (
-                (columns[name] and key == "bytes") or signatures.is_image(start) or signatures.is_frac(start)
-            )
-            title = f"{name}/{first_row + row}" + (f"/{path}" if path else "")
-            if replacement := replace(Member(title, len(data), start, partial(bytes, data), is_image)):
-                holder[key] = replacement[1]
-                changed.add(name)
-    for name in changed:
-        field = batch.schema.field(name)
-        batch = batch.set_column(batch.schema.get_field_index(name), field, pa.array(cells[name], field.type))
-    return batch
-
-
-def _places(holder: Any, key: int | str) -> Iterator[tuple[Any, int | str]]:
-    """Yield the list or dict, and the place in it, of all the bytes within ``holder[key]``."""
-    value = holder[key]
-    if isinstance(value, bytes):
-        yield holder, key
-    elif isinstance(value, dict | list):
-        for inner in value if isinstance(value, dict) else range(len(value)):
-            yield from _places(value, inner)

@@ -11,7 +11,7 @@ from typing import IO, Any, NamedTuple
 
 from torchfractal._support.errors import warn
 from torchfractal.io import signatures
-from torchfractal.shards.member import Member, Replace
+from torchfractal.shards.member import Convert, Member, Takes
 
 _CHUNK = 1 << 20  # bytes copied at a time
 _COMPRESSED = b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"  # gzip, bzip2, xz and Zstandard
@@ -26,18 +26,19 @@ class _Entry(NamedTuple):
 
 
 def members(shard: Path) -> Generator[Member, None, None]:
-    """Yield the files of an archive. Damage is found first, so that no work is spent before it."""
-    _link_targets(shard)
+    """Yield the files of an archive."""
     yield from (entry.member for entry in _entries(shard) if entry.member)
 
 
-def rewrite(shard: Path, target: Path, replace: Replace) -> None:
-    """Copy an archive, with the members that ``replace`` gives. Links follow a member's new name."""
+def rewrite(shard: Path, target: Path, takes: Takes, convert: Convert) -> None:
+    """Copy an archive, with some members converted. Links follow a member's new name."""
+    # This reads every header, so damage is found before any work is spent.
     linked, renamed, position = _link_targets(shard), dict[str, str](), 0
+    replacements = convert(filter(takes, members(shard)))
     with shard.open("rb") as source, target.open("wb") as output:
         for info, end, member in _entries(shard):
             name = posixpath.normpath(info.name)
-            if member and (replacement := replace(member)):
+            if member and takes(member) and (replacement := next(replacements)):
                 header, data = _renamed(info, replacement[0]), replacement[1]
                 header.type, header.size = tarfile.REGTYPE, len(data)
                 if name in linked and header.name != info.name:

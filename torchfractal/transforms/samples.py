@@ -4,7 +4,9 @@ import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 from PIL import Image
+from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
@@ -38,18 +40,24 @@ def mapped(function: Callable[[Any], Any], sample: Any) -> Any:
 
 def with_codes(sample: Any) -> tuple[Any, tuple[int, ...]]:
     """The sample with a code in place of each ``.frac`` file's bytes, and the size that its parts share."""
-    parts: list[Any] = []
+    parts, arrays = list[Any](), list[Any]()
+    # WebDataset's name for the sample.
+    name = (
+        f"sample {sample['__key__']}" if isinstance(sample, Mapping) and "__key__" in sample else "the sample"
+    )
 
     def open_leaf(leaf: Any) -> Any:
         if (data := contents_of(leaf)) is not None and is_frac(data):
             leaf = opened(data)
         elif data is not None and is_image(data):
             raise TypeError(
-                "the sample holds an image file that is not .frac, which the crop would pass by; convert it "
-                "too, or decode it first, as a tv_tensors.Image or a tv_tensors.Mask"
+                f"{name} holds an image file that is not .frac, which the crop would pass by; it may have "
+                "failed to convert. Convert it, or decode it first, as a tv_tensors.Image or Mask"
             )
         if isinstance(leaf, (FractalCode, *SPATIAL)):
             parts.append(leaf)
+        elif isinstance(leaf, Tensor | np.ndarray):
+            arrays.append(leaf)
         return leaf
 
     sample, codes = mapped(open_leaf, sample), [part for part in parts if isinstance(part, FractalCode)]
@@ -65,6 +73,11 @@ def with_codes(sample: Any) -> tuple[Any, tuple[int, ...]]:
             f"of {_size_of(odd[0])}; if the image was reduced, resize its annotations too, with "
             "v2.functional.resize(annotations, code.shape[1:])"
         )
+    if any(array.ndim in (2, 3) and _is_like(array.shape, size) for array in arrays):
+        warn(
+            "a plain tensor or array in this sample has the image's shape, but is not cropped with it; "
+            "wrap it in tv_tensors.Mask, or encode it with labels=True"
+        )
     if any(map(_may_be_a_mask, codes)) and not all(file_of(code).is_exact() for code in codes):
         warn(
             "resizing blends the values of an exact image in this sample; "
@@ -75,6 +88,16 @@ def with_codes(sample: Any) -> tuple[Any, tuple[int, ...]]:
 
 def _size_of(part: Any) -> tuple[int, ...]:
     return part.shape[1:] if isinstance(part, FractalCode) else tuple(v2.functional.get_size(part))
+
+
+def _is_like(shape: tuple[int, ...], size: tuple[int, ...]) -> bool:
+    """Whether an array's first or last two axes are an image of this size, perhaps before it was reduced."""
+    return any(
+        height >= size[0]
+        and width >= size[1]
+        and abs(size[0] / height - size[1] / width) * min(height, width) < 1
+        for height, width in (shape[:2], shape[-2:])
+    )
 
 
 def _may_be_a_mask(code: FractalCode) -> bool:
