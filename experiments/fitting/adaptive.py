@@ -36,6 +36,7 @@ from torchfractal.methods.target import Target
 CODERS = {
     "hybrid": Adaptive(),
     "perceptual": Adaptive(tune="perceptual"),
+    "models": Adaptive(tune="models"),  # It has only rates of its own.
     "transform": Adaptive(fractal=False),
     "pure": Adaptive(residual=False),
 }
@@ -89,6 +90,8 @@ def filter_example(coded: Coded) -> Example:
 
 def fit(table: str, coder: str, images: Sequence[Coded], steps: int) -> dict[str, Array]:
     """The arrays that a coder adds to a table's file, by their keys."""
+    if coder == "models" and table != "rates":
+        return {}
     if table == "secondary":  # all coders share them
         spectra = (residual_spectra(coded.tree, coded.errors) for coded in images)
         return fit_secondary(list(spectra)) if coder == "hybrid" else {}

@@ -37,6 +37,6 @@ MODELS_EFFORTS = EFFORTS | {
     2: Effort(0, _LARGER_MAPS, 12, 1, 0, 2, False, 0, 0),
     3: Effort(0, _LARGER_MAPS, 12, 1, 0, 2, False, 2, 0),
     4: Effort(0, _LARGER_MAPS, 24, 1, 0, 2, False, 8, 0),
-    5: Effort(0, _LARGER_MAPS, 32, 1, 0, 2, False, 8, 1),
-    6: Effort(0, MAP_SIZES, 48, 2, 0, 2, False, 8, 4),
+    5: Effort(0, _LARGER_MAPS, 32, 1, 0, 2, False, 8, 8),
+    6: Effort(0, MAP_SIZES, 48, 2, 0, 2, False, 8, 8),
 }

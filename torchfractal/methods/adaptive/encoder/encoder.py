@@ -16,8 +16,9 @@ from torchfractal.methods.adaptive.encoder.exact_cells import ExactCells
 from torchfractal.methods.adaptive.encoder.filtering import best_strength
 from torchfractal.methods.adaptive.encoder.graphics import are_graphics
 from torchfractal.methods.adaptive.encoder.kernels.residual import compile_encoder
-from torchfractal.methods.adaptive.encoder.masking import block_steps
+from torchfractal.methods.adaptive.encoder.masking import masked_steps
 from torchfractal.methods.adaptive.encoder.quality import step_number
+from torchfractal.methods.adaptive.encoder.sharpening import sharpened
 from torchfractal.methods.adaptive.encoder.source import Source
 from torchfractal.methods.adaptive.encoder.survey import Survey
 from torchfractal.methods.adaptive.encoder.trees import TreeEncoder
@@ -26,6 +27,7 @@ from torchfractal.methods.adaptive.format import payload
 from torchfractal.methods.adaptive.format.hidden import hidden_blocks
 from torchfractal.methods.adaptive.format.payload import Exact, Symbols, is_whole
 from torchfractal.methods.adaptive.format.restoration import FULL_STRENGTH
+from torchfractal.methods.adaptive.format.steps import step_size
 from torchfractal.methods.adaptive.format.synthesis import colour_of
 from torchfractal.methods.adaptive.format.tools import Tools
 from torchfractal.methods.adaptive.format.tree import Head, Tree, canvas, geometry_of
@@ -62,8 +64,10 @@ class Encoder:
         self.geometry, self.trees = geometry_of(self.shape, tools.residual), TreeEncoder(effort, trials)
         self.centres = images.mean(3).mean(2).round().long().tolist()
         self.angles = chroma_angles(images)
-        self.steps = tune.masking and block_steps(
-            images, tune.masking, canvas(self.shape), self.geometry.sizes
+        self.step_factors, self.steps = (
+            masked_steps(images, tune.masking, canvas(self.shape), self.geometry.sizes)
+            if tune.masking
+            else ([1.0] * len(images), None)
         )
         self.graphic = are_graphics(images) if exact else [False] * len(images)
 
@@ -84,7 +88,7 @@ class Encoder:
         return Survey(self._source(colour), colour, _SURVEYED_STEP)
 
     def at(self, step: int) -> Symbols:
-        """The symbols for a step number."""
+        """The symbols for a step number, which masking may move for each image."""
         heads, channels = self._heads(step), self.shape[0]
         source = self._source(colour_of(heads, self.tools, self.images.device))
         exact = [
@@ -97,7 +101,7 @@ class Encoder:
             return Symbols(None, exact)
         if any(exact):
             source = self._without(source, exact)
-        coded = self.trees.code(source, step)
+        coded = self.trees.code(sharpened(source), step)
         strengths = self._strengths(coded, source, step)
         heads = [head._replace(strength=tuple(pair)) for head, pair in zip(heads, strengths, strict=True)]
         return self._or_lossless(Symbols(Tree(self.tools, heads, coded.roots, coded.tiers), exact))
@@ -112,8 +116,9 @@ class Encoder:
         return [[FULL_STRENGTH * filtered] * 2 for filtered in detailed.tolist()]
 
     def _heads(self, step: int) -> list[Head]:
-        fields = zip(self.centres, self.angles, strict=True)
-        return [Head(step, tuple(centre), angles, (0, 0)) for centre, angles in fields]
+        steps = (step_number(factor * step_size(step)) for factor in self.step_factors)
+        fields = zip(steps, self.centres, self.angles, strict=True)
+        return [Head(own, tuple(centre), angles, (0, 0)) for own, centre, angles in fields]
 
     def _source(self, colour: Colour) -> Source:
         planes, device = colour.to_planes(self.images), self.images.device

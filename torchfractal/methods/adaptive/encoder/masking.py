@@ -1,10 +1,13 @@
 """Masking: the step that each place of an image can bear."""
 
+from typing import NamedTuple
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from torchfractal.kernels.channels import has_chroma
+from torchfractal.methods.adaptive.encoder.sharpening import box_blur
 from torchfractal.methods.adaptive.encoder.source import mean_pyramid
 from torchfractal.methods.adaptive.encoder.tunes import Masking
 from torchfractal.methods.adaptive.format.limits import (
@@ -18,29 +21,34 @@ _TYPICAL_BRIGHTNESS, _BRIGHTNESS_FLOOR = 110, 40  # the step is the file's at th
 
 _SIDE = 4  # of the squares whose variance is measured
 _SURROUNDINGS = 0.3  # the share of a square's variance that is taken from the 3×3 squares around it
+_TYPICAL_CHROMA_VARIANCE, _CHROMA_VARIANCE_FLOOR = 7, 3  # set by hand; only their power was fitted
+_ACTIVITY_UNIT = 256  # activities are summed as whole numbers of this fraction, alike in any batch
 
 
-def block_steps(
-    images: Tensor, masking: Masking, canvas: tuple[int, int], sizes: list[int]
-) -> dict[int, Tensor]:
-    """For ``[N, C, H, W]``, by size: the step ``[N × C, h, w]`` of each block, against the file's."""
-    channels = images.shape[1]
+class Steps(NamedTuple):
+    """The steps that suit ``N`` images of ``C`` planes."""
+
+    images: list[float]  # each file's, against the one that was asked for
+    blocks: dict[int, Tensor]  # by size: [N × C, h, w] each block's, against its file's
+
+
+def masked_steps(images: Tensor, masking: Masking, canvas: tuple[int, int], sizes: list[int]) -> Steps:
+    """The steps that ``[N, C, H, W]`` can bear, as a whole and in their blocks of these ``sizes``."""
+    _, channels, height, width = images.shape
     luma = (images[:, 0] + 2 * images[:, 1] + images[:, 2]) / 4 if has_chroma(channels) else images[:, 0]
-    luma = pad_to(luma, *canvas)
-    mean, square = (contract(contract(plane)) for plane in (luma, luma.square()))
+    mean, variance = _moments(pad_to(luma, *canvas))
+    activity = _activity(variance, masking.typical_variance, masking.variance_floor)
+    inside = (activity[:, : -(-height // _SIDE), : -(-width // _SIDE)] * _ACTIVITY_UNIT).round_().long()
+    overall = [total / _ACTIVITY_UNIT / inside[0].numel() for total in inside.sum((1, 2)).tolist()]
 
-    def around(grid: Tensor) -> Tensor:
-        return F.avg_pool2d(F.pad(grid, (1, 1, 1, 1), mode="replicate"), 3, 1)
-
-    variance = (square - mean.square()).clamp_(min=0)
-    variance = variance.lerp((around(square) - around(mean).square()).clamp_(min=0), _SURROUNDINGS)
-    floor = masking.variance_floor
-    activity = ((variance + floor) / (masking.typical_variance + floor)).log2_()
     activity = activity.lerp(-F.max_pool2d(-activity, 5, 1, 2), masking.calm)
     light = ((mean.clamp(min=0) + _BRIGHTNESS_FLOOR) / (_TYPICAL_BRIGHTNESS + _BRIGHTNESS_FLOOR)).log2_()
     by_plane = [masking.luma * activity + masking.brightness * light]
     if has_chroma(channels):
-        by_plane += [masking.chroma * activity + masking.brightness * light] * 2
+        chroma = masking.chroma * activity + masking.brightness * light
+        if masking.colour:
+            chroma += masking.colour * _chroma_activity(pad_to(images[:, :3], *canvas))
+        by_plane += [chroma] * 2
     octaves = torch.stack(by_plane + [torch.zeros_like(mean)] * (channels - len(by_plane)), 1).flatten(0, 1)
     octaves.clamp_(
         -NEUTRAL_STEP_SCALE / STEP_SCALES_PER_OCTAVE,
@@ -52,4 +60,23 @@ def block_steps(
     if sizes[-1] == 1:
         for size in (2, 1):
             steps[size] = steps[2 * size].repeat_interleave(2, 1).repeat_interleave(2, 2)
-    return steps
+    return Steps([2 ** (masking.image * each) for each in overall], steps)
+
+
+def _moments(planes: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the variance ``[P, h, w]`` of each square of ``[P, H, W]``."""
+    mean, square = (contract(contract(plane)) for plane in (planes, planes.square()))
+    own, surrounding = square - mean.square(), box_blur(square, 3) - box_blur(mean, 3).square()
+    return mean, own.clamp_(min=0).lerp(surrounding.clamp_(min=0), _SURROUNDINGS)
+
+
+def _activity(variance: Tensor, typical: float, floor: float) -> Tensor:
+    """The octaves by which a variance exceeds the typical one."""
+    return ((variance + floor) / (typical + floor)).log2_()
+
+
+def _chroma_activity(images: Tensor) -> Tensor:
+    """The activity ``[N, h, w]`` of the two colour differences of ``[N, 3, H, W]`` together."""
+    red, green, blue = images.unbind(1)
+    first, second = (_moments(plane)[1] for plane in ((red - blue) / 2, (2 * green - red - blue) / 4))
+    return _activity(first + second, _TYPICAL_CHROMA_VARIANCE, _CHROMA_VARIANCE_FLOOR)

@@ -29,6 +29,7 @@ class RateModel(NamedTuple):
     """For files with these ``tools``."""
 
     tools: Tools
+    tables: str  # their name in ``rates.npz``
     tradeoff: Tradeoff
     decoding_time: DecodingTime
     device: torch.device
@@ -39,7 +40,7 @@ class RateModel(NamedTuple):
         return self.tradeoff.lagrangian if self.tools.residual else _PURE_LAMBDA
 
     def bits(self, element: str, size: int) -> Tensor:
-        return token_bits(self.tools.name, element, size, self.device)
+        return token_bits(self.tables, element, size, self.device)
 
     def residual_costs(self, size: int, bases: int) -> residual.Costs:
         """Of a residual that may take the first ``bases`` of the secondary transforms."""

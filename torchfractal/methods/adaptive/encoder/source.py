@@ -36,7 +36,8 @@ class Source:
 
     @cached_property
     def rates(self) -> RateModel:
-        return RateModel(self.tools, self.tune.tradeoff, self.tune.decoding_time, self.planes.device)
+        tables = self.tune.rates if self.tune.rates and self.tools.residual else self.tools.name
+        return RateModel(self.tools, tables, self.tune.tradeoff, self.tune.decoding_time, self.planes.device)
 
     @cached_property
     def means(self) -> dict[int, Tensor]:

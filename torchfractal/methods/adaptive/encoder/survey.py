@@ -87,6 +87,7 @@ class Survey:
 
     def __init__(self, source: Source, colour: Colour, step: int) -> None:
         self._step, self._pixels, top = step_size(step), math.prod(source.extent), _SIZES[-1]
+        self._step_factor = colour.gain.item() / self._step  # by which masking moves the image's steps
         self._chroma = [source.tools.is_chroma(plane) for plane in range(len(source.planes))]
         self._plane_weights = torch.ones(len(self._chroma), dtype=torch.float32, device="cpu")
         if any(self._chroma):
@@ -138,7 +139,7 @@ class Survey:
             blockiness=blockiness,
             blocky_loss=blockiness * loss,
         )
-        error = errors.sum().item() * size**2 / (self._pixels * planes)
+        error = errors.sum().item() * (size * self._step_factor) ** 2 / (self._pixels * planes)
         return RDEstimate(error, total.item(), total.new_tensor(features))
 
     def _as_leaves(self, size: int, scale: float) -> Tensor:

@@ -31,6 +31,16 @@ class Masking(NamedTuple):
     variance_floor: float  # added to the variance, which keeps the step from vanishing
     calm: float  # an edge beside a calm place hides little, so this share comes from the calmest place nearby
     typical_variance: float = 100
+    colour: float = 0  # the power of chroma's own variance, for its step
+    image: float = 0  # the power of the whole image's variance, a geometric mean, for the file's step
+
+
+class Sharpening(NamedTuple):
+    """An unsharp mask before quantization, which makes up for the contrast that the dead zone takes."""
+
+    side: int  # of the box whose mean is subtracted
+    amount: float
+    limit: float  # in steps, so that it vanishes as they get fine
 
 
 class Tune(NamedTuple):
@@ -41,6 +51,8 @@ class Tune(NamedTuple):
     filtered: bool = True  # whether files use the restoration filter
     decoding_time: DecodingTime = DecodingTime()
     efforts: Mapping[int, Effort] = EFFORTS
+    sharpening: tuple[Sharpening, Sharpening] | None = None  # of luma and of chroma
+    rates: str | None = None  # the name of its own tables in the rate model, if it has any
 
 
 def _weights(luma_slope: float, chroma_slope: float, chroma_gain: float) -> Weights:
@@ -56,17 +68,21 @@ TUNES = {
     # take a steeper luma slope and no regard for calm places, for 2% of the size, but eyes and hair then look
     # soft.
     "perceptual": Tune(Tradeoff(0.09, 0.42), 0.75, _weights(2.75, 9, 1), Masking(0.19, 0.09, 0.1, 20, 0.4)),
-    # Chosen by regression over random settings, scored by the features of ResNet-18 and DINOv2-S on the
-    # fitting images. Networks mind faint texture and coarse colour, and not block edges, so λ is small and
-    # the filter is off. The step gives the default quality about the features of JPEG at 90. Charging maps
-    # for their time to decode costs 1% in size, and saves a seventh of that time.
+    # Chosen by regression over random settings, scored by the features of ResNet-18 and DINOv2-S on fitting
+    # images of the size that people train on, most of which had been JPEG files. Networks mind faint texture
+    # and coarse colour, and not block edges, so λ is small and the filter is off. The step gives the default
+    # quality about the features of JPEG at 90. Charging maps for their time to decode costs 1% in size, and
+    # saves a seventh of that time. Twice the power for the whole image would save 1% more on average, but
+    # leave the worst images worse than one step for all does.
     "models": Tune(
         Tradeoff(0.04, 0.44),
-        0.68,
-        _weights(3, 14, 0.55),
-        Masking(0.27, 0.02, 0.08, 7, 0.33),
+        1.0,
+        _weights(2, 16, 0.46),
+        Masking(0.27, 0, 0.08, 7, 0.33, typical_variance=150, colour=0.14, image=0.18),
         filtered=False,
         decoding_time=DecodingTime(coefficient=0.3, split=12, map=20),
         efforts=MODELS_EFFORTS,
+        sharpening=(Sharpening(3, 0.11, 0.1), Sharpening(7, 0.2, 0.4)),
+        rates="models",
     ),
 }
