@@ -85,9 +85,9 @@ def test_sharpening_adds_contrast_of_under_half_a_step_to_colours_alone(channels
 
 
 def test_sharpening_puts_no_ceiling_on_psnr(rgb):
-    method = Adaptive(tune="models", fractal=False)  # which has no exact cells to fall back on
-    code = encode(rgb, method, psnr=55)
-    assert symbols_of(code).tree and psnr(rgb, decode(code)) >= 55
+    image = (rgb + torch.rand(rgb.shape)) / 256  # between levels, so that no lossless file can stand in
+    code = encode(image, MODELS, psnr=55)
+    assert symbols_of(code).tree and psnr(image, decode(code, dtype=torch.float32)) >= 55
 
 
 def test_the_tune_has_its_own_rates_unless_the_coder_is_pure():

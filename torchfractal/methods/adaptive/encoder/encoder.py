@@ -64,11 +64,9 @@ class Encoder:
         self.geometry, self.trees = geometry_of(self.shape, tools.residual), TreeEncoder(effort, trials)
         self.centres = images.mean(3).mean(2).round().long().tolist()
         self.angles = chroma_angles(images)
-        self.step_factors, self.steps = (
-            masked_steps(images, tune.masking, canvas(self.shape), self.geometry.sizes)
-            if tune.masking
-            else ([1.0] * len(images), None)
-        )
+        masked = tune.masking and masked_steps(images, tune.masking, canvas(self.shape), self.geometry.sizes)
+        self.step_factors = masked.images if masked else [1.0] * len(images)
+        self.steps = masked.blocks if masked else None
         self.graphic = are_graphics(images) if exact else [False] * len(images)
 
     @cached_property

@@ -21,7 +21,7 @@ _TYPICAL_BRIGHTNESS, _BRIGHTNESS_FLOOR = 110, 40  # the step is the file's at th
 
 _SIDE = 4  # of the squares whose variance is measured
 _SURROUNDINGS = 0.3  # the share of a square's variance that is taken from the 3×3 squares around it
-_TYPICAL_CHROMA_VARIANCE, _CHROMA_VARIANCE_FLOOR = 7, 3  # set by hand; only their power was fitted
+_TYPICAL_CHROMA_VARIANCE, _CHROMA_VARIANCE_FLOOR = 7, 3  # a first guess; only their power was fitted
 _ACTIVITY_UNIT = 256  # activities are summed as whole numbers of this fraction, alike in any batch
 
 

@@ -71,9 +71,9 @@ TUNES = {
     # Chosen by regression over random settings, scored by the features of ResNet-18 and DINOv2-S on fitting
     # images of the size that people train on, most of which had been JPEG files. Networks mind faint texture
     # and coarse colour, and not block edges, so λ is small and the filter is off. The step gives the default
-    # quality about the features of JPEG at 90. Charging maps for their time to decode costs 1% in size, and
-    # saves a seventh of that time. Twice the power for the whole image would save 1% more on average, but
-    # leave the worst images worse than one step for all does.
+    # quality about the ResNet features of JPEG at 90. Charging maps for their time to decode costs 1% in
+    # size, and saves a seventh of that time. Twice the power for the whole image would save under 1% more,
+    # and leave the worst images worse than one step for all does.
     "models": Tune(
         Tradeoff(0.04, 0.44),
         1.0,
