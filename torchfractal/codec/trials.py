@@ -68,7 +68,7 @@ class _OfOneTile(Trials):
 
 
 class _OfManyTiles(Trials):
-    """Trials that code all tiles at one step, so that their quality is even, and keep only the bytes."""
+    """Trials that ask one step of all tiles, so that their quality is even, and keep only the bytes."""
 
     def lossless(self) -> Outcome | None:
         if not all(*self.tiles.each(_are_whole_numbers)):

@@ -44,7 +44,7 @@ def sample_of(sources: Sequence[Path], count: int) -> Sample:
     chosen: list[tuple[float, str, bytes]] = []
     for candidate in _candidates(images, shards, generator):
         image_bytes += candidate.size * candidate.weight
-        # Weighted reservoir sampling (Efraimidis and Spirakis 2006).
+        # Weighted reservoir sampling: the highest keys are kept, and a weight makes a key higher.
         key = math.log(1 - generator.random()) / candidate.weight
         if len(chosen) < count:
             heapq.heappush(chosen, (key, candidate.name, candidate.read()))
