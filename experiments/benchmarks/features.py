@@ -120,9 +120,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = data_parser(__doc__)
     parser.add_argument("--images", default="imagenet", help="the folder in DATA (default: imagenet)")
     parser.add_argument("--short-side", type=int, default=320, help="of the images (default: 320)")
-    parser.add_argument(
-        "--networks", nargs="+", choices=networks.NETWORKS, default=["ResNet-50", "DINOv2-S"]
-    )
+    parser.add_argument("--networks", nargs="+", choices=networks.NETWORKS, default=["ResNet-50", "DINOv2-S"])
     parser.add_argument("--against", nargs="+", choices=CODECS, default=list(CODECS), help="by default, all")
     parser.add_argument("--plot", type=Path, help="draw the curves into this PNG file")
     args = parser.parse_args(argv)
