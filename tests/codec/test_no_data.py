@@ -165,8 +165,9 @@ def test_a_geotiff_states_it_and_gets_it_back(tmp_path, monkeypatch, capsys, fla
         == main(["decode", "a.frac", "-o", "b.tif", "--scale", "0.5"])
         == 0
     )
-    page = tifffile.TiffFile("b.tif").pages[0]
-    assert page.nodata == 65535 and not ((page.asarray() > 1200) & (page.asarray() < 65535)).any()
+    with tifffile.TiffFile("b.tif") as file:
+        nodata, samples = file.pages[0].nodata, file.asarray()
+    assert nodata == 65535 and not ((samples > 1200) & (samples < 65535)).any()
     assert main(f"encode a.tif {flags} --nodata 1000 -f".split()) == 0
     assert "own no-data value, 65535, now counts as data" in capsys.readouterr().err
     assert FractalCode.from_bytes((tmp_path / "a.frac").read_bytes()).nodata == 1000

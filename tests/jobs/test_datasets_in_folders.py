@@ -1,5 +1,6 @@
 """A dataset keeps its classes, masks, boxes and names through a job, or the job says what it lost."""
 
+import io
 import json
 import os
 import subprocess
@@ -36,6 +37,10 @@ def dataset(workspace):
 def report():
     lines = map(json.loads, Path("out/encode-report.jsonl").read_text().splitlines())
     return {line["source"]: line for line in lines}
+
+
+def opened(path):
+    return Image.open(io.BytesIO(Path(path).read_bytes()))
 
 
 def files(folder):
@@ -85,7 +90,7 @@ def test_kept_names_open_in_image_folder_and_come_back(run, refused):
     image, label = ImageFolder("out")[1]
     assert label == 1 and np.array_equal(image, decode("out/cow/2.JPEG").permute(1, 2, 0))
     assert run("decode out -o back --format jpeg --quality 80 -j 1").err == ""
-    assert {name: Image.open(f"back/{name}").format for name in files("back")} == {
+    assert {name: opened(f"back/{name}").format for name in files("back")} == {
         "ant/1.jpg": "JPEG",
         "cow/2.JPEG": "JPEG",
         "cow/3.png": "PNG",
@@ -115,7 +120,7 @@ def test_a_format_is_kept_to_unless_it_would_lose_labels_or_alpha(run):
     status, _, err = run("decode set -o back --format jpeg -j 1")
     assert status == 0 and files("back") == {"a.png.jpg", "b.png", "c.png", "d.jpg"}
     assert "alpha channel, so it is written as .png" in err and "exact image" in err
-    assert facts(Image.open("back/c.png")) == facts(mask())
+    assert facts(opened("back/c.png")) == facts(mask())
 
 
 def test_the_flags_of_a_single_decode(run, refused):
