@@ -94,9 +94,10 @@ def _images(source: Input) -> Sequence[Input]:
         check_input(source)
         return [source]
 
-    from torchfractal.io.folders import list_images, list_shards
+    from torchfractal.io.folders import list_images_and_shards
 
-    if not (paths := list_images(source) + list_shards(source)):
+    images, shards = list_images_and_shards(source)
+    if not (paths := images + shards):
         raise FileNotFoundError(f"there are no images in {source}")
     return paths
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchfractal._support.progress import track
-from torchfractal.io.folders import list_images, list_shards
+from torchfractal.io.folders import list_images_and_shards
 from torchfractal.jobs.names import EncodedNames
 from torchfractal.shards import format_of, is_shard
 
@@ -63,8 +63,9 @@ def _files_in(sources: Sequence[Path]) -> tuple[list[Path], list[Path]]:
     images, shards = list[Path](), list[Path]()
     for source in sources:
         if source.is_dir():
-            images += filter(Path.is_file, list_images(source))
-            shards += list_shards(source)
+            its_images, its_shards = list_images_and_shards(source)
+            images += filter(Path.is_file, its_images)
+            shards += its_shards
         elif source.is_file():
             (shards if is_shard(source) else images).append(source)
         else:

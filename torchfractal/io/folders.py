@@ -18,13 +18,14 @@ class Listing(NamedTuple):
 
 def list_images(folder: Path) -> list[Path]:
     """List the files at any depth under ``folder`` that have the extension of a readable image."""
-    suffixes = image_suffixes() | {".npy"}
-    return [folder / name for name in listing_of(folder).files if suffix_in(name) in suffixes]
+    return list_images_and_shards(folder)[0]
 
 
-def list_shards(folder: Path) -> list[Path]:
-    """List the tar and parquet files at any depth under ``folder``."""
-    return [folder / name for name in listing_of(folder).files if is_shard(name)]
+def list_images_and_shards(folder: Path) -> tuple[list[Path], list[Path]]:
+    """List the images under ``folder`` as ``list_images`` does, and its tar and parquet files."""
+    names, suffixes = listing_of(folder).files, image_suffixes() | {".npy"}
+    images = [folder / name for name in names if suffix_in(name) in suffixes]
+    return images, [folder / name for name in names if is_shard(name)]
 
 
 def listing_of(folder: Path, without: Path | None = None) -> Listing:
