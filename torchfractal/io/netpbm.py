@@ -89,7 +89,8 @@ def read_samples(file: IO[bytes], name: str, *, lossless: bool) -> NDArray[Any] 
 
 def _at_full_range(samples: NDArray[Any], maximum: float) -> NDArray[Any]:
     """Scale integers so that ``maximum`` becomes the largest value of their dtype, as Pillow does."""
-    white = np.iinfo(samples.dtype).max
+    if maximum == (white := np.iinfo(samples.dtype).max):
+        return samples
     levels = np.rint(np.arange(white + 1) / maximum * white).clip(max=white)
     scaled: NDArray[Any] = levels.astype(samples.dtype)[samples]
     return scaled
