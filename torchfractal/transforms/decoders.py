@@ -104,7 +104,8 @@ class CropDecoder(torch.nn.Module, ABC):
             interpolation=interpolation,
             part=self._part_of(view),
         )
-        return tv_tensors.Mask(decode_one(code, request)) if labels else decode_one(code, request)
+        image = decode_one(code, request)
+        return tv_tensors.Mask(image) if labels else image
 
     def _interpolation_for(self, labels: bool) -> Interpolation:
         return "nearest" if labels else self.interpolation  # as torchvision resizes masks
