@@ -116,7 +116,7 @@ WORKS: dict[str, dict[str, Route]] = {
 
 def least_times(routes: dict[str, Route], files: Files, repeats: int) -> dict[str, float]:
     """For each route, the mean over the files of each one's best time. Routes take turns by epochs."""
-    seconds = np.empty((len(routes), repeats, len(files["frac"])))
+    seconds = np.empty((len(routes), repeats, len(next(iter(files.values())))))
     for epoch in range(repeats):
         for route, (kind, load) in enumerate(routes.values()):
             torch.manual_seed(0)  # so that every codec gets the same rectangles

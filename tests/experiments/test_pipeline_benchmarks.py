@@ -4,9 +4,19 @@ import re
 
 import pytest
 import torch
+from PIL import Image
 
 from experiments import networks
-from experiments.benchmarks import batches, features, loader, measurements, savings, shards, training
+from experiments.benchmarks import (
+    batches,
+    features,
+    loader,
+    loading_curves,
+    measurements,
+    savings,
+    shards,
+    training,
+)
 from tests.pictures import photo
 from tests.rasters import scan
 from torchfractal import write_image
@@ -33,6 +43,16 @@ def test_loader(tmp_path, capsys):
     out = capsys.readouterr().out
     jpeg, _, _, ours, slower = map(float, re.findall(r"([\d.]+) kB", out))
     assert max(ours, slower) < 0.65 * jpeg and out.count("images/s") == 22
+
+
+def test_loading_curves(tmp_path, capsys):
+    (tmp_path / "imagenet").mkdir()
+    write_image(photo(200, 256), tmp_path / "imagenet" / "a.png")
+    loading_curves.main([str(tmp_path), "--repeats", "1", "--plot", str(tmp_path / "loading.png")])
+    sizes = dict(re.findall(r"(\w+ +at \d+): +([\d.]+) kB", capsys.readouterr().out))
+    assert len(sizes) == 14 and float(sizes["torchfractal at 75"]) < float(sizes["JPEG         at 90"])
+    with Image.open(tmp_path / "loading.png") as figure:
+        assert figure.size == (864, 432)
 
 
 def test_features(tmp_path, monkeypatch, capsys):

@@ -17,7 +17,7 @@ from torchfractal.comparison.sweeps import Sample
 from torchfractal.images.picture import to_unit
 
 # Okabe and Ito's palette, and dashes besides, so that the curves differ without colour vision.
-_STYLES = {
+STYLES = {
     OURS: ("#D55E00", "-"),
     "JPEG": ("#777777", ":"),
     "WebP": ("#009E73", "-."),
@@ -51,7 +51,7 @@ def draw_fidelity(
     for number, (title, curves) in enumerate(panels.items(), start=1):
         axes = figure.add_subplot(1, len(panels), number)
         for name, points in curves.items():
-            (colour, dashes), width = _STYLES[name], 2.2 if name == OURS else 1.3
+            (colour, dashes), width = STYLES[name], 2.2 if name == OURS else 1.3
             sizes, fidelities = [size / 1000 for size, _ in points], [fidelity for _, fidelity in points]
             axes.plot(
                 sizes, fidelities, "o", linestyle=dashes, color=colour, lw=width, ms=1.6 * width, label=name
@@ -88,7 +88,7 @@ def _plot(axes: Axes, title: str, images: Sequence[Curves]) -> None:
     curves, count = mean_curves(images)
     rates = bd_rates(images)
     for name, curve in curves.items():
-        colour, dashes = _STYLES[name]
+        colour, dashes = STYLES[name]
         axes.plot(
             [point.bpp for point in curve],
             [point.psnr for point in curve],
