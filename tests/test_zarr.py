@@ -198,3 +198,11 @@ def test_chunks_that_were_stored_just_as_a_filter_left_them_open(tmp_path, name)
     expected = array[...]
     torchfractal.encode(np.atleast_2d(codec._codec.encode(samples)), max_error=0).save(tmp_path / "c/0/0")
     assert same(array[...], expected)
+
+
+def test_a_setting_of_a_later_release_asks_for_an_upgrade(tmp_path):
+    stored(photo(8, 8).numpy(), store=tmp_path, lossless=True)
+    metadata = tmp_path / "zarr.json"
+    metadata.write_text(metadata.read_text().replace('"lossless"', '"later": 1, "lossless"'))
+    with pytest.raises(torchfractal.FormatError, match=r"unknown setting 'later'.*a newer torchfractal"):
+        zarr.open_array(tmp_path)

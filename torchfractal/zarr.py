@@ -5,7 +5,7 @@ import inspect
 import math
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,7 +68,13 @@ class Frac(ArrayBytesCodec):
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "Frac":
-        return cls(**data.get("configuration", {}))
+        configuration = data.get("configuration", {})
+        if unknown := sorted(configuration.keys() - {field.name for field in fields(cls)}):
+            raise FormatError(
+                f"unknown setting {unknown[0]!r} of the codec {_NAME}: "
+                "the array is damaged or needs a newer torchfractal"
+            )
+        return cls(**configuration)
 
     def to_dict(self) -> dict[str, Any]:
         names = self._target().given + ["nodata"] * (self.nodata is not None)
