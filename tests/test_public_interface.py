@@ -1,8 +1,9 @@
-"""The public names and signatures, as released. Lines and optional arguments may be added, and nothing else.
+"""The public names, signatures and flags, as released. Only lines and optional arguments may be added.
 
 ``python -m tests.test_public_interface`` prints the present list.
 """
 
+import argparse
 import dataclasses
 import subprocess
 import sys
@@ -12,6 +13,7 @@ import pytest
 
 from scripts.reference import entries, signature
 from torchfractal import fitting, prediction
+from torchfractal.cli import _parser
 from torchfractal.comparison.model_result import ModelComparison, Row
 
 PINNED = Path(__file__).parent / "golden" / "interface.txt"
@@ -31,10 +33,22 @@ def results():
         yield from (f"{kind.__name__}.{name}" for name in names if not name.startswith("_"))
 
 
+def flags(parser):
+    """Each command with each of its flags, and with each value of a flag that has a choice of them."""
+    for action in parser._actions:
+        if isinstance(action, argparse._SubParsersAction):
+            for command in action.choices.values():
+                yield from flags(command)
+        elif action.option_strings and action.dest != "help":
+            values = [f" {choice}" for choice in action.choices or ()] or [""]
+            yield from (f"{parser.prog} {flag}{value}" for flag in action.option_strings for value in values)
+
+
 def interface():
     return [
         *(name.removeprefix("results.") + signature(thing) for name, thing in entries().items()),
         *results(),
+        *flags(_parser()),
     ]
 
 
