@@ -41,9 +41,15 @@ def with_no_data(content, image, missing):
     name = TYPES[fields.byte()]
     dtype = np.dtype(HELD_AS.get(name, name))
     if dtype.kind == "f":
-        (value,), image = np.frombuffer(fields.rest(), "<f8"), image.astype(np.float32) / 255
-        limits = np.finfo(dtype)
-        beside = value + max(abs(value) * limits.eps, limits.tiny)
+        value, image, limits = (
+            np.frombuffer(fields.rest(), "<f8").item(),
+            image / np.float32(255),
+            np.finfo(dtype),
+        )
+        epsilon = 2**-7 if name == "bfloat16" else float(limits.eps)
+        beside = value + max(abs(value) * epsilon, float(limits.tiny))
+        if name == "bfloat16":
+            image, beside = nearest_bfloat16(image), nearest_bfloat16(np.float32(beside))
     else:
         value, largest = fields.integer(8, signed=dtype.kind == "i"), np.iinfo(dtype).max
         image = image.clip(max=127) if name == "int8" else image
@@ -53,6 +59,11 @@ def with_no_data(content, image, missing):
         image[image == value] = beside
         image[missing] = value
     return image
+
+
+def nearest_bfloat16(values):
+    bits = values.view(np.uint32)
+    return ((bits + 0x7FFF + (bits >> 16 & 1)) & 0xFFFF0000).view(np.float32)
 
 
 def read_grid(content):
