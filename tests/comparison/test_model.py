@@ -19,7 +19,8 @@ from tests.pictures import photo
 from tests.shards.test_tar import write
 from torchfractal.comparison import sampling
 from torchfractal.comparison.features import Response, response, transform_for
-from torchfractal.comparison.model import _lowest_matching
+from torchfractal.comparison.measuring import Measurer
+from torchfractal.comparison.model import _command, _lowest_matching
 from torchfractal.comparison.model_result import Row
 from torchfractal.io.pillow import saved, to_pil
 from torchfractal.methods import Adaptive
@@ -67,6 +68,7 @@ def test_its_command_writes_the_bytes_that_its_table_states():
     rows = {(row.codec, row.quality): row for row in result.rows}
     ours, before = rows["torchfractal", result.quality], sum(map(len, jpegs(100).values()))
     assert ours.fidelity >= rows["JPEG", 90].fidelity and ours.agreement is not None
+    assert "does not move boxes" in str(result)
     assert rows["sources", None].total == before and str(result).endswith(result.command)
 
     assert torchfractal.cli.main([*shlex.split(result.command)[1:], "-j", "1"]) == 0
@@ -83,8 +85,50 @@ def test_masks_and_bad_files_are_left_out_and_keep_their_bytes():
     others = {"mask.png": saved(to_pil(regions(64, 96)), "PNG"), "bad.jpg": b"no image"}
     with pytest.warns(UserWarning, match="bad.jpg"):
         result = torchfractal.compare(folder_of(jpegs(100, 1) | others), classifier(), transform=unit)
-    assert result.images == 1 and "mask.png. Name those with --labels" in str(result)
+    assert "Measured on 1 image.\nLeft out 1 that may be masks, such as my photos/mask.png" in str(result)
+    assert "change the values in masks: add --labels" in str(result) and "boxes" not in str(result)
     assert result.rows[-1].total == result.rows[-1].bytes + sum(map(len, others.values()))
+
+
+def test_masks_alone_are_refused_as_masks():
+    source = folder_of({"mask.png": saved(to_pil(regions(64, 96)), "PNG")})
+    with pytest.raises(ValueError, match="looks like a mask"):
+        torchfractal.compare(source, classifier())
+
+
+def test_a_saving_that_jpeg_beats_does_not_pay(monkeypatch):
+    ours = Measurer.ours
+    monkeypatch.setattr(Measurer, "ours", lambda *arguments: ours(*arguments)._replace(share=0.8))
+    result = torchfractal.compare(folder_of(jpegs(100, 1)), classifier(), short_side=48, transform=unit)
+    assert result.command is None and str(result).endswith("since JPEG at 90 is smaller.")
+
+
+@pytest.mark.parametrize("new_size", [lambda size: 50, lambda size: size // 2, lambda size: 30 + size // 10])
+def test_the_total_follows_how_new_sizes_depend_on_old_ones(new_size):
+    sizes = [100, 200, 300, 400, 500, 9000]
+    sample = sampling.sample_of([folder_of({f"{size}.jpg": bytes(size) for size in sizes})], 3)
+    assert sample.total_bytes([new_size(len(file.data)) for file in sample.files]) == sum(
+        map(new_size, sizes)
+    )
+
+
+@pytest.mark.parametrize(
+    ("sources", "outputs"),
+    [
+        (["train/images/0.jpg"], ["train/images/0.frac"]),
+        (["train/images", "val/images"], ["coded/train/images/0.jpg.frac", "coded/val/images/0.jpg.frac"]),
+        (["train/0.tar", "train/1.tar"], ["coded/0.tar", "coded/1.tar"]),
+        (["train/0.tar", "val/0.tar"], ["coded/train/0.tar", "coded/val/0.tar"]),
+    ],
+)
+def test_the_command_converts_each_source_to_a_place_of_its_own(sources, outputs):
+    for split in ("train", "val"):
+        for number in range(2):
+            write(f"{split}/{number}.tar", jpegs(90, 1))
+        folder_of(jpegs(90, 1), f"{split}/images")
+    for command in _command(list(map(Path, sources)), Adaptive(tune="models"), 50, None).split(" && "):
+        assert torchfractal.cli.main([*shlex.split(command)[1:], "-j", "1"]) == 0
+    assert all(Path(output).is_file() for output in outputs)
 
 
 def test_shards_are_sampled_and_the_unread_ones_are_estimated(monkeypatch):
@@ -96,6 +140,7 @@ def test_shards_are_sampled_and_the_unread_ones_are_estimated(monkeypatch):
     for source, copies in (("tars", 4), ("a.parquet", 1)):
         sample = sampling.sample_of([Path(source)], 3)
         assert len(sample.files) == 3 and {file.data for file in sample.files} <= set(files.values())
+        assert sample.image_count == copies * len(files)
         assert sample.image_bytes == copies * sum(map(len, files.values()))
         assert sample == sampling.sample_of([Path(source)], 3)
 
@@ -120,6 +165,20 @@ def test_a_classifiers_features_are_those_before_its_last_layer():
     assert response(lambda batch: model(batch).softmax(1).numpy(), images).classes is None
 
 
+def test_a_method_of_a_module_is_run_as_the_module_is():
+    model, images = classifier().double(), torch.rand(2, 3, 16, 16)
+    torch.testing.assert_close(response(model.forward, images), response(model, images))
+    assert model.training
+
+
+def test_a_wrapped_model_in_training_mode_is_refused_and_keeps_its_statistics():
+    model = classifier()
+    with pytest.raises(ValueError, match=r"training mode; call eval\(\)"):
+        response(lambda batch: model(batch), torch.rand(2, 3, 16, 16))
+    assert not model[1].running_mean.any()
+    response(nn.BatchNorm2d(3, track_running_stats=False), torch.rand(2, 3, 16, 16))
+
+
 def test_fidelity_and_agreement():
     original = Response(torch.tensor([[1.0, 0], [0, 0]]), torch.tensor([1, 2]))
     found = Response(torch.tensor([[0.9, 0.19**0.5], [0, 0]]), torch.tensor([1, 0]))
@@ -132,6 +191,8 @@ def test_fidelity_and_agreement():
         ("resnet18", TypeError, "timm.create_model"),
         (lambda batch: batch.mean(), ValueError, "at least two numbers for each image"),
         (lambda batch: batch / 0, ValueError, "NaN or infinite"),
+        (lambda batch: nn.functional.dropout(batch), ValueError, "different outputs for the same image"),
+        (torch.ones_like, ValueError, "stays the same even at quality 20"),
         (lambda batch: "cat", TypeError, "must return a tensor"),
     ],
 )
@@ -164,6 +225,14 @@ def timm(monkeypatch):
 def test_a_timm_model_gets_its_own_preprocessing(timm):
     prepared = transform_for(timm("tiny", True))(torch.full((3, 40, 50), 255, dtype=torch.uint8))
     assert torch.equal(prepared, torch.full((3, 24, 24), 0.5))
+
+
+def test_a_timm_model_that_squashes_sees_the_whole_image(timm):
+    model, image = timm("tiny", True), torch.zeros(3, 40, 200, dtype=torch.uint8)
+    model.pretrained_cfg |= {"input_size": (3, 16, 24), "crop_pct": 1, "crop_mode": "squash"}
+    image[..., :40] = 255
+    prepared = transform_for(model.forward)(image)
+    assert prepared.shape == (3, 16, 24) and (prepared[..., 0] == 0.5).all()
 
 
 def test_the_command_ends_with_the_one_to_run(timm, run, refused):

@@ -17,7 +17,7 @@ Transform = Callable[[Tensor], Tensor]  # from a uint8 image [3, H, W] to one of
 MEAN, DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)  # of ImageNet's colours
 
 _BATCH = 8
-_MOST_DB = 60  # Identical images would have an infinite fidelity, and decide the mean alone.
+MOST_DB = 60  # Identical images would have an infinite fidelity, and decide the mean alone.
 _OUTPUT_NAMES = "logits", "image_embeds", "pooler_output", "last_hidden_state"  # of Hugging Face's models
 
 
@@ -31,7 +31,7 @@ class Response(NamedTuple):
         """``−10 log₁₀(1 − cos)`` between these features and the originals', as a mean over the images."""
         distances = 1 - F.cosine_similarity(self.features.double(), original.features.double())
         distances[(self.features == original.features).all(1)] = 0
-        return (-10 * distances.clamp(min=10 ** (-_MOST_DB / 10)).log10()).mean().item()
+        return (-10 * distances.clamp(min=10 ** (-MOST_DB / 10)).log10()).mean().item()
 
     def agreement(self, original: "Response") -> float | None:
         """The share of the images whose top class is that of the original."""
@@ -41,8 +41,8 @@ class Response(NamedTuple):
 
 
 def centre_transform(
-    side: int = 224,
-    resize: int = 256,
+    side: int | Sequence[int] = 224,
+    resize: int | Sequence[int] = 256,
     interpolation: str = "bilinear",
     mean: Sequence[float] = MEAN,
     deviation: Sequence[float] = DEVIATION,
@@ -56,19 +56,20 @@ def centre_transform(
 
 def transform_for(model: Model) -> Transform:
     """The preprocessing that a timm model states, and for any other model ImageNet's."""
-    if not (stated := getattr(model, "pretrained_cfg", None)):
+    if not (stated := getattr(_module_of(model), "pretrained_cfg", None)):
         return centre_transform()
-    side = stated["input_size"][-1]
-    return centre_transform(
-        side, int(side / stated["crop_pct"]), stated["interpolation"], stated["mean"], stated["std"]
-    )
+    sides = stated["input_size"][1:]
+    enlarged = [int(side / stated["crop_pct"]) for side in sides]
+    resize = enlarged if stated.get("crop_mode") == "squash" else max(enlarged)
+    return centre_transform(sides, resize, stated["interpolation"], stated["mean"], stated["std"])
 
 
 def response(model: Model, inputs: Iterable[Tensor], device: torch.device | None = None) -> Response:
     """Run a model on preprocessed images, a batch at a time, and by default where its parameters are."""
-    parameter = next(model.parameters(), None) if isinstance(model, torch.nn.Module) else None
+    module = _module_of(model)
+    parameter = None if module is None else next(module.parameters(), None)
     remaining, parts = iter(inputs), []
-    with torch.no_grad(), _evaluating(model):
+    with torch.no_grad(), _evaluating(module):
         while images := list(islice(remaining, _BATCH)):
             batch = torch.stack(images)
             if parameter is not None and batch.is_floating_point():
@@ -80,10 +81,16 @@ def response(model: Model, inputs: Iterable[Tensor], device: torch.device | None
     )
 
 
+def _module_of(model: Model) -> torch.nn.Module | None:
+    """The module that a model is, or is a method of, as ``forward_features`` is."""
+    owner = getattr(model, "__self__", model)
+    return owner if isinstance(owner, torch.nn.Module) else None
+
+
 @contextmanager
-def _evaluating(model: Model) -> Iterator[None]:
+def _evaluating(model: torch.nn.Module | None) -> Iterator[None]:
     """Switch off dropout and the updates of batch norms, and leave each module as it was."""
-    modules = list(model.modules()) if isinstance(model, torch.nn.Module) else []
+    modules = [] if model is None else list(model.modules())
     were_training = [module.training for module in modules]
     try:
         for module in modules:
@@ -95,12 +102,17 @@ def _evaluating(model: Model) -> Iterator[None]:
 
 
 class _LastLinear(TorchFunctionMode):
-    """Notes what goes into and comes out of the last linear layer that this thread runs."""
+    """Notes what goes into and comes out of the last linear layer that this thread runs.
+
+    It also stops a batch norm that ``_evaluating`` could not reach, before its statistics are changed.
+    """
 
     input: Tensor | None = None
     output: Tensor | None = None
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function is F.batch_norm and kwargs and kwargs.get("training") and args[1] is not None:
+            raise ValueError("the model runs a batch norm in training mode; call eval() on its modules first")
         result = function(*args, **kwargs or {})
         if function is F.linear and args:
             self.input, self.output = args[0], result

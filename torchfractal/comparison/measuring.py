@@ -21,7 +21,7 @@ from torchfractal.comparison import peers
 from torchfractal.comparison.curves import OURS
 from torchfractal.comparison.features import Response
 from torchfractal.comparison.model_result import JPEG, SOURCES, Row
-from torchfractal.comparison.sampling import Sample
+from torchfractal.comparison.sampling import ImageFile, Sample
 from torchfractal.images.levels import cast
 from torchfractal.images.masks import looks_like_a_mask
 from torchfractal.images.modes import in_mode
@@ -33,6 +33,7 @@ from torchfractal.methods import Adaptive
 from torchfractal.transforms import RandomResizedDecode
 
 _LOADS = 3  # Each file's loading counts with the best of this many times.
+_STEADY_DB = 40  # Two runs on one image must be this alike, which is far more than JPEG at 90 is.
 _DECODE, _CROP = RandomResizedDecode(224, mode="RGB"), v2.RandomResizedCrop(224)
 
 
@@ -42,6 +43,7 @@ class Measurer:
     Attributes:
         pictures: As ``encode`` would code them. Files that cannot be read or look like masks are not here.
         masks: The names of those that look like masks.
+        has_reduced: Whether the short side made any picture smaller.
     """
 
     def __init__(
@@ -49,7 +51,8 @@ class Measurer:
     ) -> None:
         """``respond`` gives the model's response to some uint8 RGB images."""
         self._sample, self._respond = sample, respond
-        self.pictures, self.masks, self._sources = list[Picture](), list[str](), list[bytes]()
+        self.pictures, self.masks, self._sources = list[Picture](), list[str](), list[ImageFile]()
+        self.has_reduced = False
         for name, data in track(sample.files, "Reading"):
             try:
                 stored = read_stored(file := named_file(data, name), lossless=False, metadata=False)
@@ -58,16 +61,28 @@ class Measurer:
                     continue
                 with naming_source(file):
                     self.pictures.append(_checked(converted(Adjustments(short_side)(stored))))
-                self._sources.append(data)
+                self._sources.append(ImageFile(name, data))
+                self.has_reduced |= self.pictures[-1].pixels[0].numel() < stored.pixels[0].numel()
             except ValueError as error:
                 warn(f"{error}; it is left out of the comparison")
+        if not self.pictures and self.masks:
+            raise ValueError(
+                f"every image that was drawn looks like a mask, such as {self.masks[0]}, and masks are not "
+                "measured; give photographs, or draw more samples"
+            )
         if not self.pictures:
             raise ValueError(f"none of the {len(sample.files)} files that were drawn is a readable picture")
+        first, again = (respond(map(_as_rgb, self.pictures[:2])) for _ in range(2))
+        if first.features.shape != again.features.shape or again.fidelity(first) < _STEADY_DB:
+            raise ValueError(
+                "the model gives different outputs for the same image; call its eval(), and use a transform "
+                "that is not random"
+            )
         self._original = respond(map(_as_rgb, track(self.pictures, "Originals")))
 
     def sources(self) -> Row:
         """The row of the files as they are."""
-        return self._row(SOURCES, None, self._sources, _crop_of_other_format, None)
+        return self._row(SOURCES, None, [file.data for file in self._sources], _crop_of_other_format, None)
 
     def jpeg(self, quality: int) -> Row:
         """The row of JPEG files at a quality."""
@@ -93,15 +108,16 @@ class Measurer:
         load: Callable[[bytes], object],
         found: Response | None,
     ) -> Row:
-        before, after = sum(map(len, self._sources)), sum(map(len, files))
+        before, after = sum(len(file.data) for file in self._sources), sum(map(len, files))
+        stored = dict(zip(self._sources, files, strict=True))
         # Masks and unreadable files are taken to keep their size.
-        saved = (before - after) / sum(len(file.data) for file in self._sample.files)
+        sizes = [len(stored.get(file, file.data)) for file in self._sample.files]
         return Row(
             codec,
             quality,
             bytes=after / len(files),
             share=after / before,
-            total=round(self._sample.other_bytes + self._sample.image_bytes * (1 - saved)),
+            total=self._sample.total_bytes(sizes),
             fidelity=found.fidelity(self._original) if found else None,
             agreement=found.agreement(self._original) if found else None,
             seconds=_seconds_to_load(load, files),

@@ -10,18 +10,17 @@ import torch
 
 from torchfractal._support.errors import check_integer
 from torchfractal._support.progress import showing
-from torchfractal.comparison.features import Model, Transform, response, transform_for
+from torchfractal.comparison.features import MOST_DB, Model, Transform, response, transform_for
 from torchfractal.comparison.measuring import Measurer
 from torchfractal.comparison.model_result import MATCHED_JPEG_QUALITY, ModelComparison, Row
 from torchfractal.comparison.sampling import sample_of
 from torchfractal.io.inputs import Device, resolve_device
 from torchfractal.methods import Adaptive
+from torchfractal.shards import is_shard
 
 _JPEG_QUALITIES, _QUALITIES = (40, 75, MATCHED_JPEG_QUALITY), (20, 35, 55, 75, 90)
 _SEARCH_STEPS = 4  # further qualities that are tried, between two of those or beyond them
-_WORTHWHILE_SHARE = (
-    0.85  # of the sources' bytes; a smaller saving is not worth a second loss and a new format
-)
+_WORTHWHILE_SHARE = 0.85  # of the sources' bytes; saving less is not worth a second loss and a new format
 
 Source = str | os.PathLike[str]
 
@@ -79,17 +78,32 @@ def compare(
         )
         jpeg = [measurer.jpeg(quality) for quality in _JPEG_QUALITIES]
         ours = {quality: measurer.ours(method, quality) for quality in _QUALITIES}
+        if (ours[_QUALITIES[0]].fidelity or 0) >= MOST_DB:
+            raise ValueError(
+                f"the model's output stays the same even at quality {_QUALITIES[0]}, so it cannot choose a "
+                "quality; check its weights and transform, and return its features or its logits"
+            )
         matched = _lowest_matching(
             ours, jpeg[-1].fidelity or 0, lambda quality: measurer.ours(method, quality)
         )
         shown = [ours[quality] for quality in sorted(ours) if quality in (*_QUALITIES, matched)]
         rows = [measurer.sources(), *jpeg, *shown]
-    pays = matched is not None and ours[matched].share <= _WORTHWHILE_SHARE
+    # A saving that comes from the short side alone could be had with JPEG too.
+    pays = matched is not None and ours[matched].share <= min(_WORTHWHILE_SHARE, jpeg[-1].share)
     command = _command(paths, method, matched, short_side) if pays else None
+    return ModelComparison(rows, len(measurer.pictures), matched, command, _notes(measurer, pays))
+
+
+def _notes(measurer: Measurer, pays: bool) -> list[str]:
+    """What was not measured, and what the command would do to annotations."""
     notes = []
     if masks := measurer.masks:
-        notes.append(f"{len(masks)} more look like masks, such as {masks[0]}. Name those with --labels.")
-    return ModelComparison(rows, len(measurer.pictures), matched, command, notes)
+        notes.append(f"Left out {len(masks)} that may be masks, such as {masks[0]}.")
+    if masks and pays:
+        notes.append("The command would change the values in masks: add --labels GLOB to name them.")
+    if measurer.has_reduced and pays:
+        notes.append("--short-side does not move boxes or key points: if you have any, scale them to match.")
+    return notes
 
 
 def _lowest_matching(rows: dict[int, Row], fidelity: float, measure: Callable[[int], Row]) -> int | None:
@@ -133,9 +147,11 @@ def _command(sources: list[Path], method: Adaptive, quality: int | None, short_s
                 if isinstance(value, bool)
                 else [f"--{flag}", str(value)]
             )
-    outputs = ["coded/"] if len(sources) == 1 else [f"coded/{source.resolve().name}" for source in sources]
-    commands = (
-        ["torchfractal", "encode", str(source), "-o", out, *flags]
-        for source, out in zip(sources, outputs, strict=True)
-    )
+    folders = [source.resolve() if source.is_dir() else source.parent.resolve() for source in sources]
+    root, commands = os.path.commonpath(folders), []
+    for source, folder in zip(sources, folders, strict=True):
+        # The outputs lie as the sources do, since train/images and val/images must not share a folder.
+        output = ["-o", f"{Path('coded', folder.relative_to(root)).as_posix()}/"]
+        is_one_image = source.is_file() and not is_shard(source)  # Its file is written beside it.
+        commands.append(["torchfractal", "encode", str(source), *([] if is_one_image else output), *flags])
     return " && ".join(map(shlex.join, commands))

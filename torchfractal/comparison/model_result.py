@@ -56,7 +56,9 @@ class ModelComparison:
             codec: [(row.bytes, row.fidelity) for row in self.rows if row.codec == codec and row.fidelity]
             for codec in (JPEG, OURS)
         }
-        write_file(path, draw_fidelity({f"{self.images} images": curves}, source_bytes=self.rows[0].bytes))
+        found = f"Quality {self.quality}" if self.quality else "No quality"
+        title = f"{found} matches JPEG at {MATCHED_JPEG_QUALITY} on {_counted(self.images)}"
+        write_file(path, draw_fidelity({title: curves}, source_bytes=self.rows[0].bytes))
 
     def __repr__(self) -> str:
         header = (
@@ -75,7 +77,7 @@ class ModelComparison:
             "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
             for name, *cells in zip(*columns, strict=True)
         ]
-        return "\n".join([*lines, "", f"Measured on {self.images} images.", *self.notes, *self._advice()])
+        return "\n".join([*lines, "", f"Measured on {_counted(self.images)}.", *self.notes, *self._advice()])
 
     def _advice(self) -> list[str]:
         jpeg = f"JPEG at {MATCHED_JPEG_QUALITY}"
@@ -85,8 +87,10 @@ class ModelComparison:
         ours, theirs = rows[OURS, self.quality], rows[JPEG, MATCHED_JPEG_QUALITY]
         found = (
             f"Quality {self.quality} keeps this model's features as well as {jpeg}, in "
-            f"{ours.bytes / theirs.bytes:.0%} of its bytes and {ours.share:.0%} of the sources'."
+            f"{ours.bytes / theirs.bytes:.0%} of its bytes and {_percent(ours.share)} of the sources'."
         )
+        if self.command is None and theirs.share < min(ours.share, 1):
+            return [found, f"Converting would not pay, since {jpeg} is smaller."]
         if self.command is None:
             return [
                 found,
@@ -100,12 +104,20 @@ def _cells(row: Row) -> tuple[str, ...]:
         row.codec,
         str(row.quality or ""),
         f"{row.bytes / 1000:.1f}",
-        f"{row.share:.0%}",
+        _percent(row.share),
         _in_units(row.total),
         "" if row.fidelity is None else f"{row.fidelity:.1f} dB",
         "" if row.agreement is None else f"{row.agreement:.0%}",
         f"{1000 * row.seconds:.2f} ms",
     )
+
+
+def _counted(images: int) -> str:
+    return f"{images} image{'s' * (images != 1)}"
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.01 else f"{share:.2%}"
 
 
 def _in_units(size: int) -> str:

@@ -3,6 +3,7 @@
 import heapq
 import math
 import random
+import statistics
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -26,8 +27,22 @@ class Sample(NamedTuple):
     """Some of a dataset's images, and its size."""
 
     files: list[ImageFile]
+    image_count: float  # of the whole dataset
     image_bytes: float  # of all its images
     other_bytes: float  # of whatever else its shards hold
+
+    def total_bytes(self, sizes: Sequence[int]) -> int:
+        """The size to expect of the dataset, if the ``files`` come to have these sizes.
+
+        This is the regression estimator. A new size may be in proportion to the old one, or after reduction
+        hardly depend on it, and the slope says where between those this sample lies.
+        """
+        old = [len(file.data) for file in self.files]
+        proportion = sum(sizes) / sum(old)
+        slope = statistics.linear_regression(old, sizes).slope if len(set(old)) > 1 else proportion
+        unseen = self.image_bytes - self.image_count * statistics.fmean(old)
+        images = self.image_count * statistics.fmean(sizes) + min(max(slope, 0), proportion) * unseen
+        return round(images + self.other_bytes)
 
 
 class _Candidate(NamedTuple):
@@ -40,9 +55,10 @@ class _Candidate(NamedTuple):
 def sample_of(sources: Sequence[Path], count: int) -> Sample:
     """Draw up to ``count`` images from some folders, shards and image files. It is the same each time."""
     images, shards = _files_in(sources)
-    generator, image_bytes = random.Random(0), 0.0
+    generator, image_count, image_bytes = random.Random(0), 0.0, 0.0
     chosen: list[tuple[float, str, bytes]] = []
     for candidate in _candidates(images, shards, generator):
+        image_count += candidate.weight
         image_bytes += candidate.size * candidate.weight
         # Weighted reservoir sampling: the highest keys are kept, and a weight makes a key higher.
         key = math.log(1 - generator.random()) / candidate.weight
@@ -51,11 +67,12 @@ def sample_of(sources: Sequence[Path], count: int) -> Sample:
         elif key > chosen[0][0]:
             heapq.heapreplace(chosen, (key, candidate.name, candidate.read()))
     if not chosen:
-        raise FileNotFoundError(f"there are no images in {', '.join(map(str, sources))}")
+        raise FileNotFoundError(
+            f"there are no images in {', '.join(map(str, sources))}; give a dataset that is not yet converted"
+        )
     total = sum(path.stat().st_size for path in images + shards)
-    return Sample(
-        sorted(ImageFile(name, data) for _, name, data in chosen), image_bytes, max(total - image_bytes, 0)
-    )
+    files = sorted(ImageFile(name, data) for _, name, data in chosen)
+    return Sample(files, image_count, image_bytes, max(total - image_bytes, 0))
 
 
 def _files_in(sources: Sequence[Path]) -> tuple[list[Path], list[Path]]:
