@@ -13,7 +13,9 @@ from experiments.accelerator import accelerator, requests
 from experiments.fuzz import GOLDEN
 from tests.hiding import hide
 from tests.pictures import photo
+from tests.tiling import small_tiles
 from torchfractal import decode, decode_passes, encode, fit_predictor, fit_quantizer, methods, nn, ops
+from torchfractal.cli import main
 from torchfractal.fitting import quantizer as quantizer_fit
 from torchfractal.fitting import sharing
 from torchfractal.io.inputs import resolve_device
@@ -24,7 +26,7 @@ from torchfractal.ops import torch_internals
 from torchfractal.ops.dispatch import without_kernels
 from torchfractal.ops.precision import convolve, full_precision, matmul
 from torchfractal.ops.resample import resize
-from torchfractal.transforms import FractalCompression
+from torchfractal.transforms import CenterDecode, FractalCompression
 
 CPU, CUDA = torch.device("cpu"), torch.device("cuda")
 backends = torch.backends
@@ -99,6 +101,8 @@ def test_forward_ops_stay_on_a_fake_device():
         (lambda x: x + torch.ones(2, 2), "mixes devices"),
         (lambda x: x.numpy(), "to the CPU"),
         (lambda x: x.double(), "float64"),
+        (lambda x: x.to("cpu", torch.float64), "float64"),
+        (lambda x: x.to(torch.float8_e5m2), "float8"),
         (lambda x: x.long() @ x.long(), "integer matmul"),
         (lambda x: x.long().scatter_reduce(0, x.long(), x.long(), "amax"), "scatter_reduce"),
         (lambda x: shrunk(x.requires_grad_()[None, None]).sum().backward(), "antialiased"),
@@ -166,8 +170,6 @@ def test_fitting_on_a_simulated_accelerator(monkeypatch, few_passes):
         return [*lattice.model.parameters(), *line.model.parameters(), lattice.psnr_after]
 
     expected = fitted(CPU)
-    # A device is accepted by name only if PyTorch has a module that counts such devices.
-    monkeypatch.setattr(torch, "meta", torch.cpu, raising=False)
     with accelerator() as device:
         found = fitted(device)
     assert requests["launches"] > 0
@@ -208,21 +210,19 @@ def test_enlarging_has_the_gradients_of_bicubic_and_deterministic_ones(old, new,
         ("v3/adaptive-tiles-outliers", {"scale": 0.75}),
     ],
 )
-def test_odd_scales_and_thumbnails_on_a_simulated_accelerator(name, options, monkeypatch):
+def test_odd_scales_and_thumbnails_on_a_simulated_accelerator(name, options):
     path = GOLDEN / f"{name}.frac"
-    monkeypatch.setattr(torch, "meta", torch.cpu, raising=False)
     with accelerator() as device:
         found = decode(path, **options, device=device, dtype=torch.float32).cpu()
     torch.testing.assert_close(found, decode(path, **options, dtype=torch.float32), atol=1e-4, rtol=0)
 
 
-def test_a_start_image_has_deterministic_gradients_on_a_simulated_accelerator(deterministic, monkeypatch):
+def test_a_start_image_has_deterministic_gradients_on_a_simulated_accelerator(deterministic):
     def gradient(start):
         image = decode(code, start=start.requires_grad_(), passes=1, dtype=start.dtype, device=start.device)
         return torch.autograd.grad(image.sum(), start)[0].cpu()
 
     code, start = encode(photo(16, 16, channels=1), methods.Jacquin(block=4)), torch.rand(1, 5, 5)
-    monkeypatch.setattr(torch, "meta", torch.cpu, raising=False)
     with accelerator() as device:
         found = gradient(start.to(device))
     torch.testing.assert_close(found, gradient(start))
@@ -234,6 +234,94 @@ def test_wide_integers_on_a_simulated_accelerator(dtype):
     with accelerator() as device:
         code = encode(image.to(device), method)
     assert code == encode(image, method)
+
+
+FLOAT64_FILES = {
+    "measurements": {"max_error": 0.01},
+    "labels": {"labels": True},
+    "no-data": {"nodata": 0, "effort": 1},
+}
+
+
+def with_a_gap(dtype, height=16, width=20):
+    """One channel whose corner is 0. Floats lie in [0, 1]."""
+    image = photo(height, width, channels=1)
+    image[:, :3, :4] = 0
+    return (image / 256 if dtype.is_floating_point else image).to(dtype)
+
+
+@pytest.mark.parametrize("kind", FLOAT64_FILES)
+def test_a_float64_file_is_refused_by_a_device_without_float64_and_the_remedies_work(kind):
+    with accelerator() as device:
+        code = encode(with_a_gap(torch.float64), device=device, **FLOAT64_FILES[kind])
+        for route in (
+            lambda: decode(code),
+            lambda: decode([code.to_bytes()], device=device, size=(7, 9)),
+            lambda: decode_passes(code),
+            lambda: CenterDecode(8)(code),
+        ):
+            with pytest.raises(ValueError, match=r'float64.*"meta".*device="cpu".*dtype=torch\.float32'):
+                route()
+        assert decode(code, device="cpu").dtype == torch.float64
+        for view in ({}, {"size": (7, 9)}):
+            found = decode(code, dtype=torch.float32, **view)
+            assert found.device == device
+            expected = decode(code, device="cpu", **view).float()
+            torch.testing.assert_close(found.cpu(), expected, atol=1 / 255, rtol=0)
+
+
+def test_the_command_names_a_dtype_that_the_device_lacks(tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("OMP_WAIT_POLICY", "PASSIVE")  # or main would set it for good
+    encode(with_a_gap(torch.float64), max_error=0.01).save(path := tmp_path / "depth.frac")
+    with accelerator() as device:
+        assert main(["decode", str(path), "--device", str(device)]) == 1
+    assert re.fullmatch(r"torchfractal: error: .*float64.*cpu.*\n", capsys.readouterr().err)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float8_e4m3fn], ids=str)
+def test_asking_for_a_dtype_that_the_device_lacks_is_refused(grey, dtype):
+    code = encode(grey, effort=1)
+    assert decode(code, dtype=dtype).dtype == dtype
+    with accelerator() as device, pytest.raises(ValueError, match=f"would be {dtype}, which device="):
+        decode(code, device=device, dtype=dtype)
+
+
+@pytest.mark.parametrize("width", [20, 300], ids=["whole", "tiles"])
+@pytest.mark.parametrize("dtype", [torch.int32, torch.uint32, torch.int64], ids=str)
+def test_wide_integers_with_no_data_are_resized_without_float64_on_the_device(dtype, width):
+    with small_tiles():
+        code = encode(with_a_gap(torch.int32, width=width).add(300).to(dtype), nodata=300, effort=1)
+    with accelerator() as device:
+        found = decode(code, size=(7, 9), device=device)
+        assert (found.device, found.dtype) == (device, dtype)
+        found = found.cpu()
+    assert (found.long() - decode(code, size=(7, 9)).long()).abs().max() <= 1
+
+
+def test_a_float64_quantizer_on_the_cpu_learns_from_a_device_without_float64(few_passes):
+    codec = nn.FractalCodec(rotated()).double()
+    with accelerator() as device:
+        codec((photo(8, 8, channels=1)[None] / 255).to(device)).x_hat.sum().backward()
+    assert all(parameter.grad.dtype == torch.float64 for parameter in codec.parameters())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "job",
+    [
+        lambda device: encode(photo(16, 16), tune="perceptual", device=device),
+        lambda device: encode(photo(24, 24), effort=1, bpp=2, device=device),
+        lambda device: encode(photo(16, 16), rotated(), device=device),
+        lambda device: decode(GOLDEN / "v3/adaptive-tiles-outliers.frac", 2, device, passes=1),
+    ],
+    ids=["perceptual", "rate control", "jacquin", "enlarged tiles"],
+)
+def test_a_default_dtype_of_float64_does_not_reach_the_device(job, request):
+    request.addfinalizer(lambda: torch.set_default_dtype(torch.float32))
+    torch.set_default_dtype(torch.float64)
+    with accelerator() as device:
+        job(device)
+    assert requests["launches"] > 0
 
 
 def test_a_forked_worker_is_told_what_to_do_whoever_chose_the_gpu(monkeypatch):

@@ -26,6 +26,7 @@ from torchfractal.images import modes, rasters
 from torchfractal.images.outliers import Outliers
 from torchfractal.images.palette import nearest_part
 from torchfractal.images.view import Rectangle, View, scaled_length
+from torchfractal.io.inputs import check_holds
 from torchfractal.maps.enlargement import enlarged, surroundings
 from torchfractal.methods.adaptive.drawing import Rounding
 from torchfractal.ops.blocks import pad_to
@@ -59,6 +60,7 @@ class Assembly(ABC):
         self.cropped = self.view.cropped_size(*file.shape[1:])
         self.size = self.view.output_size(*file.shape[1:])  # of the images that the pieces make up
         device = request.device_for(file)
+        check_holds(device, self.dtype or file.dtype)
         start, step = request.start_for(file, device), self.unfiltered_step()
         rounding = self.rounding() if mapping.rounds_to_bytes(self.dtype) else None
         self.region = Region(self.drawn_view(), device, start, request.passes, step, rounding)  # of all tiles

@@ -206,6 +206,8 @@ class Masked(Measured):
 
     def unpack(self, packed: Packed, dtype: torch.dtype | None) -> Tensor:
         samples = self.stored.cast(self.stored.unpack(packed, None), None)
+        if self.dtype.itemsize > 2 and self.dtype != torch.float32:
+            samples = samples.cpu()  # These types are averaged in float64, which MPS lacks.
         if self.dtype.is_floating_point:
             samples = samples / 255
         elif self.dtype == torch.int8:  # Of the types that the samples come in, only uint8 can overshoot.

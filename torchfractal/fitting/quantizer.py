@@ -153,8 +153,9 @@ def fit_quantizer(
                 "held-out images; for a better one, add images or epochs"
             )
             fitted, after, counts = _for_crops(method, where).rounding, before, given_counts
+        fitted.cpu()  # Under the caller's inference mode, the copies could never be trained.
     cloud = Cloud(*(torch.cat(parts).cpu() for parts in zip(*clouds, strict=True)))
-    return QuantizerFit(fitted.cpu(), before, after, QuantizerUsage._of(counts), cloud, counts)
+    return QuantizerFit(fitted, before, after, QuantizerUsage._of(counts), cloud, counts)
 
 
 def _check_method(method: Jacquin) -> None:

@@ -163,6 +163,20 @@ def resolve_device(device: Device, default: torch.device) -> torch.device:
     return chosen
 
 
+def check_holds(device: torch.device, dtype: torch.dtype) -> None:
+    """Refuse to decode to a dtype that the device lacks, as MPS lacks floats of 64 bits and of 8."""
+    if device.type == "cpu" or dtype in (torch.uint8, torch.float32):
+        return
+    sample = torch.zeros(1, dtype=torch.float32, device=device)
+    try:
+        sample.to(dtype)  # PyTorch has no way to ask but to try.
+    except (TypeError, RuntimeError) as error:
+        raise ValueError(
+            f'the decoded image would be {dtype}, which device="{device}" does not support; '
+            'decode it with device="cpu", or with dtype=torch.float32'
+        ) from error
+
+
 def _check_precision(image: _Image) -> _Image:
     if isinstance(image, np.ndarray) and image.dtype.kind == "f" and image.itemsize > 8:
         raise TypeError(f"a tensor cannot hold {image.dtype} samples; convert them to float64 first")

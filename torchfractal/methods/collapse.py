@@ -103,7 +103,7 @@ def have_collapsed(system: MapSystem, images: Tensor) -> list[bool]:
             continue
         previous, planes = planes, step(planes).clamp_(0, 255)
         pace = torch.linalg.vector_norm(previous.sub_(planes).view(len(images), -1), dim=1)
-        cleared |= _errors(system, planes, images).sqrt() + left * pace <= most.sqrt()
+        cleared |= _errors(system, planes, images).float().sqrt() + left * pace <= most.sqrt()
         if cleared.all():
             break
     return (~cleared).tolist()

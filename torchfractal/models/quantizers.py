@@ -204,8 +204,8 @@ class _GridQuantizer(Quantizer):
     def _frame(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """``(p, q) = axes @ indices + origin``: ``[2, 2]`` and ``[2]``, in the manner of ``like``."""
         units, sizes = like.new_tensor([[1, OFFSET_UNIT], self.sizes])
-        axes = self._rotation(like) * (2 * self.log_extent.to(like).exp() * units / sizes)
-        return axes, self.centre.to(like) * units - (axes * (sizes - 1) / 2).sum(1)
+        axes = self._rotation(like) * (2 * _moved(self.log_extent, like).exp() * units / sizes)
+        return axes, _moved(self.centre, like) * units - (axes * (sizes - 1) / 2).sum(1)
 
     def _rotation(self, like: Tensor) -> Tensor:
         return torch.eye(2, dtype=like.dtype, device=like.device)
@@ -283,7 +283,7 @@ class RotatedQuantizer(_GridQuantizer):
         return [*super()._values(), self.tilt.item()]
 
     def _rotation(self, like: Tensor) -> Tensor:
-        angle = self.angle.to(like)
+        angle = _moved(self.angle, like)
         return torch.stack([angle.cos(), -angle.sin(), angle.sin(), angle.cos()]).view(2, 2)
 
 
@@ -311,3 +311,8 @@ def _affine(matrix: Tensor, shift: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor
         (x * row[0]).addcmul_(y, row[1]).add_(constant) for row, constant in zip(matrix, shift, strict=True)
     )
     return first, second
+
+
+def _moved(parameter: Tensor, like: Tensor) -> Tensor:
+    """``parameter.to(like)``, cast before it moves, so that a float64 gradient is never made on MPS."""
+    return parameter.to(like.dtype).to(like.device)

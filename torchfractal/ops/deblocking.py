@@ -27,5 +27,5 @@ def _smooth(planes: Tensor, limit: Tensor, column: int) -> None:
     step = across - (before + after) / 2
     step = step.sign() * torch.minimum(step.abs(), 2 * limit - step.abs()).clamp(min=0)
     first, end = max(column - _REACH, 0), min(column + _REACH, planes.shape[2])
-    distances = torch.arange(first, end, device=planes.device) - (column - 0.5)
+    distances = torch.arange(first, end, dtype=planes.dtype, device=planes.device) - (column - 0.5)
     planes[..., first:end] -= step / 2 * (distances.sign() - distances / _REACH)

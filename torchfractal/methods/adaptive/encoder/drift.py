@@ -35,7 +35,7 @@ def drifted(source: Source, plans: Sequence[Plan], planes: Tensor, all_maps: boo
             error = error / weighting.step_at(_DRIFT_FREQUENCY).square().view_as(error)
         # A block at the image's edge is allowed the error of its pixels alone.
         rows, columns = (
-            (side - torch.arange(0, count * size, size, device=planes.device)).clamp_(0, size)
+            (side - torch.arange(0, count * size, size, device=planes.device)).clamp_(0, size).float()
             for side, count in zip(source.extent, error.shape[1:], strict=True)
         )
         excess[size] = (error * size**2 - _DRIFTED * rows[:, None] * columns).floor_().clamp_(min=0) * leaf

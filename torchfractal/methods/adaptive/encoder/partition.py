@@ -29,7 +29,7 @@ class Plan(NamedTuple):
 
     def rescaled(self, factor: float) -> "Plan":
         """The same plan for planes that are ``factor`` times as large, which is near 1."""
-        return self._replace(gain=(self.gain * factor).round_().to(self.gain.dtype))
+        return self._replace(gain=(self.gain.float() * factor).round_().to(self.gain.dtype))
 
 
 class LeafModes(NamedTuple):

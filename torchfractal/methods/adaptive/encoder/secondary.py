@@ -48,7 +48,7 @@ def _best(spectra: Tensor, size: int, bits: Tensor) -> Tensor:
 
 def estimated_bits(coefficients: Tensor) -> Tensor:
     energy = coefficients.square()
-    octaves = (energy + 1).view(torch.int32) * OCTAVES_PER_PATTERN
+    octaves = (energy + 1).view(torch.int32).float() * OCTAVES_PER_PATTERN
     return torch.minimum(energy / SECONDARY_BIT, octaves.add_(SIGNIFICANCE_BITS - EXPONENT_BIAS))
 
 
