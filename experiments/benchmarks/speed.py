@@ -1,9 +1,12 @@
-"""Warm coding times beside Pillow's codecs: ``python -m experiments.benchmarks.speed DATA``."""
+"""Warm coding times beside Pillow's codecs: ``python -m experiments.benchmarks.speed DATA``.
+
+With ``--device``, our images start and end on that device. The peers always run on the CPU.
+"""
 
 import io
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
@@ -12,6 +15,7 @@ from PIL import AvifImagePlugin, Image
 from torch import Tensor
 from torchvision.transforms import v2
 
+from experiments.accelerator import named_device, synchronise
 from experiments.benchmarks.kodak import data_parser, kodak_paths
 from experiments.timing import best_times
 from torchfractal import decode, encode, psnr, read_image
@@ -20,6 +24,7 @@ from torchfractal.methods import Adaptive
 from torchfractal.transforms import FractalCompression
 
 QUALITY, BPP = 70, 1.0
+CPU = torch.device("cpu")
 
 Jobs = dict[str, Callable[[], object]]  # the last is the peer
 
@@ -37,7 +42,7 @@ def opened(data: bytes) -> Image.Image:
 
 def matching_quality(image: Tensor, ours: bytes, file_format: str, **options: Any) -> int:
     """The peer's lowest quality whose PSNR is at least that of our file."""
-    picture, wanted = to_pil(image), psnr(image, decode(ours))
+    picture, wanted = to_pil(image.cpu()), psnr(image, decode(ours))
 
     def reached(quality: int) -> float:
         return psnr(image, opened(saved(picture, file_format, quality=quality, **options)))
@@ -59,10 +64,10 @@ def nearest_rate(image: Tensor, file_at: Callable[[int], bytes]) -> int:
 def decoding(image: Tensor, file_format: str, **options: Any) -> Jobs:
     ours = encode(image, quality=QUALITY).to_bytes()
     quality = matching_quality(image, ours, file_format, **options)
-    theirs = saved(to_pil(image), file_format, quality=quality, **options)
+    theirs = saved(to_pil(image.cpu()), file_format, quality=quality, **options)
     return {
-        "decode": lambda: decode(ours),
-        "scale=0.5": lambda: decode(ours, 0.5),
+        "decode": lambda: decode(ours, device=image.device),
+        "scale=0.5": lambda: decode(ours, 0.5, image.device),
         file_format: lambda: opened(theirs),
     }
 
@@ -71,7 +76,7 @@ def fast_encoding(image: Tensor) -> Jobs:
     def ours() -> bytes:
         return encode(image, Adaptive(effort=1), quality=QUALITY).to_bytes()
 
-    picture, quality = to_pil(image), matching_quality(image, ours(), "WEBP")
+    picture, quality = to_pil(image.cpu()), matching_quality(image, ours(), "WEBP")
     return {"encode, effort=1": ours, "WEBP": lambda: saved(picture, "WEBP", quality=quality)}
 
 
@@ -80,7 +85,7 @@ def encoding_near_a_rate(image: Tensor) -> Jobs:
         quality = nearest_rate(image, file_at)
         return lambda: file_at(quality)
 
-    picture = to_pil(image)
+    picture = to_pil(image.cpu())
     return {
         "encode": job(lambda quality: encode(image, quality=quality).to_bytes()),
         "effort=1": job(lambda quality: encode(image, Adaptive(effort=1), quality=quality).to_bytes()),
@@ -89,8 +94,8 @@ def encoding_near_a_rate(image: Tensor) -> Jobs:
 
 
 def augmenting(image: Tensor) -> Jobs:
-    ours, theirs = FractalCompression(50), v2.JPEG(50)
-    return {"FractalCompression": lambda: ours(image), "v2.JPEG": lambda: theirs(image)}
+    ours, theirs, on_cpu = FractalCompression(50), v2.JPEG(50), image.cpu()
+    return {"FractalCompression": lambda: ours(image), "v2.JPEG": lambda: theirs(on_cpu)}
 
 
 def middle(image: Tensor, side: int) -> Tensor:
@@ -110,9 +115,9 @@ def one_thread() -> Iterator[None]:
         AvifImagePlugin.DEFAULT_MAX_THREADS = before[1]
 
 
-def report(title: str, images: Sequence[Jobs], repeats: int) -> None:
+def report(title: str, images: Sequence[Jobs], repeats: int, device: torch.device = CPU) -> None:
     """Each job's mean time over the images, and its ratio to the peer's: overall, and for the worst image."""
-    times = [best_times(jobs, repeats) for jobs in images]
+    times = [best_times(jobs, repeats, lambda: synchronise(device)) for jobs in images]
     *ours, peer = times[0]
     means = {name: sum(image[name] for image in times) / len(times) for name in times[0]}
     print(f"{title}; {peer} takes {1000 * means[peer]:.2f} ms")
@@ -124,24 +129,37 @@ def report(title: str, images: Sequence[Jobs], repeats: int) -> None:
         )
 
 
+def report_all(whole: Sequence[Tensor], repeats: int) -> None:
+    """Time every job on these images, on their device."""
+    device = whole[0].device
+    medium, small = ([middle(image, side) for image in whole] for side in (256, 64))
+    print(f"One thread, at quality {QUALITY} and the peer's equal PSNR")
+    with one_thread():
+        avif = {"file_format": "AVIF", "subsampling": "4:4:4"}
+        report("Whole images", [decoding(image, **avif) for image in whole], repeats, device)
+        report("256×256", [decoding(image, "WEBP") for image in medium], 4 * repeats, device)
+        report("64×64", [decoding(image, **avif) for image in small], 4 * repeats, device)
+        report("256×256", [fast_encoding(image) for image in medium], repeats, device)
+        report("256×256 at quality 50", [augmenting(image) for image in medium], repeats, device)
+    print(f"{torch.get_num_threads()} thread(s), near {BPP:g} bpp, beside AVIF's defaults")
+    report("Whole images", [encoding_near_a_rate(image) for image in whole], repeats, device)
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     parser = data_parser(__doc__)
     parser.add_argument("--every", type=int, default=8, help="take every Nth image (default: 8)")
     parser.add_argument("--repeats", type=int, default=5, help="the best of this many runs counts")
+    parser.add_argument("--device", default="cpu", help="cuda, cuda:1, mps or simulated (default: cpu)")
     args = parser.parse_args(argv)
-    whole = [read_image(path) for path in kodak_paths(args.data)[:: args.every]]
-    medium, small = ([middle(image, side) for image in whole] for side in (256, 64))
-    print(f"One thread, at quality {QUALITY} and the peer's equal PSNR")
-    with one_thread():
-        report(
-            "Whole images", [decoding(image, "AVIF", subsampling="4:4:4") for image in whole], args.repeats
-        )
-        report("256×256", [decoding(image, "WEBP") for image in medium], 4 * args.repeats)
-        report("64×64", [decoding(image, "AVIF", subsampling="4:4:4") for image in small], 4 * args.repeats)
-        report("256×256", [fast_encoding(image) for image in medium], args.repeats)
-        report("256×256 at quality 50", [augmenting(image) for image in medium], args.repeats)
-    print(f"{torch.get_num_threads()} thread(s), near {BPP:g} bpp, beside AVIF's defaults")
-    report("Whole images", [encoding_near_a_rate(image) for image in whole], args.repeats)
+    with ExitStack() as stack:
+        try:
+            device = stack.enter_context(named_device(args.device))
+        except ValueError as error:
+            parser.error(str(error))
+        if device.type != "cpu":
+            print(f"torchfractal on {args.device}, its peers on the CPU")
+        paths = kodak_paths(args.data)[:: args.every]
+        report_all([read_image(path).to(device) for path in paths], args.repeats)
 
 
 if __name__ == "__main__":

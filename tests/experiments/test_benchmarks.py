@@ -3,10 +3,13 @@
 import os
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from PIL import Image
 
+from experiments import timing
+from experiments.accelerator import requests
 from experiments.benchmarks import (
     compression,
     enlargement,
@@ -70,6 +73,38 @@ def test_speed(capsys):
         "AVIF",
         "AVIF",
     ]
+
+
+@pytest.mark.slow
+def test_speed_gives_its_work_to_the_device_and_the_peers_theirs_to_the_cpu(monkeypatch):
+    def report(title, images, repeats, device):
+        for jobs in images:
+            *ours, peer = jobs
+            for name, job in jobs.items():
+                before = requests["launches"]
+                job()
+                assert (requests["launches"] > before) == (name in ours), name
+        peers.append(peer)
+
+    peers = []
+    write_image(photo(16, 16), "kodak/a.png")
+    monkeypatch.setattr(speed, "report", report)
+    monkeypatch.setattr(speed, "nearest_rate", lambda *_: 50)
+    speed.main([".", "--device", "simulated"])
+    assert len(peers) == 6
+
+
+def test_speed_refuses_an_absent_device(capsys):
+    with pytest.raises(SystemExit):
+        speed.main([".", "--device", "cuda:99"])
+    assert "cuda:99" in capsys.readouterr().err
+
+
+def test_the_clock_is_read_only_once_the_device_has_finished(monkeypatch):
+    events = []
+    monkeypatch.setattr(timing, "time", SimpleNamespace(perf_counter=lambda: events.append("clock") or 0))
+    timing.best_times({"job": lambda: events.append("job")}, 1, lambda: events.append("wait"))
+    assert events == ["wait", "clock", "job", "wait", "clock"]
 
 
 def test_launches_do_not_grow_with_the_batch(capsys):
