@@ -15,7 +15,8 @@ from torch.testing import assert_close
 
 import torchfractal
 from experiments.accelerator import accelerator
-from tests.codec.test_views import cut, distance, rectangles, resized
+from tests.codec.test_views import cut, rectangles, resized
+from tests.devices import distance
 from tests.inside import leaves_of
 from tests.palettes import PALETTE_IMAGES, facts
 from tests.pictures import photo, screenshot

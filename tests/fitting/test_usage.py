@@ -12,12 +12,12 @@ from torchfractal.models.quantizers import MeanScaleQuantizer, RotatedQuantizer
 
 
 @pytest.mark.parametrize("quantizer", [MeanScaleQuantizer(16, 16), RotatedQuantizer(2, 3)])
-def test_usage_matches_counting_by_hand(quantizer):
+def test_usage_matches_counting_by_hand(quantizer, device):
     method = Jacquin(quantizer=quantizer)
-    choices = method.choose(photo()[None].float())
+    choices = method.choose(photo()[None].float().to(device))
     counts = Counter(zip(choices.scale[0].tolist(), choices.offset[0].tolist(), strict=True))
     shares = [count / counts.total() for count in counts.values()]
-    usage = quantizer_usage(encode(photo(), method))
+    usage = quantizer_usage(encode(photo(), method, device=device))
     assert usage.levels == len(counts)
     assert usage.entropy == pytest.approx(-sum(share * math.log2(share) for share in shares))
 

@@ -286,9 +286,9 @@ def labels_and_no_data():
     }
 
 
-def stored_pixels(path):
-    """As NumPy can hold them."""
-    pixels = torchfractal.decode(path)
+def stored_pixels(path, device=None, dtype=None):
+    """A file's decoded pixels, as NumPy can hold them."""
+    pixels = torchfractal.decode(path, device=device, dtype=dtype).cpu()
     return (pixels.float() if pixels.dtype == torch.bfloat16 else pixels).numpy()
 
 

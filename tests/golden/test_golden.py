@@ -8,6 +8,7 @@ import torch
 from PIL import Image
 
 import torchfractal
+from tests.devices import has_float64
 from tests.golden.make import (
     COLOUR_CHUNKS,
     FOLDERS,
@@ -36,9 +37,12 @@ every_file = pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.par
 
 
 @every_file
-def test_decodes_to_the_same_pixels(path):
+def test_decodes_to_the_same_pixels(path, device):
     expected = np.load(path.with_suffix(".npz"))["pixels"]
-    decoded = stored_pixels(path)
+    if expected.dtype == np.float64 and not has_float64(device):
+        decoded, expected = stored_pixels(path, device, torch.float32), expected.astype(np.float32)
+    else:
+        decoded = stored_pixels(path, device)
     assert (decoded.shape, decoded.dtype) == (expected.shape, expected.dtype)
     if path.stem.startswith(("lossless", "bounded")):
         assert decoded.tobytes() == expected.tobytes()
@@ -68,8 +72,9 @@ def test_the_profile_is_still_there():
     assert b"acsp" in torchfractal.load(FOLDER / "adaptive-alpha-profile.frac").icc_profile
 
 
-def test_lossless_files_hold_every_sample():
-    assert torch.equal(torchfractal.decode(FOLDERS[2] / "lossless-text.frac"), text(40, 70, channels=4))
+def test_lossless_files_hold_every_sample(device):
+    decoded = torchfractal.decode(FOLDERS[2] / "lossless-text.frac", device=device)
+    assert torch.equal(decoded.cpu(), text(40, 70, channels=4))
 
 
 @pytest.mark.parametrize("name", PALETTES)
@@ -109,10 +114,11 @@ def test_the_tables_of_released_versions_are_frozen():
 @pytest.mark.parametrize(
     ("method", "estimator", "psnr"), [("adaptive", "learned", 41.76), ("jacquin", "two-pass", 30.35)]
 )
-def test_the_later_estimators_predict_the_same(method, estimator, psnr):
+def test_the_later_estimators_predict_the_same(method, estimator, psnr, device):
     predictor = torchfractal.load_model(FOLDERS[2] / f"predictor-{method}.json")
-    found = torchfractal.predict_psnr(photo(64, 64), method, estimator, predictor=predictor)
-    assert (found.estimator, found.psnr) == (estimator, pytest.approx(psnr, abs=0.02))
+    found = torchfractal.predict_psnr(photo(64, 64).to(device), method, estimator, predictor=predictor)
+    tolerance = 0.02 if device.type == "cpu" else 0.2  # A GPU may choose other matches.
+    assert (found.estimator, found.psnr) == (estimator, pytest.approx(psnr, abs=tolerance))
 
 
 def test_the_predictor_predicts_the_same():

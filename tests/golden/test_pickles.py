@@ -88,18 +88,19 @@ def test_classes_declared_safe_are_still_recognised(version):
         assert repr(torch.load(path, weights_only=True)) == repr(loaded)
 
 
-def test_codes_of_the_second_release_decode_as_they_did(additions):
+def test_codes_of_the_second_release_decode_as_they_did(additions, device):
     for code, pixels in zip(additions["codes"], additions["pixels"], strict=True):
-        decoded = torchfractal.decode(code).numpy()
+        decoded = torchfractal.decode(code, device=device).cpu().numpy()
         assert decoded.dtype == pixels.dtype and abs(decoded.astype(int) - pixels).max() <= 1
     assert facts(additions["opened"]) == facts(mask())
 
 
-def test_layers_of_the_second_release_compute_what_new_ones_do(additions, rgb):
+def test_layers_of_the_second_release_compute_what_new_ones_do(additions, rgb, device):
+    x = (rgb[None] / 255).to(device)
     for old, state, new in zip(additions["layers"], additions["states"], second_layers(), strict=True):
         new.load_state_dict(state)
         assert repr(old) == repr(new)
-        assert all(map(torch.equal, old(rgb[None] / 255), new(rgb[None] / 255)))
+        assert all(map(torch.equal, old.to(device)(x), new.to(device)(x)))
 
 
 @pytest.mark.parametrize(

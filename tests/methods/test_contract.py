@@ -10,6 +10,7 @@ import torch.nn.functional as F
 
 from experiments.accelerator import accelerator
 from experiments.fuzz import mutants, sealed
+from tests.devices import assert_same_code, assert_same_pixels, autocast, distance
 from tests.pictures import photo
 from torchfractal import FormatError, FractalCode, _settings, decode, decode_passes, encode, methods, psnr
 from torchfractal.models.quantizers import LinearQuantizer, RotatedQuantizer
@@ -37,67 +38,63 @@ def small_file(method):
     return encode(photo(16, 20, 1), method).to_bytes()
 
 
-def distance(a, b):
-    assert a.shape == b.shape
-    return (a.int() - b.int()).abs().max().item()
-
-
 def test_every_method_has_its_own_settings_and_tag():
     assert set(methods.BY_NAME) == set(_settings.BY_NAME)
     assert len(methods.BY_TAG) == len(methods.BY_NAME)
 
 
-def test_bytes_round_trip(method, rgb):
-    code = encode(rgb, method)
+def test_bytes_round_trip(method, rgb, device):
+    code = encode(rgb.to(device), method)
     read = FractalCode.from_bytes(code.to_bytes())
-    assert read == code == encode(rgb, method)
+    assert read == code == encode(rgb, method, device=device)
     assert read.method.name == method.name
-    assert torch.equal(decode(read), decode(code))
-    assert psnr(rgb, decode(read)) > psnr(rgb, torch.full_like(rgb, int(rgb.float().mean()))) + 6
+    decoded = decode(read, device=device)
+    assert decoded.device == device and torch.equal(decoded, decode(code))
+    assert psnr(rgb, decoded) > psnr(rgb, torch.full_like(rgb, int(rgb.float().mean()))) + 6
 
 
 @pytest.mark.parametrize(
     "shape", [(1, 1, 1), (3, 1, 37), (1, 37, 1), (2, 2, 3), (4, 17, 31), (16, 9, 8)], ids=str
 )
-def test_any_size_and_channels(method, shape):
+def test_any_size_and_channels(method, shape, device):
     image = photo(channels=shape[0])[:, : shape[1], : shape[2]]
-    decoded = decode(encode(image, method).to_bytes())
+    decoded = decode(encode(image.to(device), method).to_bytes(), device=device)
     assert (decoded.shape, decoded.dtype) == (shape, torch.uint8)
     assert psnr(image, decoded) > 20
 
 
 @pytest.mark.parametrize("level", [0, 77, 255])
-def test_flat_images(method, level):
-    image = torch.full((3, 20, 24), level, dtype=torch.uint8)
+def test_flat_images(method, level, device):
+    image = torch.full((3, 20, 24), level, dtype=torch.uint8, device=device)
     assert distance(image, decode(encode(image, method))) <= 12
 
 
-def test_batches_equal_one_by_one(method):
+def test_batches_equal_one_by_one(method, device):
     images = [photo(24, 28, seed=0), photo(9, 9, 1), photo(24, 28, seed=1), photo(24, 28, seed=2)]
-    codes = encode(images, method)
-    assert codes == [encode(image, method) for image in images]
-    for code, decoded in zip(codes, decode(codes), strict=True):
-        assert torch.equal(decoded, decode(code))
+    codes = encode(images, method, device=device)
+    for image, code, decoded in zip(images, codes, decode(codes), strict=True):
+        assert_same_code(code, encode(image, method, device=device), image, device)
+        assert_same_pixels(decoded, decode(code), device)
 
 
 @pytest.mark.parametrize(
     ("scale", "size"), [(2, (74, 90)), (4, (148, 180)), (0.5, (19, 23)), (1.3, (49, 59))]
 )
-def test_scales_show_the_same_picture(method, scale, size):
-    code = encode(photo(37, 45, 1), method)
+def test_scales_show_the_same_picture(method, scale, size, device):
+    code = encode(photo(37, 45, 1).to(device), method)
     scaled, plain = decode(code, scale, dtype=torch.float32), decode(code, dtype=torch.float32)
     assert scaled.shape == (1, *size)
-    assert psnr(F.interpolate(plain[None], size, mode="bilinear", antialias=True)[0], scaled) > 26
+    assert psnr(F.interpolate(plain[None].cpu(), size, mode="bilinear", antialias=True)[0], scaled) > 26
 
 
 @pytest.mark.parametrize("scale", [1, 2])
-def test_the_last_pass_is_the_picture(method, grey, scale):
-    code = encode(grey, method)
-    assert torch.equal(list(decode_passes(code, scale))[-1], decode(code, scale))
+def test_the_last_pass_is_the_picture(method, grey, scale, device):
+    code = encode(grey.to(device), method)
+    assert_same_pixels(list(decode_passes(code, scale))[-1], decode(code, scale), device)
 
 
-def test_any_start_leads_to_the_picture(method, grey):
-    code = encode(grey, method)
+def test_any_start_leads_to_the_picture(method, grey, device):
+    code = encode(grey.to(device), method)
     for start in (torch.zeros(1, 1), torch.rand(1, 48, 64)):
         assert psnr(decode(code, start=start), decode(code)) > 40
 
@@ -139,9 +136,9 @@ def test_settings_are_frozen_picklable_and_printable(method, grey):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("setting", ["autocast", "matmul", "float64", "inference", "meta"])
-def test_global_settings_change_nothing(method, rgb, setting, request):
+def test_global_settings_change_nothing(method, rgb, setting, request, device):
     """Under ``meta``, a tensor made without a device holds no data, and fails where it is used."""
-    code = encode(rgb, method)
+    code = encode(rgb, method, device=device)
     expected = decode(code), decode(code, 1.5)
     context = torch.enable_grad()
     if setting == "matmul":
@@ -151,12 +148,14 @@ def test_global_settings_change_nothing(method, rgb, setting, request):
         request.addfinalizer(lambda: torch.set_default_dtype(torch.float32))
         torch.set_default_dtype(torch.float64)
     else:
-        contexts = {"autocast": torch.autocast("cpu"), "inference": torch.inference_mode()}
+        contexts = {"autocast": autocast(device), "inference": torch.inference_mode()}
         context = contexts.get(setting, torch.device("meta"))
     with context:
-        assert encode(rgb, method) == code
-        found = decode(code.to_bytes()), decode(code, 1.5)
-    assert all(map(torch.equal, found, expected))
+        again = encode(rgb, method, device=device)
+        found = decode(code.to_bytes(), device=device), decode(code, 1.5)
+    assert_same_code(again, code, rgb, device)
+    for pair in zip(found, expected, strict=True):
+        assert_same_pixels(*pair, device)
 
 
 @pytest.mark.slow
@@ -172,10 +171,7 @@ def test_on_a_simulated_accelerator(method):
     assert distance(decoded, decode(expected, 1.5, start=image, passes=3)) <= 1
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-def test_on_a_real_gpu(method, rgb):
-    code = encode(rgb, method, device="cuda")
-    decoded = decode(code)
-    assert decoded.is_cuda
-    assert distance(decoded.cpu(), decode(code, device="cpu")) <= 1
-    assert psnr(rgb, decoded.cpu()) == pytest.approx(psnr(rgb, decode(encode(rgb, method))), abs=0.1)
+def test_the_device_agrees_with_the_cpu(method, rgb, device):
+    code = encode(rgb, method, device=device)
+    assert_same_code(code, encode(rgb, method), rgb, device)
+    assert_same_pixels(decode(code), decode(code, device="cpu"), device)

@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 
+from tests.devices import autocast, has_float64
 from tests.methods.test_contract import METHODS
 from tests.pictures import photo
 from torchfractal import decode, encode, methods, nn
@@ -27,20 +28,23 @@ def rotated():
 
 
 @pytest.mark.parametrize("tracked", [True, False])
-def test_values_are_those_of_the_real_file(method, batch, tracked):
-    out = nn.FractalCodec(method)(batch.requires_grad_(tracked))
+def test_values_are_those_of_the_real_file(method, batch, tracked, device):
+    batch = batch.to(device)
+    out = nn.FractalCodec(method).to(device)(batch.requires_grad_(tracked))
+    assert out.x_hat.device == out.bpp.device == device
     codes = encode(batch, method)
-    assert (out.x_hat * 255 - torch.stack(decode([code.to_bytes() for code in codes]))).abs().max() < 0.51
+    decoded = torch.stack(decode([code.to_bytes() for code in codes], device=device))
+    assert (out.x_hat * 255 - decoded).abs().max() < 0.51
     assert out.bpp.tolist() == pytest.approx([code.bpp for code in codes])
 
 
 @pytest.mark.slow
-def test_gradients_predict_the_effect_of_a_change(method, batch):
+def test_gradients_predict_the_effect_of_a_change(method, batch, device):
     """Brightening a patch brightens the decoded patch, and the gradient says by how much."""
-    x = (batch * 0.6 + 0.2).requires_grad_()
+    x = (batch * 0.6 + 0.2).to(device).requires_grad_()
     bump = torch.zeros_like(x)
     bump[..., 8:32, 8:32] = 0.08
-    codec = nn.FractalCodec(method)
+    codec = nn.FractalCodec(method).to(device)
     before = (codec(x).x_hat * bump).sum()
     (gradient,) = torch.autograd.grad(before, x)
     change = (codec(x.detach() + bump).x_hat * bump).sum() - before
@@ -48,34 +52,35 @@ def test_gradients_predict_the_effect_of_a_change(method, batch):
 
 
 @pytest.mark.parametrize("level", [0.0, 0.5, 1.0])
-def test_flat_images_have_finite_gradients(method, level):
-    x = torch.full((1, 3, 16, 16), level, requires_grad=True)
-    out = nn.FractalCodec(method)(x)
+def test_flat_images_have_finite_gradients(method, level, device):
+    x = torch.full((1, 3, 16, 16), level, device=device, requires_grad=True)
+    out = nn.FractalCodec(method).to(device)(x)
     (out.x_hat.sum() + out.bpp.sum()).backward()
     assert x.grad.isfinite().all()
 
 
-def test_descending_the_rate_makes_a_smaller_file(batch):
-    codec, x = nn.FractalCodec(quality=85), batch.clone().requires_grad_()
+def test_descending_the_rate_makes_a_smaller_file(batch, device):
+    codec, x = nn.FractalCodec(quality=85), batch.to(device).requires_grad_()
     before = codec(x).bpp
     before.sum().backward()
     after = codec((x - 0.004 * x.grad / x.grad.std()).clamp(0, 1).detach()).bpp
     assert (after < 0.95 * before).all()
 
 
-def test_the_quantizer_is_trained_saved_and_moved_with_the_layer(batch):
-    codec = nn.FractalCodec(rotated())
+def test_the_quantizer_is_trained_saved_and_moved_with_the_layer(batch, device):
+    codec, batch = nn.FractalCodec(rotated()).to(device), batch.to(device)
     F.mse_loss(codec(batch).x_hat, batch).backward()
     assert all(p.grad.isfinite().all() and p.grad.abs().min() > 0 for p in codec.parameters())
     torch.optim.Adam(codec.parameters(), lr=0.05).step()
 
-    fresh = nn.FractalCodec(rotated())
+    fresh = nn.FractalCodec(rotated()).to(device)
     assert fresh.method != codec.method
     fresh.load_state_dict(codec.state_dict())
     for twin in (fresh, copy.deepcopy(codec), pickle.loads(pickle.dumps(codec))):
         assert twin.quantizer is twin.method.quantizer
         assert torch.equal(twin(batch).x_hat, codec(batch).x_hat)
-    assert torch.allclose(fresh.to(torch.float64)(batch.double()).x_hat.float(), codec(batch).x_hat)
+    if has_float64(device):
+        assert torch.allclose(fresh.to(torch.float64)(batch.double()).x_hat.float(), codec(batch).x_hat)
 
 
 def test_what_is_assigned_is_used(batch):
@@ -141,8 +146,11 @@ def test_a_loss_of_the_rate_alone_trains_under_distributed_data_parallel(batch, 
 
 
 @pytest.mark.slow
-def test_func_grad_agrees_with_backward(method, batch):
-    codec, x = nn.FractalCodec(method), batch[:1, :, :16, :20].clone().requires_grad_()
+def test_func_grad_agrees_with_backward(method, batch, device):
+    codec, x = (
+        nn.FractalCodec(method).to(device),
+        batch[:1, :, :16, :20].to(device, copy=True).requires_grad_(),
+    )
     parameters = dict(codec.named_parameters())
 
     def loss(parameters, x):
@@ -152,18 +160,19 @@ def test_func_grad_agrees_with_backward(method, batch):
     found = torch.func.grad(loss, (0, 1))({name: p.detach() for name, p in parameters.items()}, x.detach())
     loss(parameters, x).backward()
     expected = {name: p.grad for name, p in parameters.items()}, x.grad
-    torch.testing.assert_close(found, expected, atol=1e-6, rtol=1e-3)
+    # A GPU's backward pass adds in no fixed order.
+    torch.testing.assert_close(found, expected, atol=1e-6 if device.type == "cpu" else 1e-4, rtol=1e-3)
 
 
 @pytest.mark.slow
-def test_autocast_changes_nothing(method, batch):
-    codec, x = nn.FractalCodec(method), batch.requires_grad_()
-    with torch.autocast("cpu"):
+def test_autocast_changes_nothing(method, batch, device):
+    codec, x = nn.FractalCodec(method).to(device), batch.to(device).requires_grad_()
+    with autocast(device):
         out = codec(x)
     out.x_hat.sum().backward()
     assert torch.equal(out.x_hat, codec(x).x_hat)
     assert x.grad.isfinite().all()
-    assert codec(batch.bfloat16()).x_hat.dtype == torch.bfloat16
+    assert codec(x.bfloat16()).x_hat.dtype == torch.bfloat16
 
 
 @pytest.mark.slow
