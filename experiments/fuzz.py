@@ -76,9 +76,10 @@ def _with_damaged_tile(data: bytes, rng: random.Random) -> bytes:
 
 
 def samples() -> dict[str, bytes]:
-    """The golden files that the compiled parsers read, but for one that is above ``MAX_PIXELS``."""
+    """The golden files that the compiled parsers read, but for those above ``MAX_PIXELS``."""
     paths = [*GOLDEN.glob("v1/adaptive*.frac"), *GOLDEN.glob("v[234]/*.frac")]
-    return {f"{p.parent.name}/{p.stem}": p.read_bytes() for p in sorted(paths) if "poster" not in p.stem}
+    large = "lossless-poster", "runs-many"
+    return {f"{p.parent.name}/{p.stem}": p.read_bytes() for p in sorted(paths) if p.stem not in large}
 
 
 def random_files(count: int, seed: int = 0) -> Iterator[bytes]:
@@ -125,16 +126,19 @@ def gives_picture(data: bytes, rng: random.Random) -> bool:
     except FormatError:
         return False
     is_sound, view = False, random_view(*code.shape[1:], rng)
+    dtype = None if code.labels else torch.float32  # which rightly refuses labels that it would round
     for arguments, path in (({}, nullcontext), (view, rng.choice([nullcontext] * 7 + [without_kernels]))):
         try:
             with path():
-                picture = decode(code, dtype=torch.float32, **arguments)
+                picture = decode(code, dtype=dtype, **arguments)
                 assert picture.shape == decode(code, **arguments).shape
         except FormatError:
             assert not is_sound, f"only the view {view} was refused"
         else:
             assert arguments or picture.shape == code.shape
-            assert picture.isfinite().all() or file_of(code).header.records.grid  # which may hold NaN
+            # A grid may hold NaN, and a no-data value may be that or lie beyond float32.
+            has_finite_marker = abs(code.nodata or 0) <= torch.finfo(torch.float32).max
+            assert picture.isfinite().all() or file_of(code).header.records.grid or not has_finite_marker
             is_sound |= not arguments
     return is_sound
 

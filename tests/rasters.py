@@ -39,6 +39,14 @@ def same(found, expected):
     return found.dtype == expected.dtype and np.array_equal(found, expected, equal_nan=True)
 
 
+def levels_apart(found, expected):
+    """How far apart the samples of two pictures are. Floats have 255 levels in 1, and NaN equals only NaN."""
+    is_same = (found == expected) | ((found != found) & (expected != expected))
+    unit = 255 if found.dtype.kind == "f" else 1
+    found, expected = (np.where(is_same, 0, samples).astype(np.float64) for samples in (found, expected))
+    return (abs(found - expected) * unit).round()
+
+
 def png_file(width, bits, colour_type, rows, *chunks, after=(), interlaced=False):
     """A PNG file of these packed rows. Each further chunk is its type and its data."""
     header = b"IHDR" + struct.pack(">IIBBxxB", width, len(rows), bits, colour_type, interlaced)

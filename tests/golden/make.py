@@ -15,11 +15,13 @@ from experiments.masks import regions
 from tests.golden.objects import (
     fitted_predictor,
     fitted_quantizer,
+    fourth_objects,
     objects,
     second_modules,
     second_objects,
     third_objects,
     zarr_store,
+    zarr_stores_with_no_data,
 )
 from tests.palettes import PALETTE_IMAGES, mask
 from tests.pictures import photo, screenshot, text
@@ -29,6 +31,7 @@ from torchfractal import methods, nn
 from torchfractal.bitstream.records import Metadata, Resolution, Text
 from torchfractal.images.picture import Picture
 from torchfractal.io.pillow import to_pil
+from torchfractal.methods.adaptive.encoder import exact_cells
 from torchfractal.methods.adaptive.encoder.tunes import TUNES
 from torchfractal.methods.adaptive.format.static import writer
 from torchfractal.methods.adaptive.format.tools import Weights
@@ -60,10 +63,13 @@ def codes():
         | exact_pixels()
         | text_and_resolution(rgb[:, :12, :16])
         | measurements()
-        | tiles()
+        | tiles(profile)
         | static_layout(rgb)
         | runs()
         | labels_and_no_data()
+        | around_version_4(rgb, profile)
+        | rarer_labels()
+        | rarer_no_data()
         | {
             "adaptive": encode(photo(136, 152, seed=4), quality=60),
             "adaptive-coarse": encode(photo(192, 192, channels=1, seed=5), quality=12),
@@ -188,14 +194,17 @@ def measurements():
     }
 
 
-def tiles():
-    """A file of tiles for each kind of payload."""
+def tiles(profile):
+    """A file of tiles for each kind of payload, and with a shift and a profile."""
     encode, deep = torchfractal.encode, photo(70, 100, channels=1).int() * 3 + 1000
     deep[0, 5::41, 7::37] = 60000
     with small_tiles():
         return {
             "adaptive-tiles": encode(screenshot(80, 136), quality=40),
             "adaptive-tiles-outliers": encode(deep.to(torch.uint16), quality=40),
+            "adaptive-tiles-shift": encode(scan(), quality=40),
+            "adaptive-tiles-shift-int8": encode((scan() // 16).to(torch.int8), quality=40),
+            "adaptive-tiles-profile": encode(Picture(photo(70, 66), profile), quality=40),
             "lossless-tiles-palette": encode(mask().resize((70, 66)), lossless=True),
             "bounded-tiles": encode(depth_map()[:, :70], max_error=0.01),
         }
@@ -286,6 +295,90 @@ def labels_and_no_data():
     }
 
 
+def around_version_4(rgb, profile):
+    """The static layout and runs beside each earlier record, and their rarer payloads."""
+
+    def encode(image, **options):
+        return torchfractal.encode(image, methods.Adaptive(fast_decode=True), **options)
+
+    classes, ct = regions(40, 70), scan()[:, :20, :24]
+    bands = torch.cat([ct.int() // 4 + 9000, ct.int() + 2000, ct.int() + 40000]).to(torch.uint16)
+    described = Picture(rgb[:, :12, :16], profile, Metadata(text=TEXT, resolution=Resolution(600, 300)))
+    deep = photo(20, 70, channels=1).int() * 3 + 1000
+    deep[0, 5, 7::37] = 60000
+    indexed = Image.fromarray(classes[0].numpy())
+    indexed.putpalette(range(0, 252, 7))
+    # The number of runs has a second part from 65,536 on.
+    stripes = (torch.arange(4096) // 8 % 3).to(torch.uint8).expand(1, 130, -1)
+    with mock.patch.object(exact_cells, "_RUNS_BYTES", 1 << 20):
+        many = encode(stripes, lossless=True)
+    with small_tiles():
+        tiled = encode((deep - 1500).to(torch.int32), quality=40)
+    return {
+        "static-16-bit-screenshot": encode((screenshot(60, 100).int() * 100).to(torch.uint16), quality=50),
+        "static-windows": encode(bands),
+        "static-described": encode(described),
+        "static-tiles-shift-outliers": tiled,
+        "runs-palette": encode(indexed, lossless=True),
+        "runs-alpha": encode(torch.cat([classes * 20, 255 - classes % 2 * 99]), lossless=True),
+        "runs-many": many,
+    }
+
+
+def rarer_labels():
+    """Version 4: labels of each further type, in tiles, and on a grid."""
+    encode, classes = torchfractal.encode, regions(16, 70)
+    labels = {
+        "uint16": (classes.int() * 300).to(torch.uint16),
+        "uint32": (classes.int() * 300).to(torch.uint32),
+        "uint64": classes.to(torch.uint64),
+        "int8": classes.to(torch.int8) - 5,
+        "int32": classes.int() * 1000 - 1,
+        "wide": classes.long() * 10**12,
+        "colours": torch.cat([classes * 20, 255 - classes, classes % 3]),
+    }
+    with small_tiles():
+        tiled = encode(regions(70, 70).long(), labels=True, nodata=0)
+    return {f"lossless-labels-{name}": encode(image, labels=True) for name, image in labels.items()} | {
+        "lossless-labels-tiles": tiled
+    }
+
+
+def rarer_no_data():
+    """Version 4: a no-data value of each further type, and with each coder and each other record."""
+    encode, grey = torchfractal.encode, photo(16, 24, channels=1)
+    hole = (torch.arange(16)[:, None] + torch.arange(24) < 9)[None]
+    # Coding errors take valid samples of these to the ends of their range, from where they must move aside.
+    harsh = ((grey.int() - 110) * 9).clamp(1, 254)
+    pictures = {
+        "largest": (harsh.to(torch.uint8), 255),
+        "int8": ((harsh // 2).to(torch.int8), -128),
+        "int32": (grey.int() * 50 - 100_000, -(2**31)),
+        "int64": (grey.long() * 50, -1),
+        "uint32": (grey.long() * 50, 2**32 - 1),
+        "uint64": (grey.long() * 50, 2**40),
+        "float16": ((harsh / 255).half(), 0),
+        "bfloat16": ((harsh / 255).bfloat16(), 1),
+        "float32": (harsh / 255, torch.nan),
+        "float64": (harsh.double() / 255, -torch.inf),
+    }
+    found = {}
+    for name, (samples, nodata) in pictures.items():
+        samples = samples.masked_fill(hole, nodata).to(getattr(torch, name, samples.dtype))
+        found[f"adaptive-no-data-{name}"] = encode(samples, nodata=nodata, quality=30)
+    wide, slope = photo(70, 70, channels=1).clamp(min=1), depth_map()[:, :70, :70].clone()
+    wide[:, :9, :9], slope[:, :9, :9] = 0, -999
+    with small_tiles():
+        found["static-no-data-tiles"] = encode(wide, nodata=0, tune="models", quality=30)
+        found["lossless-no-data-tiles"] = encode(wide // 64, nodata=0, lossless=True)
+        found["bounded-no-data-tiles"] = encode(slope, nodata=-999, max_error=0.01)
+    return found | {
+        "adaptive-no-data-unused": encode(grey, nodata=0),
+        "jacquin-no-data": encode(grey.masked_fill(hole, 0), "jacquin", nodata=0),
+        "lossless-no-data-palette": encode(mask(), lossless=True, nodata=2),
+    }
+
+
 def stored_pixels(path, device=None, dtype=None):
     """A file's decoded pixels, as NumPy can hold them."""
     pixels = torchfractal.decode(path, device=device, dtype=dtype).cpu()
@@ -309,6 +402,8 @@ def make_missing():
         FOLDERS[2] / "additions.pickle": second_objects,
         FOLDERS[3] / "additions.pickle": third_objects,
         FOLDERS[3] / "zarr.pickle": zarr_store,
+        FOLDERS[4] / "additions.pickle": fourth_objects,
+        FOLDERS[4] / "zarr.pickle": zarr_stores_with_no_data,
     }.items():
         if not path.exists():
             with TemporaryDirectory() as folder:

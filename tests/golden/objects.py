@@ -1,12 +1,14 @@
 """One of everything that a user may have pickled, built through the public interface alone."""
 
 import io
+import tarfile
 from pathlib import Path
 
 import torch
 from PIL import Image
 
 import torchfractal
+from experiments.masks import regions
 from tests.palettes import mask
 from tests.pictures import photo, screenshot
 from tests.tiling import small_tiles
@@ -129,6 +131,48 @@ def third_objects():
     }
 
 
+def fourth_objects():
+    """What release 4.0 added or changed. It writes ``photos/`` and ``sources/`` into the working folder."""
+    encode, classes = torchfractal.encode, regions(40, 60)
+    codes = [
+        encode(photo(40, 60, channels=1), tune="models"),
+        encode(classes.long(), labels=True),
+        encode(cube().masked_fill(cube() > 20, -999), max_error=0.1, nodata=-999),
+    ]
+    Path("photos/cats").mkdir(parents=True)
+    codes[0].save("photos/cats/0.frac")
+    Path("sources").mkdir()
+    torchfractal.write_image(photo(), "sources/0.png")
+    comparison = torchfractal.compare("sources", torch.nn.AvgPool2d(8), progress=False)
+    return {
+        "codes": codes,
+        "pixels": [pixels.numpy() for pixels in torchfractal.decode(codes)],
+        "pipelines": fourth_pipelines(),
+        "methods": fourth_coders(),
+        "layer": nn.FractalCodec(fourth_coders()[0], quality=40),
+        "transform": transforms.FractalCompression(30, fourth_coders()[0]),
+        "comparison": comparison,
+        "rows": [row._asdict() for row in comparison.rows],
+        "names": {name: thing for name, thing in public_names().items() if callable(thing)},
+    }
+
+
+def fourth_coders():
+    return [methods.Adaptive(effort=1, fast_decode=True), methods.Adaptive(tune="models", fast_decode=False)]
+
+
+def fourth_pipelines():
+    """Each form that a decoder, a dataset of ``photos/`` and a handler can take."""
+    random = transforms.RandomResizedDecode((12, 16), interpolation="bicubic", mode="RGB")
+    centre = transforms.CenterDecode(12, resize=16, interpolation="nearest", mode="RGBA")
+    decoders = None, random, transforms.CenterDecode(12), torchfractal.decode
+    return {
+        "decoders": [random, centre],
+        "datasets": [datasets.FractalFolder("photos", decoder=decoder, mode="RGB") for decoder in decoders],
+        "handlers": [datasets.webdataset_handler(decoder=decoder) for decoder in (None, random, centre)],
+    }
+
+
 def cube(planes=2):
     return photo(20, 24, planes) / 7 - 3
 
@@ -141,6 +185,45 @@ def zarr_store():
     samples = torch.cat([cube(3)] * 6).numpy()
     zarr.create_array(store, data=samples, chunks=samples.shape, serializer=codec, compressors=None)
     return {"files": {name: data.to_bytes() for name, data in store.items()}, "codec": codec}
+
+
+def zarr_stores_with_no_data():
+    """The files, the pickled codec and the samples as read, of an array for each source of the value."""
+    import zarr
+
+    Frac, hole = torchfractal.zarr.Frac, photo(20, 24, 3) > 160
+    arrays = {
+        "stated": (cube(3).masked_fill(hole, -999), Frac(max_error=0.1, nodata=-999), 0),
+        "filled": (cube(3).masked_fill(hole, 0), Frac(max_error=0.1), 0),
+        "picture": (photo(20, 24, 3).masked_fill(hole, 255), Frac(quality=40), 255),
+    }
+    found = {}
+    for name, (samples, codec, fill_value) in arrays.items():
+        store, options = {}, {"chunks": (3, 20, 16), "compressors": None, "fill_value": fill_value}
+        array = zarr.create_array(store, data=samples.numpy(), serializer=codec, **options)
+        files = {key: data.to_bytes() for key, data in store.items()}
+        found[name] = {"files": files, "codec": codec, "samples": array[...], "missing": hole.numpy()}
+    return found
+
+
+JOB = "encode in -o out --effort 1 --jobs 1"
+FOURTH_JOB = f"{JOB} --short-side 16 --labels mask.png --copy-others"
+
+
+def job_sources(fourth=False):
+    """Write ``in/`` into the working folder, with a file for each kind of line in a report."""
+    Path("in/cats").mkdir(parents=True)
+    torchfractal.write_image(photo(20, 24), "in/cats/a.png")
+    Path("in/bad.png").write_text("no image")
+    Path("in/notes.txt").write_text("no image")
+    if fourth:
+        exif = Image.Exif()
+        exif[0x0112] = 6
+        Image.fromarray(photo(20, 24, 1)[0].numpy()).save("in/turned.jpg", exif=exif)
+        mask().save("in/mask.png")
+        with tarfile.open("in/shard.tar", "w") as shard:
+            for name in ("bad.png", "turned.jpg"):
+                shard.add(f"in/{name}", name)
 
 
 def public_names():

@@ -21,6 +21,7 @@ from tests.golden.make import (
 from tests.inside import symbols_of
 from tests.palettes import facts
 from tests.pictures import photo, text
+from tests.rasters import levels_apart
 from torchfractal import methods
 from torchfractal.bitstream import container
 from torchfractal.codec.code import file_of
@@ -44,10 +45,10 @@ def test_decodes_to_the_same_pixels(path, device):
     else:
         decoded = stored_pixels(path, device)
     assert (decoded.shape, decoded.dtype) == (expected.shape, expected.dtype)
-    if path.stem.startswith(("lossless", "bounded")):
+    if path.stem.startswith(("lossless", "bounded", "runs")):
         assert decoded.tobytes() == expected.tobytes()
     else:  # Another processor may round the odd pixel the other way.
-        difference = np.abs(decoded.astype(np.int32) - expected)
+        difference = levels_apart(decoded, expected)
         assert difference.max() <= 1
         assert difference.mean() <= 0.005
 
@@ -61,15 +62,18 @@ def test_symbols_are_written_as_they_were(path):
         assert code.to_bytes()[:-4].endswith(code.method.pack() + payload)
     else:  # The static layout leaves the tables and the bands to the writer, whose choice may change.
         again = container.pack(file_of(code).header, code.method.pack() + payload)
-        assert torch.equal(torchfractal.decode(again), torchfractal.decode(code))
+        assert stored_pixels(again).tobytes() == stored_pixels(code).tobytes()
 
 
 def test_every_method_has_a_file():
     assert {torchfractal.load(path).method.name for path in FILES} == set(methods.BY_NAME)
 
 
-def test_the_profile_is_still_there():
-    assert b"acsp" in torchfractal.load(FOLDER / "adaptive-alpha-profile.frac").icc_profile
+@pytest.mark.parametrize(
+    "name", ["v1/adaptive-alpha-profile", "v3/adaptive-tiles-profile", "v4/static-described"]
+)
+def test_the_profile_is_still_there(name):
+    assert b"acsp" in torchfractal.load(FOLDER.parent / f"{name}.frac").icc_profile
 
 
 def test_lossless_files_hold_every_sample(device):
@@ -100,6 +104,34 @@ def test_the_text_and_the_resolution_are_still_there():
         assert image.info == {"aspect": (2, 1), "Title": "Kite"}
 
 
+def test_labels_are_still_marked():
+    for path in FOLDERS[4].glob("*.frac"):
+        assert torchfractal.load(path).labels == ("labels" in path.stem)
+
+
+@pytest.mark.parametrize(
+    ("name", "nodata"),
+    [
+        ("adaptive-no-data", 0),
+        ("adaptive-no-data-largest", 255),
+        ("adaptive-no-data-signed", -9999),
+        ("adaptive-no-data-tiles", 65535),
+        ("adaptive-no-data-uint64", 2**40),
+        ("adaptive-no-data-float16", 0),
+        ("adaptive-no-data-bfloat16", 1),
+        ("adaptive-no-data-float64", -np.inf),
+        ("bounded-no-data-tiles", -999),
+        ("static-no-data-tiles", 0),
+        ("jacquin-no-data", 0),
+    ],
+)
+def test_no_data_is_in_exactly_the_same_places(name, nodata):
+    path = FOLDERS[4] / f"{name}.frac"
+    missing = np.load(path.with_suffix(".npz"))["pixels"] == nodata
+    assert torchfractal.load(path).nodata == nodata
+    assert missing.any() and np.array_equal(stored_pixels(path) == nodata, missing)
+
+
 def test_the_tables_of_released_versions_are_frozen():
     paths = [path for folder in tables.RELEASED for path in folder.glob("*.npz")]
     assert {f"{p.parent.name}/{p.stem}": hashlib.sha256(p.read_bytes()).hexdigest()[:16] for p in paths} == {
@@ -108,6 +140,7 @@ def test_the_tables_of_released_versions_are_frozen():
         "v2/priors": "372362dd1bd4e5e1",
         "v2/filter": "aa64be0a682e8843",
         "v2/secondary": "f5500a32692d959b",
+        "v4/static": "fe15b0c7952e4326",
     }
 
 

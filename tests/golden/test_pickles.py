@@ -11,9 +11,18 @@ import torch
 
 import torchfractal
 from tests.golden.make import FOLDERS
-from tests.golden.objects import coders, cube, layers, public_names, second_layers
+from tests.golden.objects import (
+    coders,
+    cube,
+    fourth_coders,
+    fourth_pipelines,
+    layers,
+    public_names,
+    second_layers,
+)
 from tests.palettes import facts, mask
 from tests.pictures import photo
+from tests.rasters import levels_apart
 from torchfractal import nn
 from torchfractal.transforms import FractalCompression
 
@@ -152,12 +161,85 @@ def test_coders_from_before_the_static_layout_leave_the_layout_to_their_tune(sto
         assert torchfractal.encode(rgb, old).version == version
 
 
+@pytest.fixture(scope="module")
+def fourth():
+    return pickle.loads((FOLDERS[4] / "additions.pickle").read_bytes())
+
+
+def test_codes_of_the_fourth_release_decode_as_they_did(fourth):
+    for code, pixels, tolerance in zip(fourth["codes"], fourth["pixels"], (1, 0, 0), strict=True):
+        decoded = torchfractal.decode(code).numpy()
+        assert decoded.dtype == pixels.dtype and abs(decoded.astype(float) - pixels).max() <= tolerance
+    assert [(code.labels, code.nodata) for code in fourth["codes"]] == [
+        (False, None),
+        (True, None),
+        (False, -999),
+    ]
+
+
+def test_pipelines_of_the_fourth_release_give_what_new_ones_do(fourth, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("photos/cats").mkdir(parents=True)
+    image, labels, _ = fourth["codes"]
+    image.save("photos/cats/0.frac")
+
+    def outputs(pipelines):
+        torch.manual_seed(0)
+        return [
+            *(part for decoder in pipelines["decoders"] for part in decoder(image, labels)),
+            *(dataset[0][0] for dataset in pipelines["datasets"]),
+            *(handler("frac", image.to_bytes()) for handler in pipelines["handlers"]),
+        ]
+
+    for old, new in zip(outputs(fourth["pipelines"]), outputs(fourth_pipelines()), strict=True):
+        assert type(old) is type(new) and torch.equal(old, new)
+
+
+def test_coders_of_the_fourth_release_keep_their_layout(fourth, rgb):
+    assert fourth["methods"] == fourth_coders()
+    method, x = fourth_coders()[0], rgb[None] / 255
+    assert fourth["layer"].method == method
+    assert all(map(torch.equal, fourth["layer"](x), nn.FractalCodec(method, quality=40)(x)))
+    assert torch.equal(fourth["transform"](rgb), FractalCompression(30, method)(rgb))
+
+
+def test_a_comparison_of_the_fourth_release_keeps_its_fields(fourth, tmp_path):
+    comparison = fourth["comparison"]
+    for row, fields in zip(comparison.rows, fourth["rows"], strict=True):
+        assert {name: getattr(row, name) for name in fields} == fields
+    assert (comparison.images, comparison.quality, comparison.notes) == (1, 81, [])
+    assert comparison.command in str(comparison)
+    comparison.plot(tmp_path / "curves.png")
+
+
+def test_functions_and_classes_of_the_fourth_release_are_todays(fourth):
+    assert fourth["names"].items() <= public_names().items()
+
+
+def write_files(files, folder):
+    for name, data in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(data)
+
+
 def test_a_zarr_array_of_the_third_release_still_opens(tmp_path):
     zarr = pytest.importorskip("zarr", minversion="3")
     stored = pickle.loads((FOLDERS[3] / "zarr.pickle").read_bytes())
-    for name, data in stored["files"].items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_bytes(data)
+    write_files(stored["files"], tmp_path)
     array = zarr.open_array(tmp_path)
     assert array.serializer == stored["codec"]
     assert abs(array[...] - torch.cat([cube(3)] * 6).numpy()).max() <= 0.1
+
+
+@pytest.mark.parametrize(("name", "nodata"), [("stated", -999), ("filled", 0), ("picture", 255)])
+def test_a_zarr_array_of_the_fourth_release_keeps_its_no_data(name, nodata, tmp_path):
+    zarr = pytest.importorskip("zarr", minversion="3")
+    stored = pickle.loads((FOLDERS[4] / "zarr.pickle").read_bytes())[name]
+    write_files(stored["files"], tmp_path)
+    array = zarr.open_array(tmp_path)
+    assert array.serializer == stored["codec"]
+    assert ((array[...] == nodata) == stored["missing"]).all()
+    if name == "picture":
+        assert levels_apart(array[...], stored["samples"]).max() <= 1
+    else:
+        assert array[...].tobytes() == stored["samples"].tobytes()

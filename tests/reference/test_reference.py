@@ -11,6 +11,7 @@ import torch
 import torchfractal
 from experiments.fuzz import mutants
 from experiments.random_trees import file_of_tree, random_tree
+from tests.rasters import levels_apart
 from tests.reference import adaptive, decoder, measurements, records, static
 from torchfractal.methods import Adaptive
 
@@ -23,6 +24,7 @@ SLOW = {
     "lossless-16-bit-text",
     "lossless-copies",
     "lossless-poster",
+    "runs-many",
 }
 
 
@@ -39,7 +41,7 @@ def assert_close(found, expected):
     whereas a small mistake in drawing moves many.
     """
     assert (found.dtype, found.shape) == (expected.dtype, expected.shape)
-    differences = abs(found.astype(np.int64) - expected)
+    differences = levels_apart(found, expected)
     assert differences.max() <= 1
     assert differences.mean() <= 0.01
 
@@ -49,7 +51,7 @@ def test_golden_file(path):
     found = decoder.decode(path.read_bytes())
     with np.load(path.with_suffix(".npz")) as arrays:
         expected = arrays["pixels"]
-    if path.stem.startswith(("lossless", "bounded")):
+    if path.stem.startswith(("lossless", "bounded", "runs")):
         assert (found.dtype, found.shape) == (expected.dtype, expected.shape)
         assert found.tobytes() == expected.tobytes()  # As bits, for NaN and the sign of 0.
     else:
@@ -135,12 +137,52 @@ def test_version_4_has_golden_files_of_all_that_the_static_layout_can_hold():
     assert max(abs(b.values[0, 1]) for b in blocks) > 1000  # which is beyond every table
 
 
+def fourth_version():
+    return [decoder.read(path.read_bytes()) for path in GOLDEN.glob("v4/*.frac")]
+
+
+def test_version_4_has_golden_files_of_every_flag_and_of_what_may_lie_around_a_payload():
+    files = [file for file in fourth_version() if file.method == 0 and file.settings.static]
+    # A tree with each tool, with exact cells of either depth, cells alone, and runs of either depth.
+    flags = {tile.payload[0] for file in files for tile in file.tiles}
+    assert flags >= {0x81, 0x89, 0x91, 0xA9, 0x8B, 0x8F, 0x82, 0xC2, 0xC6}
+    around = {
+        records.WINDOWS,
+        records.OUTLIERS,
+        records.PALETTE,
+        records.TEXT,
+        records.SHIFT,
+        records.NO_DATA,
+    }
+    assert around <= {number for file in files for number in file.records}
+    assert any(file.profile for file in files)
+    assert any(tile.outliers for file in files if len(file.tiles) > 1 for tile in file.tiles)
+
+
+def test_version_4_has_golden_files_of_labels_and_no_data_of_every_type_and_form():
+    labelled, marked = (
+        [f for f in fourth_version() if n in f.records] for n in (records.LABELS, records.NO_DATA)
+    )
+    masked = [file for file in marked if any(tile.mask for tile in file.tiles)]
+    types = {measurements.TYPES[file.records[records.LABELS][0]] for file in labelled}
+    assert types >= {name for name in measurements.TYPES if "float" not in name} | {"float32"}
+    types = {measurements.TYPES[file.records[records.NO_DATA][0]] for file in masked}
+    assert types == set(measurements.TYPES) - {"bool"}
+    for files in labelled, marked:
+        assert {records.PALETTE, records.SHIFT, records.GRID} <= {n for file in files for n in file.records}
+        assert any(len(file.tiles) > 1 for file in files)
+    assert any(records.LABELS in file.records for file in marked) and any(file.method for file in masked)
+    may_mask = [file for file in marked if records.takes_mask(file.records)]
+    assert len({(len(file.tiles) > 1, bool(file.tiles[0].mask)) for file in may_mask}) == 4
+
+
 def test_version_3_has_golden_files_of_every_sample_type_and_of_tiles():
     files = [decoder.read(path.read_bytes()) for path in GOLDEN.glob("v3/*.frac")]
     grids = [measurements.read_grid(f.records[records.GRID]) for f in files if records.GRID in f.records]
     assert {grid.type for grid in grids} == set(measurements.TYPES)
     tiled = [file for file in files if len(file.tiles) > 1]
-    assert {records.PALETTE, records.GRID} <= {number for file in tiled for number in file.records}
+    assert {records.PALETTE, records.SHIFT, records.GRID} <= {n for file in tiled for n in file.records}
+    assert any(file.profile for file in tiled)
     assert {file.exact for file in tiled} == {False, True}
     assert any(tile.outliers for file in tiled for tile in file.tiles)
 

@@ -11,7 +11,7 @@ from torchfractal.kernels.jit import Array
 from torchfractal.methods.adaptive.format.elements import ELEMENTS
 
 FOLDERS = {version: Path(__file__).parent / f"v{version}" for version in (1, 2, 4)}
-RELEASED = FOLDERS[1], FOLDERS[2]  # these can never change
+RELEASED = FOLDERS[1], FOLDERS[2], FOLDERS[4]  # these can never change
 
 
 @functools.cache
