@@ -1,6 +1,6 @@
 """Loading speed against file size: ``python -m experiments.benchmarks.loading_curves DATA``."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
@@ -33,7 +33,7 @@ _CROP = v2.RandomResizedCrop(224)
 _PEERS = {peer.name: peer for peer in (JPEG, WEBP, AVIF)}
 _QUALITIES = {name: CODECS[name] for name in _PEERS} | {OURS: CODECS[MODELS]}
 # The quickest way to a crop that torchvision or Pillow offers.
-_LOADERS = {
+_LOADERS: dict[str, Callable[[bytes], object]] = {
     JPEG.name: lambda data: _CROP(through_torchvision(data)),
     WEBP.name: lambda data: _CROP(decode_webp(as_tensor(data))),
     AVIF.name: crop_through_pillow,

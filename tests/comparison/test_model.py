@@ -249,6 +249,11 @@ def test_the_command_ends_with_the_one_to_run(timm, run, refused):
     assert "timm cannot load huge: Unknown model" in refused("compare photos --model huge -f")
 
 
+def test_flags_of_the_other_comparison_are_refused(refused):
+    assert "--bpp sizes the crops" in refused("compare photo.png --model resnet18 --bpp 1", status=2)
+    assert "--samples needs --model" in refused("compare photo.png --samples 3", status=2)
+
+
 def test_a_missing_timm_is_named(refused, monkeypatch):
     monkeypatch.setitem(sys.modules, "timm", None)
     assert "pip install timm" in refused("compare photo.png --model resnet18")

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from statistics import fmean
 
-from torchfractal._support.messages import complain, explain, say
+from torchfractal._support.messages import UsageError, complain, explain, say
 from torchfractal.cli import compare_model
 from torchfractal.cli.method_flags import add_default_flags, chosen_method
 from torchfractal.cli.options import add_short_side, add_work_options, positive_integer, positive_number
@@ -15,6 +15,7 @@ from torchfractal.cli.streams import Input, StandardInput, parse_folder, parse_i
 SUMMARY = "Measure and draw the default coder beside other codecs: by PSNR, or by a model's outputs."
 
 _FILES = ("curves.png", "crops.png", "partition.png", "results.json")
+_BPP = 0.5
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,9 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--bpp",
         type=positive_number,
-        default=0.5,
         metavar="N",
-        help="file size for the crops and the partition, in bits per pixel (default: %(default)s)",
+        help=f"file size for the crops and the partition, in bits per pixel (default: {_BPP})",
     )
     parser.add_argument(
         "--model",
@@ -47,9 +47,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--samples",
         type=positive_integer,
-        default=100,
         metavar="N",
-        help="images for --model (default: %(default)s)",
+        help=f"images for --model (default: {compare_model.SAMPLES})",
     )
     add_short_side(parser)
     add_work_options(parser)
@@ -59,6 +58,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.model is not None:
         return compare_model.run(args)
+    if args.samples:
+        raise UsageError("--samples needs --model; without it, every image is compared")
     targets = [args.output / name for name in _FILES]
     sources = _sources(args.input, targets)
     check_output_folder(targets, args.input, replace=args.force)
@@ -83,7 +84,7 @@ def run(args: argparse.Namespace) -> int:
             try:
                 image = read_reduced(source, args.short_side).to(device)
                 comparison = compare(image, method)
-                pictures = pictures or illustrate(name, image, method, comparison.curves, args.bpp)
+                pictures = pictures or illustrate(name, image, method, comparison.curves, args.bpp or _BPP)
             except (ValueError, OSError, RuntimeError, MemoryError) as error:
                 if len(sources) == 1:
                     raise

@@ -11,12 +11,15 @@ from torchfractal._support.storage import write_atomically
 from torchfractal.cli.method_flags import chosen_method
 from torchfractal.cli.paths import check_output_folder
 
+SAMPLES = 100
 _FILES = "features.png", "features.json"
 
 
 def run(args: argparse.Namespace) -> int:
     if not isinstance(args.input, Path):
         raise UsageError("--model draws a sample from a folder or a shard, which standard input is not")
+    if args.bpp:
+        raise UsageError("--bpp sizes the crops, which --model does not draw; leave it out")
     if not args.input.exists():
         raise FileNotFoundError(f"{args.input} does not exist")
     figure, numbers = targets = [args.output / name for name in _FILES]
@@ -35,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
         args.input,
         _pretrained(args.model).to(device),
         short_side=args.short_side,
-        samples=args.samples,
+        samples=args.samples or SAMPLES,
         method=method,
         progress=not args.quiet,
     )

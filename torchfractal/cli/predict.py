@@ -21,7 +21,7 @@ from torchfractal.cli.target_flags import add_quality_flag, chosen_target
 from torchfractal.jobs.names import EncodedNames
 from torchfractal.jobs.rendezvous import with_all_ranks
 from torchfractal.jobs.report import size_in, stamp
-from torchfractal.shards import format_of, is_shard
+from torchfractal.shards import is_shard, shard_format
 
 SUMMARY = "Predict the PSNR and the size that images would have after coding."
 
@@ -106,7 +106,7 @@ def _with_members(paths: Sequence[Input]) -> Iterator[tuple[Input | io.BytesIO, 
     """Each image with its bytes, and in place of a shard the images that it holds."""
     for path in paths:
         if isinstance(path, Path) and is_shard(path):
-            for member in filter(EncodedNames().takes_member, format_of(path).members(path)):
+            for member in filter(EncodedNames().takes_member, shard_format(path).members(path)):
                 yield named_file(member.read(), f"{path}/{member.name}"), member.size
         else:
             yield path, size_in(stamp(path)) if isinstance(path, Path) else 0

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from torchfractal._support.progress import track
 from torchfractal.io.folders import list_images_and_shards
 from torchfractal.jobs.names import EncodedNames
-from torchfractal.shards import format_of, is_shard
+from torchfractal.shards import is_shard, shard_format
 
 _MOST_SHARDS = 16  # that are read; the others are taken to be like them
 
@@ -96,5 +96,5 @@ def _candidates(images: list[Path], shards: list[Path], generator: random.Random
     read = generator.sample(shards, min(len(shards), _MOST_SHARDS))
     weight = sum(path.stat().st_size for path in shards) / max(sum(path.stat().st_size for path in read), 1)
     for shard in track(read, "Sampling shards"):
-        for member in filter(EncodedNames().takes_member, format_of(shard).members(shard)):
+        for member in filter(EncodedNames().takes_member, shard_format(shard).members(shard)):
             yield _Candidate(f"{shard}/{member.name}", member.size, member.read, weight)

@@ -20,7 +20,7 @@ from torchfractal.jobs.names import Naming
 from torchfractal.jobs.report import Members, Record, size_in, stamp
 from torchfractal.jobs.tasks import Kind, Task
 from torchfractal.jobs.workers import Workers
-from torchfractal.shards import Member, format_of
+from torchfractal.shards import Member, shard_format
 
 DIED = "its worker process died twice; if memory ran out, try fewer --jobs"
 
@@ -126,7 +126,7 @@ class ShardConversion:
                 self.on_image()
                 yield (record.output, data) if record.output else None
 
-        kind, takes = format_of(shard), self.naming.takes_member
+        kind, takes = shard_format(shard), self.naming.takes_member
         naming = self.naming.for_dataset(member.name for member in kind.members(shard) if takes(member))
         with ExitStack() as stack:  # It stops the workers if the shard fails half way.
             kind.rewrite(shard, staged, takes, convert)

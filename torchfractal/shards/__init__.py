@@ -12,7 +12,7 @@ from typing import Protocol
 
 from torchfractal.shards.member import Convert, Member, Takes
 
-__all__ = ["Member", "format_of", "is_shard"]
+__all__ = ["Member", "is_shard", "shard_format"]
 
 _MODULES = {".tar": "tar", ".parquet": "parquet"}
 
@@ -29,6 +29,6 @@ def is_shard(name: str | os.PathLike[str]) -> bool:
     return PurePath(name).suffix.lower() in _MODULES
 
 
-def format_of(shard: Path) -> Format:
+def shard_format(shard: Path) -> Format:
     """The module that reads and writes a shard, by its extension."""
     return import_module(f"{__name__}.{_MODULES[shard.suffix.lower()]}")
