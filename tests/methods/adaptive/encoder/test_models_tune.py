@@ -65,8 +65,18 @@ def test_the_survey_reckons_with_the_step_of_its_image():
 def test_busy_colour_raises_only_the_steps_of_chroma():
     images = torch.full((2, 3, 32, 32), 128.0)
     images[1] += torch.tensor([1, 0, -1])[:, None, None] * torch.randint(-30, 31, (32, 32))  # of even luma
-    grey, coloured = masked_steps(images, TUNES["models"].masking, (32, 32), [32, 4]).blocks[4].chunk(2)
+    masking = TUNES["models"].masking._replace(colour=0.14, colour_saliency=0)
+    grey, coloured = masked_steps(images, masking, (32, 32), [32, 4]).blocks[4].chunk(2)
     assert torch.equal(coloured[0], grey[0]) and (coloured[1:] > 1.3 * grey[1:]).all()
+
+
+@pytest.mark.parametrize(("shade", "planes"), [((60, 60, 60), 1), ((60, 0, -60), 3)], ids=["grey", "colour"])
+def test_steps_are_finer_around_an_object(shade, planes):
+    images = torch.tensor([116.0, 140.0]).repeat(1, 3, 64, 128)  # stripes, or steps would be at their finest
+    images[0, :, 16:48, 16:48] += torch.tensor(shade)[:, None, None]
+    steps = masked_steps(images, TUNES["models"].masking, (64, 256), [32, 4]).blocks[4]
+    beside, afar = steps[:, 8, 15], steps[:, 8, 60]
+    assert (beside[:planes] < 0.85 * afar[:planes]).all() and torch.equal(beside[planes:], afar[planes:])
 
 
 @pytest.mark.parametrize("side", [3, 7])

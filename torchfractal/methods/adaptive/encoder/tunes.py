@@ -32,6 +32,10 @@ class Masking(NamedTuple):
     calm: float  # an edge beside a calm place hides little, so this share comes from the calmest place nearby
     typical_variance: float = 100
     colour: float = 0  # the power of chroma's own variance, for its step
+    # Networks attend to objects, so the step shrinks with the contrast of the shapes around a place, as these
+    # powers of the variance of the means nearby: luma's for luma's step, and chroma's for both steps.
+    luma_saliency: float = 0
+    colour_saliency: float = 0
     image: float = 0  # the power of the whole image's variance, a geometric mean, for the file's step
 
 
@@ -72,17 +76,17 @@ TUNES = {
     # images of the size that people train on, most of which had been JPEG files. Networks mind faint texture
     # and coarse colour, and not block edges, so λ is small and the filter is off. The step gives the default
     # quality about the ResNet features of JPEG at 90. Charging maps for their time to decode costs 1% in
-    # size, and saves a seventh of that time. Twice the power for the whole image would save under 1% more,
-    # and leave the worst images worse than one step for all does.
+    # size, and saves a seventh of that time. A higher power for the whole image would save under 1% more,
+    # and make the busiest images worse.
     "models": Tune(
-        Tradeoff(0.04, 0.44),
-        1.0,
-        _weights(2, 16, 0.46),
-        Masking(0.27, 0, 0.08, 7, 0.33, typical_variance=150, colour=0.14, image=0.18),
+        Tradeoff(0.03, 0.44),
+        1.05,
+        _weights(2.25, 16, 0.46),
+        Masking(0.3, 0, 0, 4, 0.24, 150, colour=0.1, luma_saliency=0.065, colour_saliency=0.09, image=0.24),
         filtered=False,
-        decoding_time=DecodingTime(coefficient=0.3, split=12, map=20),
+        decoding_time=DecodingTime(coefficient=0.1, split=20, map=27),
         efforts=MODELS_EFFORTS,
-        sharpening=(Sharpening(3, 0.11, 0.1), Sharpening(7, 0.2, 0.4)),
+        sharpening=(Sharpening(3, 0.11, 0.06), Sharpening(7, 0.26, 0.4)),
         rates="models",
     ),
 }
