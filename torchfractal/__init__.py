@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from torchfractal.models.files import load_model, save_model
     from torchfractal.prediction import acer, meets_psnr, predict_psnr
 
-__version__ = "3.0.0"
+__version__ = "4.0.0"
 
 __all__ = [
     "FormatError",
