@@ -79,9 +79,11 @@ def draw(points: dict[str, dict[int, Point]]) -> bytes:
         (colour, dashes), usual = STYLES[codec], _QUALITIES[codec].usual
         axes.plot(*zip(*curve.values(), strict=True), "o", linestyle=dashes, color=colour, lw=1.3, ms=3)
         axes.plot(*curve[usual], "o", color=colour, ms=10)
-        label = f"{codec} at {usual}"
-        axes.annotate(label, curve[usual], (6, 8), textcoords="offset points", color=colour, weight="bold")
-    axes.margins(x=0.2, y=0.12)
+        # The label goes to the right of a curve's end, and otherwise below the curve.
+        offset, alignment = ((9, -3), "left") if usual == max(curve) else ((0, -19), "center")
+        label = axes.annotate(f"{codec} at {usual}", curve[usual], offset, textcoords="offset points")
+        label.set(color=colour, weight="bold", ha=alignment)
+    axes.margins(x=0.28, y=0.12)
     axes.set(xlim=0, ylim=0, xlabel="kB an image", ylabel="Training crops a second, on one core")
     axes.grid(color="0.92")
     axes.spines[["top", "right"]].set_visible(False)

@@ -49,8 +49,8 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
         tune: ``"psnr"`` for the least squared error, ``"perceptual"`` for what looks best, or ``"models"``
             for what pretrained networks respond to. Files of that tune are also the quickest to decode.
         fast_decode: Whether to write the same picture in a layout that is several times as quick to parse,
-            for about 1% more bytes; and a lossless mask by its runs. Such files need release 4.0 to read.
-            None means True for ``tune="models"``.
+            for at most about 2% more bytes; and a lossless mask by its runs. Such files need release 4.0 to
+            read. None means True for ``tune="models"`` and for labels.
     """
 
     tag: ClassVar[int] = 0
