@@ -33,7 +33,7 @@ DINO_CROPS = [(224, (0.4, 1.0))] * 2 + [(96, (0.05, 0.4))] * 8
 Files = dict[str, list[bytes]]
 Route = tuple[str, Callable[[bytes], object]]  # the kind of file, and what loads one
 
-_DECODE, _CROP = RandomResizedDecode(224), v2.RandomResizedCrop(224)
+DECODE, CROP = RandomResizedDecode(224), v2.RandomResizedCrop(224)
 _BICUBIC_DECODE = RandomResizedDecode(224, interpolation="bicubic", mode="RGB")
 _BICUBIC_CROP = v2.RandomResizedCrop(224, interpolation=v2.InterpolationMode.BICUBIC)
 _NEAREST_DECODE = RandomResizedDecode(224, interpolation="nearest", mode="RGB")
@@ -73,7 +73,7 @@ def crop_routes(crop: Callable[[Tensor], Tensor], decoder: Callable[[Tensor], Te
 
 
 def crop_through_pillow(data: bytes) -> Image.Image:
-    return _CROP(Image.open(io.BytesIO(data)).convert("RGB"))
+    return CROP(Image.open(io.BytesIO(data)).convert("RGB"))
 
 
 def crops_of_one_image(load: Callable[[bytes], Tensor], data: bytes) -> list[Tensor]:
@@ -94,9 +94,9 @@ def central_block(data: bytes) -> Tensor:
 # Each work has its peer first.
 WORKS: dict[str, dict[str, Route]] = {
     "A random crop of 224×224": {
-        "decode_jpeg and RandomResizedCrop": ("JPEG", lambda data: _CROP(through_torchvision(data))),
-        "RandomResizedDecode": ("frac", _DECODE),
-        "the same with fast_decode=False": ("slower frac", _DECODE),
+        "decode_jpeg and RandomResizedCrop": ("JPEG", lambda data: CROP(through_torchvision(data))),
+        "RandomResizedDecode": ("frac", DECODE),
+        "the same with fast_decode=False": ("slower frac", DECODE),
     },
     "The same in RGB, bicubic": crop_routes(_BICUBIC_CROP, _BICUBIC_DECODE),
     "The same in RGB, nearest": crop_routes(_NEAREST_CROP, _NEAREST_DECODE),
@@ -138,7 +138,7 @@ def loader_of(kind: str, files: list[bytes], scratch: Path, workers: int) -> Dat
     for number, data in enumerate(files):
         (root / "class" / f"{number}.{kind.lower()}").write_bytes(data)
     dataset: Dataset[Any] = (
-        FractalFolder(root, decoder=_DECODE) if kind == "frac" else ImageFolder(root, _CROP, loader=read_jpeg)
+        FractalFolder(root, decoder=DECODE) if kind == "frac" else ImageFolder(root, CROP, loader=read_jpeg)
     )
     return DataLoader(dataset, BATCH_SIZE, num_workers=workers, persistent_workers=workers > 0)
 

@@ -8,11 +8,12 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 from PIL import Image
 from torchvision.io import decode_webp
-from torchvision.transforms import v2
 
 from experiments.benchmarks.features import CODECS, MODELS
 from experiments.benchmarks.kodak import data_parser, reduced_photographs
 from experiments.benchmarks.loader import (
+    CROP,
+    DECODE,
     Files,
     Route,
     as_tensor,
@@ -27,17 +28,15 @@ from torchfractal.comparison.curves import OURS
 from torchfractal.comparison.figures import STYLES
 from torchfractal.comparison.panels import to_png
 from torchfractal.comparison.peers import AVIF, JPEG, WEBP
-from torchfractal.transforms import RandomResizedDecode
 
-_CROP = v2.RandomResizedCrop(224)
 _PEERS = {peer.name: peer for peer in (JPEG, WEBP, AVIF)}
 _QUALITIES = {name: CODECS[name] for name in _PEERS} | {OURS: CODECS[MODELS]}
 # The quickest way to a crop that torchvision or Pillow offers.
 _LOADERS: dict[str, Callable[[bytes], object]] = {
-    JPEG.name: lambda data: _CROP(through_torchvision(data)),
-    WEBP.name: lambda data: _CROP(decode_webp(as_tensor(data))),
+    JPEG.name: lambda data: CROP(through_torchvision(data)),
+    WEBP.name: lambda data: CROP(decode_webp(as_tensor(data))),
     AVIF.name: crop_through_pillow,
-    OURS: RandomResizedDecode(224),
+    OURS: DECODE,
 }
 
 
