@@ -153,6 +153,62 @@ def test_a_glob_matches_whole_parts_of_a_path():
     assert matches("train/masks/a/1.png", "masks/a") and not matches("train/masks/1.png", "mask")
 
 
+def test_a_glob_may_be_the_name_of_a_webdataset_field():
+    assert matches("a.b/0001.Mask.png", "mask.png") and not matches("0001.no_mask.png", "mask.png")
+    assert not matches("0001.png", "p*") and not matches("0001.mask.png", "png")
+
+
+def test_the_holes_of_a_depth_map_are_not_filled_in_silence(run):
+    depth = 500 + 20 * photo(64, 96)[:1].int()
+    write_image(depth - 500 - (depth - 500).min(), "in/dark.png")
+    depth[:, 10:20, 30:50] = 0
+    write_image(depth, "in/depth.png")
+    run(ENCODE)
+    assert "missing values" in report()["depth.png"]["warnings"][0] and not report()["dark.png"]["warnings"]
+    for remedy in ("--nodata 0", "--labels depth.png"):
+        assert "missing values" not in run(f"{ENCODE} {remedy}").err
+        assert torch.equal(decode("out/depth.png.frac").int() == 0, depth == 0)
+
+
+@pytest.mark.parametrize("dtype", [np.uint16, np.int16, np.int32])
+@pytest.mark.parametrize("farthest", [5600, 32767])
+def test_one_depth_map_is_warned_of_whatever_its_range(run, dtype, farthest):
+    depth = (300 + 20 * photo(64, 96)[0].int()).numpy().astype(dtype)
+    depth[10:20, 30:50], depth[:3] = 0, farthest
+    np.save("depth.npy", depth)
+    assert "missing values" in run("encode depth.npy").err
+    assert "missing values" not in run("encode depth.npy --labels depth.npy --force").err
+
+
+def test_one_mask_is_warned_of_but_not_a_dark_picture_of_16_bits(run):
+    write_image(regions(64, 96) * 20, "mask.png")
+    assert "looks like a mask" in run("encode mask.png --short-side 32").err
+    dark = photo(64, 96)[:1].int() // 4
+    write_image(257 * (dark - dark.min()), "dark.png")
+    assert "warning" not in run("encode dark.png").err
+
+
+def test_point_clouds_are_copied(run):
+    Path("in/radar.pcd").write_bytes(cloud := b"# .PCD v0.7 - Point Cloud Data file format\n")
+    write_image(photo(32, 48), "in/camera.jpg")
+    assert run(f"{ENCODE} --copy-others").status == 0 and Path("out/radar.pcd").read_bytes() == cloud
+
+
+def test_a_mask_in_an_array_comes_back_as_it_was(run):
+    np.save("in/mask.npy", classes := regions(32, 48)[0].long().numpy())
+    run(f"{ENCODE} --labels mask.npy")
+    run("decode out -o back -j 1")
+    restored = np.load("back/mask.npy")
+    assert restored.dtype == classes.dtype and np.array_equal(restored, classes)
+
+
+def test_a_folder_of_compressed_shards_is_told_to_decompress_them(run):
+    Path("packed").mkdir()
+    Path("packed/0.tar.gz").touch()
+    outcome = run("encode packed -o out")
+    assert outcome.status == 1 and "decompress it" in outcome.err
+
+
 def test_a_mask_that_no_glob_names_is_not_changed_in_silence(run):
     for number in range(7):
         write_image(regions(64, 96, seed=number) * 20, f"in/{number}.png")

@@ -172,6 +172,14 @@ def test_each_glob_must_match_and_an_array_can_be_labels(run):
     assert FractalCode(read("out/0.tar")["a.sem.npy.frac"]).labels
 
 
+def test_a_member_with_an_ambiguous_extension_is_taken_by_its_contents(run):
+    others = {"a.pcd": b"# .PCD v0.7\n", "b.rgb": bytes(48)}
+    write("in/0.tar", {"a.rgb": jpeg()} | others)
+    assert run(f"encode in -o out {FLAGS}").status == 0
+    members = read("out/0.tar")
+    assert members.pop("a.rgb.frac").startswith(b"FRAC") and members == others
+
+
 def test_predict_reads_shards(run):
     write("in/0.tar", {"a.jpg": jpeg(), "a.cls": b"1"})
     line, total = run("predict in").out.splitlines()

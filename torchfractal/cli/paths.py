@@ -15,7 +15,7 @@ from torchfractal.cli.streams import (
     parse_folder,
     parse_output,
 )
-from torchfractal.shards import is_shard
+from torchfractal.shards import check_not_compressed, is_shard
 
 
 def is_folder(source: Input) -> bool:
@@ -24,8 +24,8 @@ def is_folder(source: Input) -> bool:
 
 def is_dataset(source: Input) -> bool:
     """Whether ``source`` is a folder or a shard, which a job converts."""
-    if isinstance(source, Path) and source.name.lower().endswith((".tar.gz", ".tgz")) and source.is_file():
-        raise ValueError(f"{source} is compressed; decompress it to a .tar file first")
+    if isinstance(source, Path):
+        check_not_compressed(source)
     return is_folder(source) or (isinstance(source, Path) and is_shard(source))
 
 

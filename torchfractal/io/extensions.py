@@ -10,6 +10,9 @@ TAKE_QUALITY = "JPEG", "WEBP", "AVIF"  # as Pillow names them
 # FRAC is our own plugin: its files are what coding a folder makes, never what it takes.
 _NOT_PICTURES = {"BUFR", "EPS", "FRAC", "GRIB", "HDF5", "MPEG", "WMF"}
 
+# Rare image formats have these, but so do point clouds, raw samples and other data in datasets.
+_AMBIGUOUS = frozenset({".bw", ".fit", ".im", ".msp", ".pcd", ".rgb", ".rgba"})
+
 
 def suffix_in(name: str) -> str:
     """The extension of a name in lower case, with its dot; empty if there is none."""
@@ -27,6 +30,11 @@ def image_suffixes() -> frozenset[str]:
 def _image_suffixes(_registered: int) -> frozenset[str]:
     readable = Image.OPEN.keys() - _NOT_PICTURES
     return frozenset(suffix for suffix, name in Image.EXTENSION.items() if name in readable) | {".mpo"}
+
+
+def names_an_image(name: str) -> bool:
+    """Whether a name has an extension that only images have."""
+    return (suffix := suffix_in(name)) in image_suffixes() and suffix not in _AMBIGUOUS
 
 
 def format_of(suffix: str) -> str | None:

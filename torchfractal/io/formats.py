@@ -80,7 +80,8 @@ def serialise(picture: Picture, file_format: str, quality: int | None = None) ->
         pixels = pixels.to(torch.float32)
     if file_format == "NPY":
         buffer = io.BytesIO()
-        np.save(buffer, pixels.permute(1, 2, 0).numpy())
+        is_mask = picture.labels and len(pixels) == 1
+        np.save(buffer, (pixels[0] if is_mask else pixels.permute(1, 2, 0)).numpy())
         return buffer.getvalue(), losses
     if file_format != "TIFF" and not indexed:
         pixels = checked_pixels(pixels) if pixels.dtype == torch.bool else pixels
@@ -135,10 +136,10 @@ def _kept(metadata: Metadata, file_format: str, losses: list[str]) -> Metadata:
     chunks = [name.decode() for key, name in CHUNKS.items() if getattr(metadata, key)]
     if chunks and file_format != "PNG":
         losses.append(f"cannot hold what defines the colours ({', '.join(chunks)}); use .png to keep it")
-    for key in ("exif", "xmp"):
+    for key, name in (("exif", "EXIF, with any georeferencing"), ("xmp", "XMP")):
         size = len(getattr(metadata, key) or b"")
         if size and (file_format not in _KEEPS_METADATA or (file_format == "JPEG" and size > _JPEG_SEGMENT)):
-            losses.append(f"cannot hold the {size:,} bytes of {key.upper()}; use .png or .tiff to keep them")
+            losses.append(f"cannot hold the {size:,} bytes of {name}; use .tiff to keep them")
             metadata = metadata._replace(exif=None) if key == "exif" else metadata._replace(xmp=None)
     if metadata.text and file_format != "PNG":
         losses.append("cannot hold the text; use .png to keep it")

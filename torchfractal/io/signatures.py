@@ -2,7 +2,7 @@
 
 import re
 
-LENGTH = 16  # bytes that are enough for either test
+LENGTH = 16  # bytes that are enough for any test
 
 # The version that follows the name is never a character of text, as in a table headed FRACTION.
 _FRAC = re.compile(rb"FRAC[^\t\n\r -~]")
@@ -29,3 +29,8 @@ def is_frac(data: bytes) -> bool:
 def is_image(data: bytes) -> bool:
     """Whether these bytes start as a file of one of the common image formats does."""
     return _IMAGE.match(data) is not None
+
+
+def is_point_cloud(data: bytes) -> bool:
+    """Whether these bytes start as the Point Cloud Library's files do, which share Photo CD's extension."""
+    return data.startswith((b"# .PCD", b"VERSION"))

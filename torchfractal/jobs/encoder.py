@@ -17,7 +17,7 @@ from torchfractal._support.files import InputFile, name_of, named_file, read_fil
 from torchfractal.codec.code import FractalCode, file_of
 from torchfractal.codec.payloads import coder_for_method
 from torchfractal.codec.tiling import tiling_of
-from torchfractal.images.masks import looks_like_a_mask
+from torchfractal.images.masks import looks_like_a_mask, looks_like_missing_zeros
 from torchfractal.images.picture import Picture, converted
 from torchfractal.io.adjustments import Adjustments
 from torchfractal.io.extensions import suffix_in
@@ -48,14 +48,8 @@ class Encoder:
 
     def __call__(self, source: InputFile, name: str, outputs: Sequence[str]) -> Coded:
         code, stored = self.encode(source, name)
-        is_turned = self.rotate and stored.orientation in TURNS
-        _, height, width = stored.pixels.shape
-        size = (width, height) if is_turned and TURNS[stored.orientation].transposes else (height, width)
-        is_kept = file_of(code).is_exact() and code.shape[1:] == size and not stored.indexed
-        keeps_values = code.labels or "lossless" in self.target or "max_error" in self.target
-        if not (keeps_values or is_kept) and looks_like_a_mask(stored.pixels, name):
-            warn("this looks like a mask, whose values coding with loss changes; if it is, give labels=True")
-        if not (keeps_values or is_kept) and suffix_in(name) == ".npy" and min(size) <= _TABLE_COLUMNS:
+        is_table = suffix_in(name) == ".npy" and min(stored.pixels.shape[1:]) <= _TABLE_COLUMNS
+        if is_table and not self._keeps_values(code, stored):
             warn("this array looks like a table, whose values coding with loss changes; add --copy-others")
         return Coded(
             code.to_bytes(),
@@ -63,9 +57,9 @@ class Encoder:
             code.bpp,
             code.labels,
             lossless=code.labels or "lossless" in self.target or self.target.get("max_error") == 0,
-            source_size=size if self.short_side else None,
+            source_size=self._size_of(stored) if self.short_side else None,
             orientation=stored.orientation if stored.orientation in TURNS else None,
-            is_turned=is_turned,
+            is_turned=self.rotate and stored.orientation in TURNS,
             globs=tuple(glob for glob in self.labels if matches(name, glob)),
         )
 
@@ -92,7 +86,22 @@ class Encoder:
             stored = self._read(source, target, labels)
             with naming_source(source):
                 picture = adjust(stored) if max_error is not None else converted(adjust(stored), lossless)
-        return torchfractal.encode(picture, method, **target, device=self.device, progress=progress), stored
+        code = torchfractal.encode(picture, method, **target, device=self.device, progress=progress)
+        if not self._keeps_values(code, stored):
+            _warn_unless_a_picture(stored, name, code.nodata)
+        return code, stored
+
+    def _size_of(self, stored: Picture) -> tuple[int, int]:
+        """A source's height and width after any turning, and before any reduction."""
+        _, height, width = stored.pixels.shape
+        transposes = self.rotate and stored.orientation in TURNS and TURNS[stored.orientation].transposes
+        return (width, height) if transposes else (height, width)
+
+    def _keeps_values(self, code: FractalCode, stored: Picture) -> bool:
+        """Whether a code has its source's values, at least as nearly as the flags ask."""
+        if code.labels or "lossless" in self.target or "max_error" in self.target:
+            return True
+        return file_of(code).is_exact() and code.shape[1:] == self._size_of(stored) and not stored.indexed
 
     def _read(self, source: InputFile, target: dict[str, Any], labels: bool) -> Picture:
         """The source's picture, for coding to this target."""
@@ -119,6 +128,17 @@ class Encoder:
             stored = read()
         warn(f"{name_of(file)} is truncated, and any pixels that it lacks are filled in")
         return stored
+
+
+def _warn_unless_a_picture(stored: Picture, name: str, nodata: float | None) -> None:
+    """Warn of a source that was coded with loss, if its values look as if they should have been kept."""
+    if looks_like_a_mask(stored.pixels, name):
+        warn("this looks like a mask, whose values coding with loss changes; if it is, give labels=True")
+    elif nodata is None and looks_like_missing_zeros(stored.pixels):
+        warn(
+            "its zeros look like missing values, as in a depth map, and coding with loss changes them; "
+            "if they are, give labels=True, or add --nodata 0"
+        )
 
 
 @contextmanager

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from typing import Protocol
 
-from torchfractal.io.extensions import format_of, image_suffixes, suffix_in
-from torchfractal.io.signatures import is_frac
+from torchfractal.io.extensions import format_of, image_suffixes, names_an_image, suffix_in
+from torchfractal.io.signatures import is_frac, is_image, is_point_cloud
 from torchfractal.shards import Member
 
 _FRAC = ".frac"
@@ -48,12 +48,15 @@ class EncodedNames:
     sources = "images"
 
     def takes_file(self, name: str, start: Callable[[], bytes]) -> bool:
+        if suffix_in(name) == ".pcd" and is_point_cloud(start()):
+            return False
         return suffix_in(name) in image_suffixes() or self._takes_array(name, self.takes_arrays)
 
     def takes_member(self, member: Member) -> bool:
+        name = member.name
+        is_named = suffix_in(name) in image_suffixes() if is_image(member.start) else names_an_image(name)
         # In a shard, an array is seldom an image: it holds boxes, key points or an embedding.
-        has_its_name = suffix_in(member.name) in image_suffixes() or self._takes_array(member.name, False)
-        return member.is_image or (has_its_name and not _is_hidden(member.name))
+        return member.is_image or ((is_named or self._takes_array(name, False)) and not _is_hidden(name))
 
     def for_dataset(self, names: Iterable[str]) -> "EncodedNames":
         return self
@@ -124,8 +127,12 @@ class DecodedNames:
 
 
 def matches(name: str, glob: str) -> bool:
-    """Whether a glob matches a path, or some of its parts in a row: ``masks`` and ``*.png`` both can."""
-    return fnmatchcase(f"/{name}/".lower(), f"*/{glob.removeprefix('./').strip('/')}/*".lower())
+    """Whether a glob matches a path, or some of its parts in a row: ``masks`` and ``*.png`` both can.
+
+    So does the name of a WebDataset field, as ``mask.png`` is for ``0001.mask.png``.
+    """
+    name, glob = name.lower(), glob.lower().removeprefix("./").strip("/")
+    return fnmatchcase(f"/{name}/", f"*/{glob}/*") or name.rpartition("/")[2].partition(".")[2] == glob
 
 
 def _stem(name: str) -> str:

@@ -11,7 +11,7 @@ from torchfractal.io import signatures
 from torchfractal.io.folders import listing_of
 from torchfractal.jobs.names import Naming
 from torchfractal.jobs.report import is_report
-from torchfractal.shards import is_shard
+from torchfractal.shards import check_not_compressed, is_shard
 
 
 class Kind(Enum):
@@ -38,6 +38,8 @@ def tasks_in(folder: Path, out: Path, naming: Naming, *, copy_others: bool = Fal
     files = [name for name in listing.files if not is_report(name)]
     images = [name for name in files if naming.takes_file(name, partial(_start_of, folder / name))]
     if not (images or any(map(is_shard, files))):
+        for name in files:
+            check_not_compressed(folder / name)
         raise FileNotFoundError(f"there are no {naming.sources} in {folder}, and no .tar or .parquet files")
     outputs = naming.for_dataset(images).outputs(images)
     taken = {name.lower() for names in outputs.values() for name in names}

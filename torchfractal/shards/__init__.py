@@ -12,7 +12,7 @@ from typing import Protocol
 
 from torchfractal.shards.member import Convert, Member, Takes
 
-__all__ = ["Member", "is_shard", "shard_format"]
+__all__ = ["Member", "check_not_compressed", "is_shard", "shard_format"]
 
 _MODULES = {".tar": "tar", ".parquet": "parquet"}
 
@@ -27,6 +27,12 @@ class Format(Protocol):
 def is_shard(name: str | os.PathLike[str]) -> bool:
     """Whether a file has the extension of a WebDataset shard or of a parquet file."""
     return PurePath(name).suffix.lower() in _MODULES
+
+
+def check_not_compressed(path: Path) -> None:
+    """Refuse a file that has the extension of a compressed WebDataset shard."""
+    if path.name.lower().endswith((".tar.gz", ".tgz")) and path.is_file():
+        raise ValueError(f"{path} is compressed; decompress it to a .tar file first")
 
 
 def shard_format(shard: Path) -> Format:
