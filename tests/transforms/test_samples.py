@@ -104,6 +104,24 @@ def test_a_palette_of_labels_gives_its_class_numbers():
     assert type(found) is tv_tensors.Mask and found.shape == (1, 16, 16) and found.max() <= 4
 
 
+@pytest.mark.parametrize("contents", [b"", b"<html>Not found</html>"])
+@pytest.mark.parametrize("field", ["jpg", "left.PNG"])
+def test_a_shard_image_that_failed_to_convert_is_refused_whatever_it_holds(sample, field, contents):
+    decoder, rest = RandomResizedDecode(16), {"__key__": "7", "mask.png.frac": sample["target"]["mask"]}
+    with pytest.raises(TypeError, match=rf"{field} of sample 7 holds an image file that is not \.frac"):
+        decoder(rest | {field: contents})
+    found = decoder(rest | {"txt": contents, "lidar.pcd": contents, field: sample["image"].to_bytes()})
+    assert found["txt"] == found["lidar.pcd"] == contents and found[field].shape == (3, 16, 16)
+
+
+def test_errors_give_the_remedy_that_fits(sample):
+    decoder = RandomResizedDecode(16)
+    with pytest.raises(ValueError, match="--no-rotate"):
+        decoder(encode(photo(46, 35)), sample["target"]["boxes"])
+    with pytest.raises(TypeError, match=r"torchfractal\.load"):
+        decoder("1.jpg.frac")
+
+
 def test_what_the_crop_would_spoil_is_named(sample):
     decoder, image = RandomResizedDecode(16), sample["image"]
     with pytest.raises(

@@ -1,6 +1,7 @@
 """Training samples: codes and their annotations, in any nest of dicts, lists and tuples."""
 
 import copy
+import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from torchvision.transforms import v2
 
 from torchfractal._support.errors import warn
 from torchfractal.codec.code import FractalCode, file_of, opened
+from torchfractal.io.extensions import names_an_image
 from torchfractal.io.inputs import contents_of
 from torchfractal.io.signatures import is_frac, is_image
 
@@ -41,19 +43,15 @@ def mapped(function: Callable[[Any], Any], sample: Any) -> Any:
 def with_codes(sample: Any) -> tuple[Any, tuple[int, ...]]:
     """The sample with a code in place of each ``.frac`` file's bytes, and the size that its parts share."""
     parts, arrays = list[Any](), list[Any]()
-    # WebDataset's name for the sample.
-    name = (
-        f"sample {sample['__key__']}" if isinstance(sample, Mapping) and "__key__" in sample else "the sample"
-    )
+    name = "the sample"
+    if isinstance(sample, Mapping) and "__key__" in sample:  # WebDataset's name for it
+        _check_converted(sample, name := f"sample {sample['__key__']}")
 
     def open_leaf(leaf: Any) -> Any:
         if (data := contents_of(leaf)) is not None and is_frac(data):
             leaf = opened(data)
         elif data is not None and is_image(data):
-            raise TypeError(
-                f"{name} holds an image file that is not .frac, which the crop would pass by; it may have "
-                "failed to convert. Convert it, or decode it first, as a tv_tensors.Image or Mask"
-            )
+            raise _unconverted(name)
         if isinstance(leaf, (FractalCode, *SPATIAL)):
             parts.append(leaf)
         elif isinstance(leaf, Tensor | np.ndarray):
@@ -62,17 +60,18 @@ def with_codes(sample: Any) -> tuple[Any, tuple[int, ...]]:
 
     sample, codes = mapped(open_leaf, sample), [part for part in parts if isinstance(part, FractalCode)]
     if not codes:
+        remedy = (
+            "open a file with torchfractal.load"
+            if isinstance(sample, str | os.PathLike)
+            else "give it to FractalFolder as decoder=, not as its transform, or give it undecoded bytes"
+        )
         raise TypeError(
             f"expected a FractalCode or the bytes of a .frac file, alone or in a sample, got "
-            f"{type(sample).__name__}; give it to a dataset as decoder=, not as its transform"
+            f"{type(sample).__name__}; {remedy}"
         )
     size = _size_of(codes[0])
     if odd := [part for part in parts if _size_of(part) != size]:
-        raise ValueError(
-            f"all parts of a sample must have one size, got an image of {size} and a {type(odd[0]).__name__} "
-            f"of {_size_of(odd[0])}; if the image was reduced, resize its annotations too, with "
-            "v2.functional.resize(annotations, code.shape[1:])"
-        )
+        raise _unequal_sizes(size, odd[0])
     if any(array.ndim in (2, 3) and _is_like(array.shape, size) for array in arrays):
         warn(
             "a plain tensor or array in this sample has the image's shape, but is not cropped with it; "
@@ -84,6 +83,35 @@ def with_codes(sample: Any) -> tuple[Any, tuple[int, ...]]:
             "if they are class numbers, encode it with labels=True"
         )
     return sample, size
+
+
+def _check_converted(sample: Mapping[Any, Any], name: str) -> None:
+    """Refuse a WebDataset field that only its name shows to be an image, such as an empty ``jpg``."""
+    for field, value in sample.items():
+        if isinstance(value, bytes) and not is_frac(value) and names_an_image(f"_.{field}"):
+            raise _unconverted(f"the field {field} of {name}")
+
+
+def _unconverted(name: str) -> TypeError:
+    return TypeError(
+        f"{name} holds an image file that is not .frac, which the crop would pass by; it may have "
+        "failed to convert. Convert it, or decode it first, as a tv_tensors.Image or Mask"
+    )
+
+
+def _unequal_sizes(size: tuple[int, ...], part: Any) -> ValueError:
+    other = _size_of(part)
+    if (size[0] - size[1]) * (other[0] - other[1]) < 0:  # One is upright, and the other lies on its side.
+        remedy = "if the image was turned by its EXIF tag, encode it with --no-rotate"
+    else:
+        remedy = (
+            "if the image was reduced, resize its annotations too, with "
+            "v2.functional.resize(annotations, code.shape[1:])"
+        )
+    return ValueError(
+        f"all parts of a sample must have one size, got an image of {size} and a {type(part).__name__} "
+        f"of {other}; {remedy}"
+    )
 
 
 def _size_of(part: Any) -> tuple[int, ...]:
