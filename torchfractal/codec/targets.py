@@ -33,7 +33,7 @@ def meet(picture: Picture, method: Adaptive, target: Target, device: torch.devic
         wide = search(picture, trials_of(picture, method, device, wide=True), target)
         found = _narrow_or_wide(found, wide, target)
     if not target.is_met(found):
-        raise target.refusal(found)
+        raise target.refusal(found, has_profile=picture.icc_profile is not None)
     return found.data
 
 

@@ -79,14 +79,15 @@ class Target(NamedTuple):
     def is_met(self, figures: Figures) -> bool:
         return self.margin(figures) >= 0
 
-    def refusal(self, nearest: Figures) -> ValueError:
+    def refusal(self, nearest: Figures, *, has_profile: bool) -> ValueError:
         """The error for a target that even the ``nearest`` file misses."""
         if self.bpp is None:
             best = math.floor(nearest.psnr * 100) / 100
             return ValueError(f"psnr={self.psnr:g} cannot be met: the best for this image is psnr={best:.2f}")
         least = math.ceil(nearest.bpp * 1e5) / 1e5
+        image = "this image and its colour profile" if has_profile else "this image"
         return ValueError(
-            f"bpp={self.bpp:g} cannot be met: the smallest file for this image has bpp={least:.5f}"
+            f"bpp={self.bpp:g} cannot be met: the smallest file for {image} has bpp={least:.5f}"
         )
 
 

@@ -54,6 +54,13 @@ def test_an_impossible_size_names_one_that_works(grey):
     assert torchfractal.encode(grey, FAST, bpp=least).bpp == pytest.approx(least, abs=1e-5)
 
 
+def test_an_impossible_size_names_a_colour_profile_as_a_cause():
+    image = Image.new("RGB", (16, 16))
+    image.info["icc_profile"] = bytes(range(256))
+    with pytest.raises(ValueError, match="and its colour profile"):
+        torchfractal.encode(image, FAST, bpp=2)
+
+
 def test_an_impossible_psnr_names_one_that_works():
     image = torch.rand(1, 16, 16)
     with pytest.raises(ValueError, match="cannot be met") as error:
