@@ -75,8 +75,13 @@ def masked_steps(images: Tensor, masking: Masking, canvas: tuple[int, int], size
 def _moments(planes: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and the variance ``[P, h, w]`` of each square of ``[P, H, W]``."""
     mean, square = (contract(contract(plane)) for plane in (planes, planes.square()))
-    own, surrounding = square - mean.square(), box_blur(square, 3) - box_blur(mean, 3).square()
-    return mean, own.clamp_(min=0).lerp(surrounding.clamp_(min=0), _SURROUNDINGS)
+    own = (square - mean.square()).clamp_(min=0)
+    return mean, own.lerp(_box_variance(mean, square, 3), _SURROUNDINGS)
+
+
+def _box_variance(mean: Tensor, square: Tensor, side: int) -> Tensor:
+    """The variance in the box of this ``side`` around each place, from the places' means and mean squares."""
+    return (box_blur(square, side) - box_blur(mean, side).square()).clamp_(min=0)
 
 
 def _activity(variance: Tensor, typical: float, floor: float) -> Tensor:
@@ -97,7 +102,7 @@ def _saliency(means: Sequence[Tensor], side: int, floor: float, extent: tuple[in
     """The octaves by which ``means`` ``[N, h, w]`` vary more around each place than is usual in its image."""
     variance = torch.full_like(contract(means[0]), floor)
     for coarse in map(contract, means):
-        variance += (box_blur(coarse.square(), side) - box_blur(coarse, side).square()).clamp_(min=0)
+        variance += _box_variance(coarse, coarse.square(), side)
     octaves = variance.log2_().repeat_interleave(2, 1).repeat_interleave(2, 2)
     return octaves - _totals(octaves, extent).float()[:, None, None] / (_ACTIVITY_UNIT * math.prod(extent))
 
