@@ -15,9 +15,14 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from experiments.timing import peak_megabytes
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from torchfractal import FractalCode
 
 GOLDEN = Path(__file__).parent.parent / "tests" / "golden"
 MAX_PIXELS = 1 << 17  # the limit that a careful user would set
@@ -136,11 +141,20 @@ def gives_picture(data: bytes, rng: random.Random) -> bool:
             assert not is_sound, f"only the view {view} was refused"
         else:
             assert arguments or picture.shape == code.shape
-            # A grid may hold NaN, and a no-data value may be that or lie beyond float32.
-            has_finite_marker = abs(code.nodata or 0) <= torch.finfo(torch.float32).max
-            assert picture.isfinite().all() or file_of(code).header.records.grid or not has_finite_marker
+            assert has_only_finite_data(picture, code)
             is_sound |= not arguments
     return is_sound
+
+
+def has_only_finite_data(picture: "Tensor", code: "FractalCode") -> bool:
+    """Whether all samples but those of the no-data value are finite. Measurements may hold any number."""
+    from torchfractal.codec.code import file_of
+
+    if file_of(code).header.records.grid or not picture.is_floating_point():
+        return True
+    odd = picture[~picture.isfinite()]
+    # In the picture's dtype, a marker beyond its range is infinite.
+    return odd.allclose(odd.new_tensor(code.nodata or 0), equal_nan=True)
 
 
 def cap_memory() -> None:
