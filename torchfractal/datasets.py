@@ -77,7 +77,7 @@ class FractalFolder(DatasetFolder):  # type: ignore[misc]
         if empty and not allow_empty:
             raise FileNotFoundError(
                 f"{root} has no .frac files for {', '.join(empty)}; "
-                "make them with `torchfractal encode`, or pass allow_empty=True"
+                "make them with `torchfractal encode` without --keep-names, or pass allow_empty=True"
             )
 
     def find_classes(self, directory: str | Path) -> tuple[list[str], dict[str, int]]:

@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--output",
         metavar="OUT",
         help="a file, whose extension sets the format, a folder, or - for standard output "
-        "(default: IN with .png)",
+        "(default: IN with .png, or with .tiff or .npy for what PNG cannot hold)",
     )
     parser.add_argument(
         "--format",

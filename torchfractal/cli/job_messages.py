@@ -59,7 +59,7 @@ class Progress:
         self._bar.close()
         for text, times in self._said.items():
             if times > _REPEATS:
-                complain("warning", f"{times - _REPEATS:,} more images, which the report names: {text}")
+                complain("warning", f"{_images(times - _REPEATS, 'more ')}, which the report names: {text}")
 
     def _tell(self, warnings: list[str], error: str | None, *names: str) -> None:
         self._said.update(warnings)
@@ -119,5 +119,5 @@ def _kinds_of(records: list[Record]) -> str:
     )
 
 
-def _images(count: int) -> str:
-    return f"{count:,} image{'' if count == 1 else 's'}"
+def _images(count: int, adjective: str = "") -> str:
+    return f"{count:,} {adjective}image{'' if count == 1 else 's'}"

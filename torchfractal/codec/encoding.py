@@ -117,8 +117,8 @@ def encode(
         method: A coder from ``torchfractal.methods``, or its name; by default ``Adaptive()``.
         quality: From 1 to 100; by default 75. This and the four targets after it are for ``Adaptive``;
             give at most one.
-        bpp: A ceiling on the whole file's bits per pixel, met within 3%.
-        psnr: A floor on the decoded image's PSNR, met within 0.2 dB.
+        bpp: A ceiling on the whole file's bits per pixel, usually met within 3%.
+        psnr: A floor on the decoded image's PSNR, usually met within 0.2 dB.
         lossless: Keep every sample exactly, and a palette image's palette and indices.
         max_error: For measurements: every sample decodes within this of its value, in its own dtype. NaN,
             infinities and the usual markers of no data come back exactly.

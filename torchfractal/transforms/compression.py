@@ -32,7 +32,8 @@ class FractalCompression(v2.Transform):  # type: ignore[misc]
     """Give images and videos the artefacts of a ``.frac`` file, in the manner of ``v2.JPEG``.
 
     Tensors are ``[H, W]`` or ``[..., C, H, W]``: integers, or floats in [0, 1]. They keep their type,
-    dtype, device and shape, and PIL images their mode. Masks, boxes, keypoints and labels pass untouched.
+    dtype, device and shape, and PIL images their mode, but for a palette with transparency, which becomes
+    RGBA. Masks, boxes, keypoints and labels pass untouched.
 
     Args:
         quality: An integer from 1 to 100, or an inclusive ``(low, high)`` from which torch's generator draws

@@ -1,4 +1,4 @@
-"""The default coder. ``docs/methods.md`` explains it, and ``docs/architecture.md`` lists its parts."""
+"""The default coder. ``docs/methods.md`` explains it, and ``docs/architecture.md`` leads into its code."""
 
 from torchfractal.methods.adaptive.method import Adaptive
 

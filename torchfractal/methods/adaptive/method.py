@@ -43,7 +43,8 @@ class Adaptive(AdaptiveSettings, Method[Symbols]):
     ``encode``'s ``quality``, ``bpp``, ``psnr``, ``lossless`` or ``max_error``.
 
     Args:
-        effort: From 1 (fastest) to 9 (smallest files). From 7, files also take longer to decode.
+        effort: From 1 (fastest) to 9 (smallest files). From 7, files of ``tune="psnr"`` also take longer
+            to decode.
         residual: False makes this a pure fractal coder.
         fractal: False leaves the fractal terms out, to measure what they are worth.
         tune: ``"psnr"`` for the least squared error, ``"perceptual"`` for what looks best, or ``"models"``
