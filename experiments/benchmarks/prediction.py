@@ -47,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = parser.parse_args(argv)
     images = [read_image(path) for path in kodak_paths(args.data)[:: args.every]]
     if args.only != "times":
-        for tune in ("psnr", "perceptual"):
+        for tune in ("psnr", "perceptual", "models"):
             report_errors(images, Adaptive(tune=tune))
     if args.only != "errors":
         cases = (jobs(image, QUALITIES[number % len(QUALITIES)]) for number, image in enumerate(images[::3]))

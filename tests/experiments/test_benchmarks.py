@@ -150,7 +150,7 @@ def test_graphics(capsys):
 def test_prediction(capsys):
     prediction.main(["."])
     out = capsys.readouterr().out
-    assert out.count("PSNR off by 0.") == 2 and out.count("× one encoding") == 3
+    assert out.count("PSNR off by 0.") == 3 and out.count("× one encoding") == 3
 
 
 def test_ms_ssim_ranks_damage():
