@@ -202,11 +202,15 @@ def test_a_mask_in_an_array_comes_back_as_it_was(run):
     assert restored.dtype == classes.dtype and np.array_equal(restored, classes)
 
 
-def test_a_folder_of_compressed_shards_is_told_to_decompress_them(run):
+@pytest.mark.parametrize("source", ["packed", "packed/0.tar.gz"])
+def test_compressed_shards_are_told_to_be_decompressed(run, source):
     Path("packed").mkdir()
     Path("packed/0.tar.gz").touch()
-    outcome = run("encode packed -o out")
-    assert outcome.status == 1 and "decompress it" in outcome.err
+    for command in (f"encode {source} -o out", f"decode {source} -o out", f"predict {source}"):
+        outcome = run(command)
+        assert outcome.status == 1 and "decompress it" in outcome.err, command
+    with pytest.raises(ValueError, match="decompress it"):
+        torchfractal.compare(source, torch.nn.Flatten())
 
 
 def test_a_mask_that_no_glob_names_is_not_changed_in_silence(run):

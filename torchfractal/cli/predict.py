@@ -21,7 +21,7 @@ from torchfractal.cli.target_flags import add_quality_flag, chosen_target
 from torchfractal.jobs.names import EncodedNames
 from torchfractal.jobs.rendezvous import with_all_ranks
 from torchfractal.jobs.report import size_in, stamp
-from torchfractal.shards import is_shard, shard_format
+from torchfractal.shards import check_not_compressed, is_shard, shard_format
 
 SUMMARY = "Predict the PSNR and the size that images would have after coding."
 
@@ -92,6 +92,8 @@ def run(args: argparse.Namespace) -> int:
 def _images(source: Input) -> Sequence[Input]:
     if isinstance(source, StandardInput) or not source.is_dir():
         check_input(source)
+        if isinstance(source, Path):
+            check_not_compressed(source)
         return [source]
 
     from torchfractal.io.folders import list_images_and_shards

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from torchfractal._support.progress import track
 from torchfractal.io.folders import list_images_and_shards
 from torchfractal.jobs.names import EncodedNames
-from torchfractal.shards import is_shard, shard_format
+from torchfractal.shards import check_not_compressed, is_shard, shard_format
 
 _MOST_SHARDS = 16  # that are read; the others are taken to be like them
 
@@ -84,6 +84,7 @@ def _files_in(sources: Sequence[Path]) -> tuple[list[Path], list[Path]]:
             images += filter(Path.is_file, its_images)
             shards += its_shards
         elif source.is_file():
+            check_not_compressed(source)
             (shards if is_shard(source) else images).append(source)
         else:
             raise FileNotFoundError(f"{source} does not exist")

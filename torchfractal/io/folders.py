@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchfractal.io.extensions import image_suffixes, suffix_in
-from torchfractal.shards import is_shard
+from torchfractal.shards import check_not_compressed, is_shard
 
 
 class Listing(NamedTuple):
@@ -18,14 +18,25 @@ class Listing(NamedTuple):
 
 def list_images(folder: Path) -> list[Path]:
     """List the files at any depth under ``folder`` that have the extension of a readable image."""
-    return list_images_and_shards(folder)[0]
+    return _images_among(folder, listing_of(folder).files)
 
 
 def list_images_and_shards(folder: Path) -> tuple[list[Path], list[Path]]:
-    """List the images under ``folder`` as ``list_images`` does, and its tar and parquet files."""
-    names, suffixes = listing_of(folder).files, image_suffixes() | {".npy"}
-    images = [folder / name for name in names if suffix_in(name) in suffixes]
-    return images, [folder / name for name in names if is_shard(name)]
+    """List the images under ``folder`` as ``list_images`` does, and its tar and parquet files.
+
+    A folder that has neither, but has compressed shards, is refused.
+    """
+    names = listing_of(folder).files
+    images, shards = _images_among(folder, names), [folder / name for name in names if is_shard(name)]
+    if not (images or shards):
+        for name in names:
+            check_not_compressed(folder / name)
+    return images, shards
+
+
+def _images_among(folder: Path, names: list[str]) -> list[Path]:
+    suffixes = image_suffixes() | {".npy"}
+    return [folder / name for name in names if suffix_in(name) in suffixes]
 
 
 def listing_of(folder: Path, without: Path | None = None) -> Listing:
