@@ -21,7 +21,7 @@ from torchfractal.cli.target_flags import add_quality_flag, chosen_target
 from torchfractal.jobs.names import EncodedNames
 from torchfractal.jobs.rendezvous import with_all_ranks
 from torchfractal.jobs.report import size_in, stamp
-from torchfractal.shards import check_not_compressed, is_shard, shard_format
+from torchfractal.shards import is_shard, shard_format
 
 SUMMARY = "Predict the PSNR and the size that images would have after coding."
 
@@ -59,6 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 @with_all_ranks
 def run(args: argparse.Namespace) -> int:
     rank = Rank.from_environment()
+    has_total = is_dataset(args.input) and not args.json
     paths = _images(args.input)[rank.index :: rank.count]
 
     from torchfractal.io.files import read_reduced
@@ -84,7 +85,7 @@ def run(args: argparse.Namespace) -> int:
             facts, line = _decision(torchfractal.meets_psnr(image, args.at_least, method, **options), args)
         name = path.name if isinstance(path, io.BytesIO) else str(path)
         say(json.dumps({"file": name, **facts}) if args.json else f"{name}: {line}")
-    if found and not args.json and is_dataset(args.input):
+    if found and has_total:
         say(_total(found, sources, rank))
     return int(failed)
 
@@ -92,8 +93,6 @@ def run(args: argparse.Namespace) -> int:
 def _images(source: Input) -> Sequence[Input]:
     if isinstance(source, StandardInput) or not source.is_dir():
         check_input(source)
-        if isinstance(source, Path):
-            check_not_compressed(source)
         return [source]
 
     from torchfractal.io.folders import list_images_and_shards
