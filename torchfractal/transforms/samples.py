@@ -45,7 +45,8 @@ def with_codes(sample: Any) -> tuple[Any, tuple[int, ...]]:
     parts, arrays = list[Any](), list[Any]()
     name = "the sample"
     if isinstance(sample, Mapping) and "__key__" in sample:  # WebDataset's name for it
-        _check_converted(sample, name := f"sample {sample['__key__']}")
+        name = f"sample {sample['__key__']}"
+        _check_converted(sample, name)
 
     def open_leaf(leaf: Any) -> Any:
         if (data := contents_of(leaf)) is not None and is_frac(data):
